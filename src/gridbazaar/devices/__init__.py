@@ -1,0 +1,1 @@
+"""Physics and cost of each device, written once, in cvxpy."""

@@ -1,0 +1,144 @@
+"""What every device is: fields, a convex formulation, and the choices that make it whole."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self, TypeAlias
+
+import numpy as np
+from pydantic import Field, InstanceOf
+from pydantic.json_schema import SkipJsonSchema
+
+from gridbazaar.arrays import Array
+from gridbazaar.errors import InputError
+from gridbazaar.fields import Model, Name
+from gridbazaar.horizon import Horizon
+from gridbazaar.protocols.messages import Range
+
+# cvxpy's own annotations are too partial to check against.
+Expression: TypeAlias = Any
+Constraint: TypeAlias = Any
+Rows: TypeAlias = Mapping[str, Any]
+"""A table, as its columns."""
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """A device in cvxpy. Every expression has a value per slot."""
+
+    power: Expression
+    """Consumption is positive."""
+    constraints: Sequence[Constraint] = ()
+    cost: Expression = 0.0
+    """Per hour, and convex."""
+    states: Mapping[str, Expression] = field(default_factory=dict)
+    """Anything else worth reporting, such as the stored energy. A leading _ keeps one private."""
+    extras: Mapping[str, Expression] = field(default_factory=dict)
+    """What it takes of other products, such as reserve."""
+    choices: Sequence[Expression] = ()
+    """Variables between 0 and 1 that `commit` will make whole."""
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """A solved formulation."""
+
+    power: Array
+    cost: Array
+    states: Mapping[str, Array] = field(default_factory=dict)
+    extras: Mapping[str, Array] = field(default_factory=dict)
+
+    def until(self, end: int) -> "Plan":
+        return Plan(
+            self.power[:end],
+            self.cost[:end],
+            {name: values[:end] for name, values in self.states.items()},
+            {name: values[:end] for name, values in self.extras.items()},
+        )
+
+
+class Device(Model):
+    """Subclasses declare their fields and write `formulate`. The rest is optional."""
+
+    kind: ClassVar[str] = "device"
+    comfort: ClassVar[bool] = False
+    """Its cost is dissatisfaction, not money."""
+
+    name: Name = ""
+    """Defaults to the kind."""
+    decided: SkipJsonSchema[InstanceOf[np.ndarray] | None] = Field(None, exclude=True, repr=False)
+    """The whole choices made by `commit`, a value per slot. Never set by a scenario."""
+
+    def formulate(self, horizon: Horizon) -> Formulation:
+        raise NotImplementedError(f"{type(self).__name__} has no formulate(self, horizon)")
+
+    def check(self, horizon: Horizon) -> None:
+        """Raise an InputError, naming the field, if no schedule could obey the device."""
+
+    def limits(self, horizon: Horizon) -> Range | None:
+        """Bounds on the power in each slot, if they are known."""
+        return None
+
+    def extra_limits(self, horizon: Horizon) -> dict[str, Range | None]:
+        """The other products that it trades, with their bounds."""
+        return {}
+
+    def ask(self, horizon: Horizon) -> Array | None:
+        """A price at which it would typically trade."""
+        return None
+
+    def baseline(self, horizon: Horizon) -> Array | None:
+        """Its power if there were no market, where that is defined."""
+        return None
+
+    @property
+    def lumpy(self) -> bool:
+        """Whether committing is likely to move its power."""
+        return False
+
+    def commit(self, plan: Plan, horizon: Horizon, price: Array, draw: float) -> Self:
+        """Itself if it can run `plan` as it stands, or else a copy with choices `decided`."""
+        return self
+
+    def incurred(self, plan: Plan, horizon: Horizon) -> Array:
+        """The true cost per hour of a final plan, for a device that optimises a stand-in."""
+        return plan.cost
+
+    def tables(self, plan: Plan, horizon: Horizon) -> dict[str, Rows]:
+        """Result tables of its own for the settled slots. A `slot` column counts in `horizon`."""
+        return {}
+
+    def at_average_cost(self) -> Self:
+        """A copy whose marginal cost is this one's average cost."""
+        return self
+
+    def carried(self, plan: Plan) -> dict[str, float]:
+        """The fields that the next day inherits from a settled plan."""
+        return {}
+
+    def during(self, horizon: Horizon) -> Self:
+        """A copy with every series cut to the horizon."""
+        span = slice(horizon.first, horizon.first + horizon.slots)
+        cut = {
+            name: value[..., span]
+            for name, value in self.__dict__.items()
+            if isinstance(value, np.ndarray) and value.shape[-1] != horizon.slots
+        }
+        return self.model_copy(update=cut) if cut else self
+
+    def deciding(self, choices: Array) -> Self:
+        return self.model_copy(update={"decided": choices})
+
+
+def within(value: Expression, limits: Range) -> list[Constraint]:
+    return [value >= limits.lower, value <= limits.upper]
+
+
+def require_ordered(horizon: Horizon, **pair: Array) -> None:
+    """Refuse two series, named by their fields, if the first ever exceeds the second."""
+    (low_name, low), (high_name, high) = pair.items()
+    if (low > high).any():
+        slot = int(np.argmax(low > high))
+        raise InputError(
+            f"{low_name} ({low[slot]:g}) is above {high_name} ({high[slot]:g}) "
+            f"in slot {horizon.first + slot}"
+        )

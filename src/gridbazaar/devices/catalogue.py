@@ -1,0 +1,28 @@
+"""The built-in devices, by the kind that a scenario names."""
+
+from gridbazaar.devices.appliances import Interruptible, Uninterruptible
+from gridbazaar.devices.base import Device
+from gridbazaar.devices.battery import Battery
+from gridbazaar.devices.curtailment import Curtailment
+from gridbazaar.devices.generator import Generator
+from gridbazaar.devices.grid import Grid
+from gridbazaar.devices.loads import ElasticLoad, FixedLoad, FlexibleLoad
+from gridbazaar.devices.renewables import PV, Wind
+from gridbazaar.devices.reserve import ReserveRequirement
+
+_DEVICES: tuple[type[Device], ...] = (
+    FixedLoad,
+    FlexibleLoad,
+    ElasticLoad,
+    Interruptible,
+    Uninterruptible,
+    PV,
+    Wind,
+    Battery,
+    Grid,
+    Generator,
+    Curtailment,
+    ReserveRequirement,
+)
+
+DEVICES = {device.kind: device for device in _DEVICES}

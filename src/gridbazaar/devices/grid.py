@@ -1,0 +1,63 @@
+"""The tie to the wider grid."""
+
+from typing import Self
+
+import cvxpy as cp
+import numpy as np
+from pydantic import Field
+
+from gridbazaar.arrays import Array
+from gridbazaar.devices.base import Device, Formulation, Plan
+from gridbazaar.errors import InputError
+from gridbazaar.fields import NonNegative, PowerSeries, PriceSeries
+from gridbazaar.horizon import Horizon
+from gridbazaar.protocols.messages import Range
+
+
+class Grid(Device):
+    """Costs `buy·import + quadratic·import² − sell·export + fixed`. An import is a supply."""
+
+    kind = "grid"
+
+    buy: PriceSeries
+    """The price of imports."""
+    max_import: PowerSeries
+    """The most power that comes in."""
+    sell: PriceSeries = Field(default=0, validate_default=True)
+    """What exports earn."""
+    max_export: PowerSeries = Field(default=0, validate_default=True)
+    """The most power that goes out."""
+    quadratic: NonNegative = 0.0
+    """How fast the cost of imports steepens."""
+    fixed: NonNegative = 0.0
+    """A cost per hour, whatever flows."""
+
+    def check(self, horizon: Horizon) -> None:
+        arbitrage = (self.sell > self.buy) & (self.max_export > 0) & (self.max_import > 0)
+        if arbitrage.any():
+            slot = int(np.argmax(arbitrage))
+            raise InputError(
+                f"sell ({self.sell[slot]:g}) is above buy ({self.buy[slot]:g}) in slot "
+                f"{horizon.first + slot}: it would pay to import and export at once"
+            )
+
+    def formulate(self, horizon: Horizon) -> Formulation:
+        bought, sold = cp.Variable(horizon.slots), cp.Variable(horizon.slots)
+        cost = cp.multiply(self.buy, bought) - cp.multiply(self.sell, sold) + self.fixed
+        if self.quadratic:
+            cost += self.quadratic * cp.square(bought)
+        constraints = [bought >= 0, bought <= self.max_import, sold >= 0, sold <= self.max_export]
+        return Formulation(sold - bought, constraints, cost)
+
+    def limits(self, horizon: Horizon) -> Range:
+        return Range(-self.max_import, self.max_export)
+
+    def ask(self, horizon: Horizon) -> Array:
+        return self.buy if self.buy.any() else self.quadratic * self.max_import
+
+    def incurred(self, plan: Plan, horizon: Horizon) -> Array:
+        bought, sold = np.maximum(-plan.power, 0), np.maximum(plan.power, 0)
+        return (self.buy + self.quadratic * bought) * bought - self.sell * sold + self.fixed
+
+    def at_average_cost(self) -> Self:
+        return self.model_copy(update={"quadratic": self.quadratic / 2})

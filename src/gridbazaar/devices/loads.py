@@ -1,0 +1,118 @@
+"""Loads that stay in their slot: fixed, flexible in power, or elastic in price."""
+
+from typing import Annotated, ClassVar, Self
+
+import cvxpy as cp
+import numpy as np
+from pydantic import Field, model_validator
+
+from gridbazaar.arrays import Array
+from gridbazaar.devices.base import Device, Formulation, require_ordered, within
+from gridbazaar.errors import InputError
+from gridbazaar.fields import NonNegative, Number, PowerSeries, Share, SignedPowerSeries
+from gridbazaar.horizon import Horizon
+from gridbazaar.protocols.messages import Range
+
+
+class FixedLoad(Device):
+    """Demand that is met as it comes."""
+
+    kind = "fixed_load"
+
+    power: SignedPowerSeries
+    """The demand. A net meter's export is negative."""
+
+    def formulate(self, horizon: Horizon) -> Formulation:
+        return Formulation(power=self.power)
+
+    def limits(self, horizon: Horizon) -> Range:
+        return Range(self.power, self.power)
+
+    def baseline(self, horizon: Horizon) -> Array:
+        return self.power
+
+
+class BoundedLoad(Device):
+    """A load that may take any power between two series, at a cost in comfort."""
+
+    comfort: ClassVar[bool] = True
+
+    min: PowerSeries
+    """The least power."""
+    max: PowerSeries
+    """The most power."""
+
+    def check(self, horizon: Horizon) -> None:
+        require_ordered(horizon, min=self.min, max=self.max)
+
+    def limits(self, horizon: Horizon) -> Range:
+        return Range(self.min, self.max)
+
+
+class FlexibleLoad(BoundedLoad):
+    """A load that can be turned up or down, such as air conditioning.
+
+    Dissatisfaction is `alpha·theta·nominal·((p/nominal)^gamma − 1)`. Where `nominal` is zero the
+    appliance is not wanted: it draws `min`, and costs nothing.
+    """
+
+    kind = "flexible_load"
+
+    nominal: PowerSeries
+    """The power that the household would choose."""
+    alpha: NonNegative
+    """How much the household minds."""
+    theta: Number
+    """A price that scales the dissatisfaction. Its sign is opposite to gamma's."""
+    gamma: Annotated[Number, Field(lt=1)]
+    """The curvature."""
+
+    @model_validator(mode="after")
+    def _convex(self) -> Self:
+        if self.gamma * self.theta > 0:
+            raise ValueError("gamma and theta need opposite signs, or the cost is not convex")
+        return self
+
+    def check(self, horizon: Horizon) -> None:
+        super().check(horizon)
+        starved = (self.nominal > 0) & (self.max == 0)
+        if self.gamma < 0 and starved.any():
+            slot = horizon.first + int(np.argmax(starved))
+            raise InputError(f"max is 0 in slot {slot}, where dissatisfaction would be infinite")
+
+    def formulate(self, horizon: Horizon) -> Formulation:
+        power = cp.Variable(horizon.slots)
+        constraints = within(power, self.limits(horizon))
+        if self.alpha * self.theta * self.gamma == 0:
+            return Formulation(power, constraints)
+        wanted = self.nominal > 0
+        ratio = cp.multiply(wanted / np.where(wanted, self.nominal, 1), power) + ~wanted * 1.0
+        weight = self.alpha * self.theta * self.nominal
+        return Formulation(power, constraints, cp.multiply(weight, ratio**self.gamma - 1))
+
+    def limits(self, horizon: Horizon) -> Range:
+        return Range(self.min, np.where(self.nominal > 0, self.max, self.min))
+
+    def baseline(self, horizon: Horizon) -> Array:
+        return np.clip(self.nominal, self.min, self.max)
+
+
+class ElasticLoad(BoundedLoad):
+    """A consumer with a quadratic benefit. Its cost is `−(k1·p² + k2·(1 − theta)·p)`."""
+
+    kind = "elastic_load"
+
+    k1: Annotated[Number, Field(lt=0)]
+    """How fast the benefit flattens."""
+    k2: Number
+    """The value of the first unit."""
+    theta: Share = 0.0
+    """The consumer's type: a higher one values consumption less."""
+
+    def formulate(self, horizon: Horizon) -> Formulation:
+        power = cp.Variable(horizon.slots)
+        benefit = self.k1 * cp.square(power) + self.k2 * (1 - self.theta) * power
+        return Formulation(power, within(power, self.limits(horizon)), -benefit)
+
+    def ask(self, horizon: Horizon) -> Array:
+        return horizon.full(self.k2 * (1 - self.theta))

@@ -1,0 +1,124 @@
+"""Field types for the scenario's models: numbers, names, clock times and series."""
+
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetCoreSchemaHandler,
+    GetJsonSchemaHandler,
+    WithJsonSchema,
+)
+from pydantic_core import core_schema
+
+from gridbazaar.arrays import Array, read_only
+
+Quantity: TypeAlias = Literal["power", "price", "other"]
+
+
+class Model(BaseModel):
+    """A part of a scenario: frozen, finite, and with no field that it does not know."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError(f"should be a number, not {str(value).lower()}")
+    return value
+
+
+def _printable(name: str) -> str:
+    if not name.strip() or not name.isprintable():
+        raise ValueError(f"{name!r} is blank or has a control character")
+    return name
+
+
+def _clock_hours(value: object) -> object:
+    if not isinstance(value, str):
+        return _not_boolean(value)
+    if not (match := re.fullmatch(r"(\d{1,2}):([0-5]\d)(?::00)?", value.strip())):
+        raise ValueError(f"'{value}' is not a clock time such as 17:30")
+    return int(match[1]) + int(match[2]) / 60
+
+
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Positive = Annotated[Number, Field(gt=0)]
+Share = Annotated[Number, Field(ge=0, le=1)]
+Efficiency = Annotated[Number, Field(gt=0, le=1)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
+Name = Annotated[str, Field(max_length=200, coerce_numbers_to_str=True), AfterValidator(_printable)]
+# Hours since local midnight, written as a clock time.
+Clock = Annotated[
+    float,
+    Field(ge=0, le=24),
+    BeforeValidator(_clock_hours),
+    WithJsonSchema({"type": ["string", "number"], "examples": ["17:30"]}),
+]
+
+
+class SeriesSource(Protocol):
+    """The validation context: it turns a series as written into a value per slot."""
+
+    def resolve(self, written: object, quantity: Quantity) -> Array: ...
+
+
+@dataclass(frozen=True)
+class SeriesOf:
+    """Marks a field as a series. Without a context, only numbers and lists are taken."""
+
+    quantity: Quantity
+    signed: bool = True
+
+    def __get_pydantic_core_schema__(
+        self, source: type, handler: GetCoreSchemaHandler
+    ) -> core_schema.CoreSchema:
+        return core_schema.with_info_plain_validator_function(
+            self._validate,
+            serialization=core_schema.plain_serializer_function_ser_schema(
+                np.ndarray.tolist, when_used="json"
+            ),
+        )
+
+    def __get_pydantic_json_schema__(
+        self, schema: core_schema.CoreSchema, handler: GetJsonSchemaHandler
+    ) -> dict[str, Any]:
+        return {"type": ["number", "array", "object"], "x-series": self.quantity}
+
+    def _validate(self, written: object, info: core_schema.ValidationInfo) -> Array:
+        source: SeriesSource | None = info.context
+        values = source.resolve(written, self.quantity) if source else as_numbers(written)
+        if not self.signed and values.min(initial=0.0) < 0:
+            slot = int(np.argmax(values < 0))
+            raise ValueError(f"cannot be negative, but is {values.flat[slot]:g} in slot {slot}")
+        return read_only(values)
+
+
+def as_numbers(written: Any) -> Array:
+    """A finite number, or a flat list of them, as an array."""
+    for item in written if isinstance(written, list | tuple) else [written]:
+        _not_boolean(item)
+    try:
+        values = np.array(written, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError("should be a number, a list of numbers, or {file, column}") from None
+    if values.ndim > 1:
+        raise ValueError("should be a flat list, with one number per slot")
+    if not np.isfinite(values).all():
+        raise ValueError(f"has no finite value in slot {np.argmin(np.isfinite(values))}")
+    return values
+
+
+PowerSeries = Annotated[Array, SeriesOf("power", signed=False)]
+SignedPowerSeries = Annotated[Array, SeriesOf("power")]
+PriceSeries = Annotated[Array, SeriesOf("price")]
+Series = Annotated[Array, SeriesOf("other")]

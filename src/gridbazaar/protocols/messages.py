@@ -1,0 +1,135 @@
+"""The messages of a market day.
+
+    operator   Open   Quote ... Quote   Bill      and, after the last day, Close
+    agent      Join   Bid   ... Bid     Receipt   or a Fault in place of any of them
+
+Arrays hold a value per slot, and consumption is positive.
+"""
+
+from typing import Literal, TypeAlias
+
+from msgspec import Struct
+
+from gridbazaar.arrays import Array
+
+ENERGY = "energy"
+RESERVE = "reserve"
+
+Phase: TypeAlias = Literal["price", "commit", "balance", "deliver"]
+Status: TypeAlias = Literal["converged", "not_converged", "infeasible"]
+
+
+class Range(Struct, frozen=True, gc=False):
+    """The least and the most that an agent could take of a product."""
+
+    lower: Array
+    upper: Array
+
+
+class Terms(Struct, frozen=True, gc=False):
+    """Taking `x` of a product is valued at `price·x + stiffness/2·(x − anchor)²` per hour."""
+
+    price: Array
+    anchor: Array
+    stiffness: Array
+
+
+class Surcharge(Struct, frozen=True, gc=False):
+    """Net power above `threshold` costs `rate` on top of the price."""
+
+    threshold: Array
+    rate: Array
+
+
+class StoreTerms(Struct, frozen=True, gc=False):
+    """What a community store publishes so that its ledger can be kept."""
+
+    energy: float
+    retention: float
+    """The share of the stored energy that is left after one slot."""
+    charge_efficiency: float
+    discharge_efficiency: float
+
+
+class Message(Struct, frozen=True, kw_only=True, gc=False, tag=str.lower, omit_defaults=True):
+    """Every message passes between the operator and the one `agent` that it names."""
+
+    run: str
+    day: int
+    round: int
+    agent: str
+
+
+class Open(Message, frozen=True, kw_only=True):
+    """A day's market is open: the agent should join."""
+
+
+class Join(Message, frozen=True, kw_only=True):
+    ranges: dict[str, Range | None]
+    """By product, energy first. None where the agent cannot tell."""
+    ask: Array | None = None
+    """A price at which the agent would start to trade. It only sets the first quote."""
+    lumpy: bool = False
+    """It has whole choices to commit to, such as a start time."""
+    may_deviate: bool = False
+    """What it delivers can differ from what it bid."""
+    store: StoreTerms | None = None
+    fixed_charge: float = 0.0
+    """Per hour, which a utility recovers from its customers under mem-doa."""
+
+
+class Quote(Message, frozen=True, kw_only=True):
+    """Prices to bid against. The best answer `x` minimises, summed over the slots,
+
+    own cost + price·x + Σ rate·max(x − threshold, 0) + stiffness/2·(x − anchor)²
+    """
+
+    price: Array
+    anchor: Array
+    stiffness: Array
+    phase: Phase = "price"
+    surcharges: tuple[Surcharge, ...] = ()
+    extras: dict[str, Terms] | None = None
+    """The terms for products other than energy at the agent's own connection."""
+    commitment: int = 0
+    """0 while choices may be fractional. A new number asks for whole choices, made afresh."""
+    draw: float = 0.5
+    """A number in [0, 1) to settle ties with, so that like agents choose differently."""
+
+
+class Bid(Message, frozen=True, kw_only=True):
+    power: Array
+    extras: dict[str, Array] | None = None
+
+
+class Bill(Message, frozen=True, kw_only=True):
+    """A day is settled. `power` and `price` include any look-ahead; the money does not."""
+
+    power: Array
+    price: Array
+    paid: float
+    items: dict[str, float]
+    extras: dict[str, Array] | None = None
+
+
+class Receipt(Message, frozen=True, kw_only=True):
+    """The agent has booked the day."""
+
+
+class Close(Message, frozen=True, kw_only=True):
+    """The run is over. It needs no answer."""
+
+    status: Status
+    reason: str = ""
+
+
+class Fault(Message, frozen=True, kw_only=True):
+    """The agent could not answer."""
+
+    reason: str
+
+
+FromOperator: TypeAlias = Open | Quote | Bill | Close
+FromAgent: TypeAlias = Join | Bid | Receipt | Fault
+
+ANSWER_TO: dict[type[Message], type[Message]] = {Open: Join, Quote: Bid, Bill: Receipt}

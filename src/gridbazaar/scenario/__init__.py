@@ -1,0 +1,1 @@
+"""The scenario format: its schema, its loader and the bundled examples."""

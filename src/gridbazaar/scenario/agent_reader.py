@@ -1,0 +1,76 @@
+"""Reading one agent and its devices."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from gridbazaar.devices.base import Device
+from gridbazaar.devices.catalogue import DEVICES
+from gridbazaar.errors import InputError, located, suggestion
+from gridbazaar.fields import SeriesSource
+from gridbazaar.horizon import Horizon
+from gridbazaar.plugins import load_class
+from gridbazaar.scenario.groups import GROUP_FIELDS, Draws
+from gridbazaar.scenario.schema import AgentSpec, Setting
+from gridbazaar.scenario.validation import as_list, as_mapping, validated
+
+
+@dataclass
+class AgentReader:
+    setting: Setting
+    series: SeriesSource | None
+    """None where every series is already a list with a value per slot."""
+    folder: Path
+
+    @cached_property
+    def _whole(self) -> Horizon:
+        return self.setting.time.whole()
+
+    @cached_property
+    def _horizons(self) -> list[Horizon]:
+        return [self.setting.horizon(day) for day in range(self.setting.time.clearings)]
+
+    def read(self, written: dict[str, Any], column: str | None = None) -> AgentSpec:
+        with located("devices"):
+            entries = as_list(written.get("devices") or [])
+        devices = [
+            self._device(entry, place, written.get("name"), column)
+            for place, entry in enumerate(entries, start=1)
+        ]
+        names = Counter(device.name for device in devices)
+        if len(names) < len(devices):
+            twice = names.most_common(1)[0][0]
+            raise InputError(f"two devices are called '{twice}'; give each its own name")
+        return validated(AgentSpec, {**written, "devices": devices}, also=GROUP_FIELDS)
+
+    def _device(self, entry: object, place: int, owner: object, column: str | None) -> Device:
+        with located(f"device {place}"):
+            model, fields = self._class_and_fields(entry)
+        fields["name"] = fields.get("name") or _default_name(model)
+        with located(f"device '{fields['name']}'"):
+            if "decided" in fields:
+                raise InputError("unknown field 'decided'")
+            draws = Draws(self.setting.seed, (owner, fields["name"]), column, self._whole)
+            device = validated(model, draws.fill(fields), self.series)
+            for horizon in self._horizons:
+                device.during(horizon).check(horizon)
+        return device
+
+    def _class_and_fields(self, entry: object) -> tuple[type[Device], dict[str, Any]]:
+        if isinstance(entry, Device):
+            return type(entry), {name: getattr(entry, name) for name in entry.model_fields_set}
+        fields = as_mapping(entry)
+        if "kind" not in fields:
+            raise InputError("the field 'kind' is missing")
+        kind = str(fields.pop("kind"))
+        if ":" in kind:
+            return load_class(kind, Device, self.folder), fields
+        if kind not in DEVICES:
+            raise InputError(f"unknown kind '{kind}'; {suggestion(kind, DEVICES)}")
+        return DEVICES[kind], fields
+
+
+def _default_name(model: type[Device]) -> str:
+    return model.__name__ if model.kind == Device.kind else model.kind

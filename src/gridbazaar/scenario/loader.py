@@ -1,0 +1,97 @@
+"""From a file, a bundled name or a mapping to a checked scenario."""
+
+from collections.abc import Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from gridbazaar.devices.reserve import ReserveRequirement
+from gridbazaar.errors import InputError, located, suggestion
+from gridbazaar.scenario.agent_reader import AgentReader
+from gridbazaar.scenario.bundled import bundled
+from gridbazaar.scenario.consistency import check_agents
+from gridbazaar.scenario.groups import GROUP_FIELDS, MAX_AGENTS, members
+from gridbazaar.scenario.schema import AgentSpec, Scenario, Setting
+from gridbazaar.scenario.validation import as_list, as_mapping, validated
+from gridbazaar.scenario.yaml_text import read_yaml
+from gridbazaar.series.source import SeriesReader
+
+ScenarioLike: TypeAlias = Scenario | str | PathLike[str] | Mapping[str, Any]
+
+
+def load_scenario(scenario: ScenarioLike, *, folder: str | PathLike[str] = ".") -> Scenario:
+    """Read and check a scenario: a file, a bundled name, or a mapping shaped like the YAML.
+
+    A mapping's files and plug-ins are looked for in `folder`.
+    """
+    if isinstance(scenario, Scenario):
+        return scenario
+    if isinstance(scenario, Mapping):
+        return _build(as_mapping(scenario), Path(folder).resolve())
+    path = find_scenario(scenario)
+    with located(str(scenario)):
+        return _build({"name": path.stem, **as_mapping(read_yaml(path))}, path.resolve().parent)
+
+
+def find_scenario(name: str | PathLike[str]) -> Path:
+    if Path(name).is_file():
+        return Path(name)
+    if str(name) in (examples := bundled()):
+        return examples[str(name)]
+    nearby = [str(path) for path in Path(name).parent.glob("*.y*ml")]
+    raise InputError(
+        f"'{name}' is neither a file nor a bundled scenario; "
+        f"{suggestion(name, [*nearby, *examples])}"
+    )
+
+
+def _build(source: dict[str, Any], folder: Path) -> Scenario:
+    if source.get("version", 1) != 1:
+        raise InputError(f"version: this release reads version 1, not {source['version']!r}")
+    header = {key: value for key, value in source.items() if key != "agents"}
+    # The market's series can only be read once the time axis and the units are known.
+    frame = validated(Setting, {**header, "market": {}}, also=("agents",))
+    series = SeriesReader(frame.time, frame.units, folder)
+    setting = validated(Setting, {**header, "time": frame.time}, series)
+    agents = _with_operator(setting, list(_agents(source, setting, series, folder)))
+    check_agents(setting, agents)
+    return Scenario(setting, tuple(agents), source, folder, tuple(series.warnings))
+
+
+def _agents(
+    source: dict[str, Any], setting: Setting, series: SeriesReader, folder: Path
+) -> Iterator[AgentSpec]:
+    if not source.get("agents"):
+        raise InputError("the field 'agents' is missing or empty")
+    with located("agents"):
+        entries = as_list(source["agents"])
+    reader, declared = AgentReader(setting, series, folder), 0
+    for place, entry in enumerate(entries, start=1):
+        with located(_label(entry.get("name") if isinstance(entry, Mapping) else None, place)):
+            written = as_mapping(entry)
+            group = members(written, series.columns)
+        if (declared := declared + len(group)) > MAX_AGENTS:
+            raise InputError(f"more than the limit of {MAX_AGENTS:,} agents")
+        shared = {key: value for key, value in written.items() if key not in GROUP_FIELDS}
+        for name, column in group:
+            with located(_label(name, place)):
+                yield reader.read(shared if name is None else {**shared, "name": name}, column)
+
+
+def _label(name: object, place: int) -> str:
+    return f"agent {place}" if name is None else f"agent '{name}'"
+
+
+def _with_operator(setting: Setting, agents: list[AgentSpec]) -> list[AgentSpec]:
+    """The agents with an operator among them, which buys the reserve if there is one."""
+    if all(agent.kind != "operator" for agent in agents):
+        agents = [*agents, AgentSpec(name="operator", kind="operator")]
+    if setting.market.reserve is None:
+        return agents
+    reserve = ReserveRequirement(name="reserve", required=setting.market.reserve)
+    return [
+        agent.model_copy(update={"devices": (*agent.devices, reserve)})
+        if agent.kind == "operator"
+        else agent
+        for agent in agents
+    ]

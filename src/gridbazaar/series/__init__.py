@@ -1,0 +1,1 @@
+"""Readers for the time series in users' files."""

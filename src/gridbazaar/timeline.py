@@ -1,0 +1,179 @@
+"""A scenario's time axis: its slots, their local times, and the clearings that cover them."""
+
+import re
+from datetime import UTC, date, datetime, timedelta
+from functools import cached_property
+from itertools import pairwise
+from typing import Annotated, Self
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+from pydantic import Field, WithJsonSchema, field_validator, model_validator
+
+from gridbazaar.arrays import read_only
+from gridbazaar.errors import suggestion
+from gridbazaar.fields import Count, Model
+from gridbazaar.horizon import Horizon
+
+MAX_SLOTS = 1_000_000
+UNDATED_START = datetime(2000, 1, 1)
+_DAY = timedelta(days=1)
+_STEP = re.compile(r"(\d+(?:\.\d+)?)\s*(?:(m|mins?|minutes?)|(h|hrs?|hours?))", re.IGNORECASE)
+
+
+class Timeline(Model):
+    """When the market runs."""
+
+    step: Annotated[
+        timedelta,
+        Field(ge=timedelta(minutes=1), le=_DAY),
+        WithJsonSchema({"type": "string", "examples": ["30min", "1h"]}),
+    ]
+    """The length of a slot."""
+    slots: Count | None = None
+    """Clear this many slots at once."""
+    days: Count | None = None
+    """Clear this many calendar days in turn."""
+    start: Annotated[datetime, WithJsonSchema({"type": "string"})] | None = None
+    """Local time of the first slot."""
+    zone: str | None = None
+    """A time zone such as Europe/Berlin."""
+    lookahead: Annotated[int, Field(ge=0, le=7)] = 1
+    """With `days`: how many further days each clearing plans for."""
+
+    @field_validator("step", mode="before")
+    @classmethod
+    def _read_step(cls, step: object) -> object:
+        if isinstance(step, timedelta) or str(step).startswith("P"):
+            return step
+        if not (match := _STEP.fullmatch(str(step).strip())):
+            raise ValueError(f"'{step}' is not a length such as 15min or 1h")
+        return timedelta(minutes=float(match[1]) * (1 if match[2] else 60))
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _read_start(cls, start: object) -> object:
+        if start is None or isinstance(start, date | str):
+            return start
+        raise ValueError(f"'{start}' is not a date and time such as 2025-06-01T00:00")
+
+    @field_validator("zone")
+    @classmethod
+    def _known_zone(cls, zone: str | None) -> str | None:
+        try:
+            return zone and ZoneInfo(zone).key
+        except (KeyError, ValueError, OSError):
+            zones = {name.lower(): name for name in sorted(available_timezones())}
+        if str(zone).lower() not in zones:
+            raise ValueError(f"unknown time zone '{zone}'; {suggestion(zone, zones.values())}")
+        return zones[str(zone).lower()]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.slots is None) == (self.days is None):
+            raise ValueError("give either slots or days")
+        if self.zone and not self.start:
+            raise ValueError("a zone needs a start")
+        if (self.slots or (self.days or 0) * (_DAY / self.step)) > MAX_SLOTS:
+            raise ValueError(f"more than the limit of {MAX_SLOTS:,} slots")
+        if self.start and not 1900 <= self.start.year <= 2200:
+            raise ValueError("start should lie between the years 1900 and 2200")
+        if self.zone and self.start and not self.start.tzinfo and self._wall(0) != self.start:
+            raise ValueError(f"{self.start} does not exist in {self.zone}: the clocks skip it")
+        if self.days and any((self._day_start(day) % self.step) for day in range(self.days + 1)):
+            raise ValueError("with days, the step must divide every day, also at a clock change")
+        return self
+
+    @property
+    def hours(self) -> float:
+        return self.step / timedelta(hours=1)
+
+    @property
+    def count(self) -> int:
+        """The number of slots in the whole run."""
+        return self.slots or self._day_start(self.days or 0) // self.step
+
+    @property
+    def clearings(self) -> int:
+        return self.days or 1
+
+    @cached_property
+    def first(self) -> datetime:
+        """The start of slot 0, with its zone if it has one."""
+        start = self.start or UNDATED_START
+        if not self.zone:
+            return start
+        zone = ZoneInfo(self.zone)
+        return start.astimezone(zone) if start.tzinfo else start.replace(tzinfo=zone)
+
+    def start_of(self, slot: int) -> datetime:
+        if self.first.tzinfo is None:
+            return self.first + slot * self.step
+        return (self.first.astimezone(UTC) + slot * self.step).astimezone(self.first.tzinfo)
+
+    def describe(self, slot: int) -> str:
+        """A slot as messages name it."""
+        return f"slot {slot} ({self.start_of(slot):{'%Y-%m-%d ' if self.start else ''}%H:%M})"
+
+    def horizon(self, clearing: int = 0, *, reserve: bool = False) -> Horizon:
+        """The slots that one clearing covers, its look-ahead included."""
+        if not self.days:
+            return self.whole(reserve=reserve)
+        last = min(clearing + 1 + self.lookahead, self.days)
+        edges = [self._day_start(day) // self.step for day in range(clearing, last + 1)]
+        return self._horizon(edges, edges[-1], edges[1], reserve)
+
+    def whole(self, *, reserve: bool = False) -> Horizon:
+        """Every slot of the run. A last, partial day is no day for appliances."""
+        edges = [0]
+        while (edge := -(-self._day_start(len(edges)) // self.step)) <= self.count:
+            edges.append(edge)
+        return self._horizon(
+            edges if edges[1:] else [0, self.count], self.count, self.count, reserve
+        )
+
+    def _horizon(self, edges: list[int], end: int, settled_end: int, reserve: bool) -> Horizon:
+        first = edges[0]
+        walls = map(self._wall, range(first, end))
+        return Horizon(
+            hours=self.hours,
+            clock=read_only(np.array([t.hour + t.minute / 60 + t.second / 3600 for t in walls])),
+            days=tuple(slice(start - first, stop - first) for start, stop in pairwise(edges)),
+            settled=settled_end - first,
+            first=first,
+            reserve=reserve,
+        )
+
+    def _wall(self, slot: int) -> datetime:
+        return self.start_of(slot).replace(tzinfo=None)
+
+    def _day_start(self, day: int) -> timedelta:
+        """Real time from the start to the same clock time `day` days later."""
+        later = self.first + day * _DAY
+        if self.first.tzinfo is None or day == 0:
+            return later - self.first
+        return later.astimezone(UTC) - self.first.astimezone(UTC)
+
+
+class Units(Model):
+    """The units of every number in the scenario and its results."""
+
+    power: Annotated[str, Field(pattern="^(kW|MW)$")] = "kW"
+    """kW or MW. Energy is this times hours."""
+    currency: Annotated[str, Field(min_length=1, max_length=20)] = "EUR"
+    """Prices are in this per energy unit."""
+
+    @field_validator("power", mode="before")
+    @classmethod
+    def _any_case(cls, power: object) -> str:
+        if (known := {"kw": "kW", "mw": "MW"}.get(str(power).lower())) is None:
+            raise ValueError(f"should be kW or MW, not '{power}'")
+        return known
+
+    @property
+    def energy(self) -> str:
+        return f"{self.power}h"
+
+    @property
+    def price(self) -> str:
+        return f"{self.currency}/{self.energy}"
