@@ -1,0 +1,1 @@
+"""The participants and the operator. Each takes messages and returns messages."""

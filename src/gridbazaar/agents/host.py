@@ -1,0 +1,65 @@
+"""The participants of one process. Every carrier delivers their messages through this."""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from pathlib import Path
+
+from gridbazaar.agents.participant import History, Participant
+from gridbazaar.errors import GridbazaarError
+from gridbazaar.plugins import describe_failure
+from gridbazaar.protocols.messages import Bill, Close, Fault, FromAgent, FromOperator, Open, Quote
+from gridbazaar.scenario.schema import AgentSpec, Setting
+from gridbazaar.solvers.own_problem import solve_together
+
+
+class Host:
+    def __init__(
+        self, specs: Iterable[AgentSpec], setting: Setting, folder: Path | None = None
+    ) -> None:
+        self.participants = {spec.name: Participant(spec, setting, folder) for spec in specs}
+        self._horizon = lru_cache(maxsize=1)(setting.horizon)
+
+    @property
+    def histories(self) -> dict[str, History]:
+        return {name: participant.history for name, participant in self.participants.items()}
+
+    def handle(self, messages: Sequence[FromOperator]) -> list[FromAgent]:
+        """An answer to each message but Close. An agent that raises answers with a Fault."""
+        answers: list[FromAgent] = []
+        plain: list[tuple[Participant, Quote]] = []
+        for message in messages:
+            if isinstance(message, Close):
+                continue
+            participant = self.participants[message.agent]
+            try:
+                participant.begin(message.day, self._horizon(message.day))
+                if isinstance(message, Quote) and participant.optimises:
+                    plain.append((participant, message))
+                else:
+                    answers.append(_answer(participant, message))
+            except Exception as error:
+                answers.append(_fault(message, error))
+        solved = solve_together([p.problem for p, _ in plain], [quote for _, quote in plain])
+        for (participant, quote), amounts in zip(plain, solved, strict=True):
+            if isinstance(amounts, Exception):
+                answers.append(_fault(quote, amounts))
+            else:
+                answers.append(participant.offer(quote, amounts))
+        return answers
+
+
+def _answer(participant: Participant, message: Open | Quote | Bill) -> FromAgent:
+    match message:
+        case Open():
+            return participant.join(message)
+        case Quote():
+            return participant.bid(message)
+        case Bill():
+            return participant.settle(message)
+
+
+def _fault(message: FromOperator, error: Exception) -> Fault:
+    reason = str(error) if isinstance(error, GridbazaarError) else describe_failure(error)
+    return Fault(
+        run=message.run, day=message.day, round=message.round, agent=message.agent, reason=reason
+    )

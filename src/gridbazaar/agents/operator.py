@@ -1,0 +1,201 @@
+"""The operator: it opens each day, runs the rounds and sends the bills.
+
+It has no sockets and no clock, and the same answers always lead to the same messages. A carrier
+sends `outgoing`, gathers answers until it has them all or loses patience, and calls `advance`.
+"""
+
+from collections.abc import Generator, Iterable, Sequence
+from pathlib import Path
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from gridbazaar.agents.attendance import Attendance
+from gridbazaar.agents.participant import Participant
+from gridbazaar.arrays import Array
+from gridbazaar.errors import SolveError
+from gridbazaar.horizon import Horizon
+from gridbazaar.market.book import Book
+from gridbazaar.market.clearing import Clearing, Day
+from gridbazaar.market.outcome import DayOutcome, NotCleared, Round, settled_day
+from gridbazaar.market.settlement import Accounts, Settlement, Trades
+from gridbazaar.protocols.messages import (
+    Bid,
+    Bill,
+    Close,
+    FromAgent,
+    FromOperator,
+    Join,
+    Open,
+    Quote,
+)
+from gridbazaar.scenario.schema import AgentSpec, Member, Setting
+
+Ending = TypeVar("Ending")
+Exchanges: TypeAlias = Generator[list[FromOperator], Sequence[FromAgent], Ending]
+
+
+class Operator:
+    def __init__(
+        self,
+        spec: AgentSpec,
+        setting: Setting,
+        members: Iterable[Member],
+        run: str = "local",
+        folder: Path | None = None,
+    ) -> None:
+        self.setting, self.run = setting, run
+        self.own = Participant(spec, setting, folder)
+        self._others = {member.name: member for member in members if member.name != spec.name}
+        self._attendance = Attendance()
+        self._settlement = Settlement(setting.market)
+        self._last_price: dict[str, Array] = {}
+        self.rounds: list[Round] = []
+        self.days: list[DayOutcome] = []
+        self.price: Array | None = None
+        """The latest price of energy at the operator's connection."""
+        self.done = False
+        """Once true, `outgoing` holds the Close messages, and there is nothing to advance."""
+        self._script = self._run()
+        self.outgoing: list[FromOperator] = next(self._script)
+
+    @property
+    def missing(self) -> dict[str, str]:
+        """The agents that a carrier need not wait for, each with the cause."""
+        return self._attendance.missing
+
+    @property
+    def quoting(self) -> bool:
+        """Whether the current exchange is a round, and not an opening or a settlement."""
+        return any(isinstance(message, Quote) for message in self.outgoing)
+
+    def advance(self, answers: Sequence[FromAgent]) -> None:
+        """Close the current exchange with the answers that came, in any order."""
+        self.outgoing = self._script.send(answers)
+
+    def _run(self) -> Exchanges[None]:
+        for day in range(self.setting.time.clearings):
+            yield from self._trade(day, self.setting.horizon(day))
+            if self.days[-1].status != "converged":
+                break
+        last, self.done = self.days[-1], True
+        yield [
+            Close(
+                run=self.run,
+                day=last.day,
+                round=len(self.rounds),
+                agent=name,
+                status=last.status,
+                reason=last.reason,
+            )
+            for name in self._others
+        ]
+
+    def _trade(self, day: int, horizon: Horizon) -> Exchanges[None]:
+        self.own.begin(day, horizon)
+        joins = [self.own.join(self._invitation(day, self.own.name))]
+        invitations = [self._invitation(day, name) for name in self._others]
+        joins += _only(Join, (yield from self._exchange(invitations, horizon)))
+        try:
+            trades = None
+            while trades is None:
+                book = Book({self.own.name: self.own.spec, **self._others}, joins, horizon.slots)
+                trades = yield from self._clear(day, horizon, book, joins)
+        except NotCleared as failure:
+            self.days.append(failure.outcome(day, horizon, dict(self.missing)))
+            return
+        accounts = self._settlement.settle(book, horizon, *trades)
+        self.days.append(settled_day(day, horizon, book, *trades, accounts, dict(self.missing)))
+        self._last_price = dict(zip(book.markets, trades[0].price, strict=True))
+        bills = _bills(self.run, day, len(self.rounds), book, *trades, accounts)
+        self.own.settle(bills.pop(book.operator))
+        yield from self._exchange(bills, horizon)
+
+    def _clear(
+        self, day: int, horizon: Horizon, book: Book, joins: list[Join]
+    ) -> Exchanges[tuple[Trades, Trades] | None]:
+        """Run the rounds. If a latecomer joins, add it to `joins` and give up with None."""
+        tariffs = self._settlement.tariffs(book, horizon)
+        opening = self._opening_price(book, horizon)
+        absent = [name for name in self._others if name not in book.index]
+        clearing = Clearing(
+            Day(self.run, day, self.setting, horizon, book, tariffs, self._own_bid, opening),
+            self.rounds,
+        )
+        rounds = clearing.rounds()
+        while True:
+            try:
+                quotes = next(rounds)
+            except StopIteration as end:
+                trades: tuple[Trades, Trades] = end.value
+                return trades
+            self.price = clearing.pricing.price[0]
+            invitations = [self._invitation(day, name) for name in absent]
+            answers = yield from self._exchange([*quotes, *invitations], horizon)
+            if absent and (latecomers := _only(Join, answers)):
+                joins += latecomers
+                self.rounds.append(Round(day, len(self.rounds) + 1, "restart", 1.0, 1.0))
+                return None
+            for bid in _only(Bid, answers):
+                book.record(bid)
+
+    def _exchange(
+        self, requests: Sequence[FromOperator], horizon: Horizon
+    ) -> Exchanges[list[FromAgent]]:
+        answers = yield list(requests)
+        return self._attendance.take(requests, answers, horizon.slots)
+
+    def _invitation(self, day: int, name: str) -> Open:
+        return Open(run=self.run, day=day, round=0, agent=name)
+
+    def _own_bid(self, quote: Quote) -> Bid:
+        try:
+            return self.own.bid(quote)
+        except SolveError as error:
+            raise NotCleared("infeasible", f"agent '{self.own.name}': {error}") from None
+
+    def _opening_price(self, book: Book, horizon: Horizon) -> Array | None:
+        """Yesterday's look-ahead, followed by its last day again."""
+        if not self._last_price.keys() >= set(book.markets):
+            return None
+        price = np.array([self._last_price[market] for market in book.markets])
+        spent = horizon.first - self.days[-1].first_slot
+        known = np.hstack([price[:, spent:], price[:, -spent:]])
+        return known[:, np.minimum(np.arange(horizon.slots), known.shape[1] - 1)]
+
+
+Kind = TypeVar("Kind")
+
+
+def _only(kind: type[Kind], messages: Iterable[object]) -> list[Kind]:
+    return [message for message in messages if isinstance(message, kind)]
+
+
+def _bills(
+    run: str,
+    day: int,
+    last_round: int,
+    book: Book,
+    traded: Trades,
+    delivered: Trades,
+    money: Accounts,
+) -> list[Bill]:
+    items = {item: amounts.tolist() for item, amounts in money.items.items()}
+    return [
+        Bill(
+            run=run,
+            day=day,
+            round=last_round,
+            agent=member.name,
+            power=delivered.amounts[agent],
+            price=traded.price[book.market[agent]],
+            paid=paid,
+            items={item: amounts[agent] for item, amounts in items.items() if amounts[agent]},
+            extras={
+                product: delivered.amounts[row]
+                for product, row in book.extra_rows.get(agent, {}).items()
+            }
+            or None,
+        )
+        for agent, (member, paid) in enumerate(zip(book.members, money.paid.tolist(), strict=True))
+    ]

@@ -1,0 +1,26 @@
+"""The command line. Commands import the heavy modules only when they run."""
+
+import sys
+
+import typer
+
+from gridbazaar.cli import check, examples, reproduce, run
+from gridbazaar.cli.terminal import complain
+from gridbazaar.errors import GridbazaarError
+
+app = typer.Typer(
+    help="A distributed multi-agent energy market for microgrids.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for module in (run, check, examples, reproduce):
+    app.add_typer(module.commands)
+
+
+def main() -> None:
+    try:
+        app(prog_name="gridbazaar")
+    except GridbazaarError as error:
+        complain(str(error))
+        sys.exit(error.exit_status)

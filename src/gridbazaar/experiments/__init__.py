@@ -1,0 +1,1 @@
+"""The carriers that need no network: the Mesa model and the central reference."""

@@ -1,0 +1,1 @@
+"""Clearing, tariffs and settlement. Everything here works from bids alone."""

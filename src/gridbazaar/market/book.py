@@ -1,0 +1,99 @@
+"""Who trades what in one day's clearing, and their latest bids."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from gridbazaar.arrays import Array, Indices, Mask
+from gridbazaar.protocols.messages import ENERGY, RESERVE, Bid, Join
+from gridbazaar.scenario.schema import Member
+
+
+def market_of(product: str, member: Member) -> str:
+    """Energy is priced at each bus, as `energy@bus`. Reserve has one price everywhere."""
+    if member.bus is None or product == RESERVE or "@" in product:
+        return product
+    return f"{product}@{member.bus}"
+
+
+class Book:
+    """A row for each product of each agent, and a column for each slot.
+
+    Agents are sorted by name, so no result depends on the order in which they were listed. Row
+    `i` is agent `i`'s energy, and the other products follow. A market in which only the operator
+    trades gets one more row, which belongs to nobody and always bids zero.
+    """
+
+    def __init__(self, members: Mapping[str, Member], joins: Sequence[Join], slots: int) -> None:
+        self.joins = sorted(joins, key=lambda join: join.agent)
+        self.members = [members[join.agent] for join in self.joins]
+        self.index = {member.name: agent for agent, member in enumerate(self.members)}
+        self.kinds = np.array([member.kind for member in self.members])
+        self.operator = int(np.argmax(self.kinds == "operator"))
+        rows = [(agent, ENERGY) for agent in range(len(self.joins))]
+        self.extra_rows: dict[int, dict[str, int]] = {}
+        for agent, join in enumerate(self.joins):
+            for product in sorted(join.ranges.keys() - {ENERGY}):
+                self.extra_rows.setdefault(agent, {})[product] = len(rows)
+                rows.append((agent, product))
+        self._lay_out(rows)
+        self.bids = np.zeros((len(self.owner), slots))
+        self.lower, self.upper = self.bids.copy(), self.bids.copy()
+        for row, (agent, product) in enumerate(rows):
+            known = self.joins[agent].ranges[product]
+            self.lower[row] = -np.inf if known is None else known.lower
+            self.upper[row] = np.inf if known is None else known.upper
+
+    def _lay_out(self, rows: list[tuple[int, str]]) -> None:
+        owners = [agent for agent, _ in rows]
+        names = [market_of(product, self.members[agent]) for agent, product in rows]
+        served = {name for name, agent in zip(names, owners, strict=True) if agent != self.operator}
+        unserved = sorted(set(names) - served)
+        # The operator's own connection comes first: its price is the one that results lead with.
+        self.markets = list(dict.fromkeys([names[self.operator], *names]))
+        place = {name: market for market, name in enumerate(self.markets)}
+        self.market: Indices = np.array([place[name] for name in names + unserved])
+        self.owner: Indices = np.array(owners + [-1] * len(unserved))
+        self.own: Mask = self.owner == self.operator
+        count = len(self.owner)
+        self._adder = sparse.csr_array((np.ones(count), (self.market, np.arange(count))))
+
+    @property
+    def agents(self) -> int:
+        return len(self.members)
+
+    def total(self, rows: Array) -> Array:
+        """Sum the rows of each market."""
+        return np.asarray(self._adder @ rows)
+
+    def rows_of(self, agents: Mask) -> Mask:
+        return np.append(agents, False)[self.owner]
+
+    def record(self, bid: Bid) -> None:
+        agent = self.index[bid.agent]
+        self.bids[agent] = bid.power
+        if bid.extras:
+            for product, row in self.extra_rows.get(agent, {}).items():
+                self.bids[row] = bid.extras[product]
+
+    def peak(self) -> float:
+        """The most that is bought in any slot: the yardstick for every imbalance."""
+        bought = np.maximum(self.bids[: self.agents], 0).sum(axis=0).max()
+        return max(float(bought), self._least_peak)
+
+    @cached_property
+    def _least_peak(self) -> float:
+        """A yardstick for when almost nothing is traded, from the size of the smallest agent."""
+        sizes = np.maximum(-self.lower, self.upper).max(axis=1)
+        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+        return 0.1 * float(sizes.min()) if len(sizes) else 1.0
+
+    def imbalance(self) -> float:
+        """The worst gap between demand and supply, as a share of the peak."""
+        return float(np.abs(self.total(self.bids)).max()) / self.peak()
+
+    def unavoidable_gap(self) -> Array:
+        """The excess of demand, or if negative of supply, that the declared ranges force."""
+        return np.maximum(self.total(self.lower), 0) + np.minimum(self.total(self.upper), 0)

@@ -1,0 +1,94 @@
+"""What one day's clearing came to, as far as the operator can know it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gridbazaar.arrays import Array
+from gridbazaar.horizon import Horizon
+from gridbazaar.market.book import Book
+from gridbazaar.market.settlement import Accounts, Trades
+from gridbazaar.protocols.messages import ENERGY, Status
+from gridbazaar.scenario.schema import Setting
+
+
+@dataclass(frozen=True, slots=True)
+class Round:
+    day: int
+    round: int
+    """Counts from 1 through the whole run."""
+    phase: str
+    imbalance: float
+    """The worst gap between demand and supply, as a share of the peak."""
+    movement: float
+    """How far bids lie from their anchors, as a share of a typical price."""
+
+
+@dataclass(frozen=True)
+class DayOutcome:
+    """Arrays cover the settled slots. A day that did not converge has no power and no accounts."""
+
+    day: int
+    first_slot: int
+    status: Status
+    reason: str = ""
+    price: dict[str, Array] = field(default_factory=dict)
+    """By market; the first is energy at the operator's connection."""
+    agents: tuple[str, ...] = ()
+    power: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """A row per agent."""
+    accounts: Accounts = field(default_factory=Accounts)
+    missing: dict[str, str] = field(default_factory=dict)
+    """The agents that were silent at the end, each with the cause."""
+    details: dict[str, object] = field(default_factory=dict)
+    """Further entries for the summary."""
+
+
+class NotCleared(Exception):
+    """Ends a day's clearing without schedules."""
+
+    def __init__(self, status: Status, reason: str, **details: object) -> None:
+        super().__init__(reason)
+        self.status, self.reason, self.details = status, reason, details
+
+    def outcome(self, day: int, horizon: Horizon, missing: dict[str, str]) -> DayOutcome:
+        reason = self.reason
+        if missing:
+            reason += f"; missing: {', '.join(list(missing)[:5])}{', ...' * (len(missing) > 5)}"
+        return DayOutcome(
+            day, horizon.first, self.status, reason, missing=missing, details=self.details
+        )
+
+
+def settled_day(
+    day: int,
+    horizon: Horizon,
+    book: Book,
+    traded: Trades,
+    delivered: Trades,
+    accounts: Accounts,
+    missing: dict[str, str],
+) -> DayOutcome:
+    price = dict(zip(book.markets, traded.price[:, : horizon.settled].copy(), strict=True))
+    if delivered is not traded:
+        price["balancing"] = delivered.price[0, : horizon.settled].copy()
+    power = delivered.amounts[: book.agents, : horizon.settled].copy()
+    return DayOutcome(
+        day, horizon.first, "converged", "", price, tuple(book.index), power, accounts, missing
+    )
+
+
+def cannot_balance(setting: Setting, first_slot: int, markets: list[str], gap: Array) -> NotCleared:
+    """Name the worst slot of `gap`, which is demand less supply with a row per market."""
+    # Of slots that are short by the same amount, name the first.
+    worst = np.abs(gap) >= (1 - 1e-3) * np.abs(gap).max()
+    market, slot = (int(index) for index in np.argwhere(worst)[0])
+    amount, name = float(gap[market, slot]), markets[market]
+    others = int((np.abs(gap).max(axis=0) > 0.01 * abs(amount)).sum()) - 1
+    product = "" if name == ENERGY else f" for {name.replace('@', ' at bus ')}"
+    reason = (
+        f"the market{product} cannot balance in {setting.time.describe(first_slot + slot)}: "
+        f"{'a shortfall' if amount > 0 else 'a surplus'} of {abs(amount):.4g} {setting.units.power}"
+        + (f", and {others} more slot{'s' * (others > 1)} cannot either" if others else "")
+    )
+    return NotCleared("infeasible", reason, slot=first_slot + slot, shortfall=amount)

@@ -1,0 +1,133 @@
+"""Bills. Every item is a transfer between agents, so the bills sum to zero."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gridbazaar.arrays import Array
+from gridbazaar.horizon import Horizon
+from gridbazaar.market.book import Book
+from gridbazaar.market.ledger import keep_ledger
+from gridbazaar.market.tariffs import Tariffs, margin_base
+from gridbazaar.scenario.schema import MarketRules
+
+
+@dataclass(frozen=True)
+class Trades:
+    """What was traded in a row of the book, and the price in a row per market."""
+
+    amounts: Array
+    price: Array
+
+
+@dataclass
+class Accounts:
+    """One day's money and the stores' ledger. Arrays have an entry per agent."""
+
+    items: dict[str, Array] = field(default_factory=dict)
+    ledger: dict[str, dict[str, Array]] = field(default_factory=dict)
+    """By store: energy `contributed`, bought `within_share` and `beyond_share`, `closing_share`."""
+
+    def add(self, item: str, amounts: Array, counterparty: int | None = None) -> None:
+        entry = self.items.setdefault(item, np.zeros(len(amounts)))
+        entry += amounts
+        if counterparty is not None:
+            entry[counterparty] -= amounts.sum()
+
+    @property
+    def paid(self) -> Array:
+        return np.asarray(np.sum(list(self.items.values()), axis=0))
+
+
+class Settlement:
+    """Settles one day after another, and carries the ledger between them."""
+
+    def __init__(self, rules: MarketRules) -> None:
+        self._rules = rules
+        self._shares: dict[str, dict[str, float]] = {}
+
+    def tariffs(self, book: Book, horizon: Horizon) -> Tariffs | None:
+        if self._rules.mechanism != "mem-doa":
+            return None
+        credit = sum((self._opening(book, store) for store in self._shares), np.zeros(book.agents))
+        return Tariffs(book, credit, horizon.hours)
+
+    def settle(self, book: Book, horizon: Horizon, traded: Trades, delivered: Trades) -> Accounts:
+        accounts, count = Accounts(), book.agents
+        energy = traded.amounts[:, : horizon.settled] * horizon.hours
+        price = traded.price[book.market, : horizon.settled]
+        accounts.add("bought", (np.maximum(energy, 0) * price)[:count].sum(axis=1))
+        accounts.add("sold", (np.minimum(energy, 0) * price)[:count].sum(axis=1))
+        for agent, rows in book.extra_rows.items():
+            for product, row in rows.items():
+                # What the operator's lines buy and sell at the buses is its rent, added below.
+                if "@" not in product:
+                    accounts.items.setdefault(product, np.zeros(count))[agent] += (
+                        energy[row] @ price[row]
+                    )
+        if self._rules.mechanism == "mem-doa" and "utility" in book.kinds:
+            self._add_markups(accounts, book, horizon, energy[:count], margin_base(price[:count]))
+        if delivered is not traded:
+            self._add_deviations(accounts, book, horizon, traded, delivered)
+        accounts.add("rent", -accounts.paid.sum() * (np.arange(count) == book.operator))
+        return accounts
+
+    def _add_markups(
+        self, accounts: Accounts, book: Book, horizon: Horizon, energy: Array, base: Array
+    ) -> None:
+        utility = int(np.argmax(book.kinds == "utility"))
+        markup = book.members[utility].markup
+        homes = (book.kinds == "household")[:, None]
+        exports, retail = np.maximum(-energy, 0) * homes, np.maximum(energy, 0) * homes
+        for store, (member, join) in enumerate(zip(book.members, book.joins, strict=True)):
+            if member.kind != "storage" or join.store is None:
+                continue
+            penalised = member.markup * (member.penalty or markup)
+            trades = keep_ledger(
+                join.store,
+                self._opening(book, member.name),
+                energy[store],
+                exports,
+                retail * homes,
+                sells_within=member.markup <= markup,
+                sells_beyond=penalised <= markup,
+            )
+            served = trades.within_share + trades.beyond_share
+            exports, retail = exports - trades.contributed, retail - served
+            retail[store] = np.maximum(energy[store] - trades.contributed.sum(axis=0), 0)
+            accounts.add("store_markup", (member.markup - 1) * (served * base).sum(axis=1), store)
+            penalty = (penalised - member.markup) * (trades.beyond_share * base).sum(axis=1)
+            accounts.add("store_penalty", penalty, store)
+            self._shares[member.name] = self._shares.get(member.name, {}) | dict(
+                zip(book.index, trades.closing.tolist(), strict=True)
+            )
+            accounts.ledger[member.name] = {
+                "contributed": trades.contributed.sum(axis=1),
+                "within_share": trades.within_share.sum(axis=1),
+                "beyond_share": trades.beyond_share.sum(axis=1),
+                "closing_share": trades.closing,
+            }
+        accounts.add("utility_markup", (markup - 1) * (retail * base).sum(axis=1), utility)
+        fixed = book.joins[utility].fixed_charge * horizon.settled * horizon.hours
+        if fixed and retail.any():
+            accounts.add(
+                "fixed_charge", markup * fixed * retail.sum(axis=1) / retail.sum(), utility
+            )
+
+    def _add_deviations(
+        self, accounts: Accounts, book: Book, horizon: Horizon, traded: Trades, delivered: Trades
+    ) -> None:
+        """Every change since the trade is paid at the balancing price; a broken bid pays more."""
+        settled = (slice(book.agents), slice(horizon.settled))
+        change = (delivered.amounts - traded.amounts)[settled] * horizon.hours
+        price = delivered.price[book.market][settled]
+        deviated = np.array([join.may_deviate for join in book.joins])
+        value = (change * price).sum(axis=1)
+        premium = self._rules.imbalance_premium * np.abs(change * price).sum(axis=1)
+        accounts.add("balancing", value * ~deviated)
+        accounts.add("imbalance", value * deviated)
+        accounts.add("imbalance_premium", premium * deviated, book.operator)
+
+    def _opening(self, book: Book, store: str) -> Array:
+        shares = self._shares.get(store, {})
+        return np.array([shares.get(name, 0.0) for name in book.index])

@@ -1,0 +1,1 @@
+"""The tables that a run leaves, and the report drawn from them."""

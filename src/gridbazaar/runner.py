@@ -1,0 +1,55 @@
+"""Running a scenario in any mode."""
+
+from collections.abc import Callable
+from typing import Literal, TypeAlias, get_args
+
+from gridbazaar.errors import InputError, suggestion
+from gridbazaar.market.outcome import Round
+from gridbazaar.results.assembly import full_result
+from gridbazaar.results.result import Result
+from gridbazaar.scenario.loader import ScenarioLike, load_scenario
+from gridbazaar.scenario.schema import Scenario
+
+Mode: TypeAlias = Literal["mesa", "processes", "central"]
+
+
+def run(
+    scenario: ScenarioLike,
+    mode: Mode = "mesa",
+    *,
+    processes: int | None = None,
+    on_round: Callable[[Round], None] | None = None,
+) -> Result:
+    """Clear a scenario: a file, a bundled name, a mapping or a loaded Scenario.
+
+    Bad input raises InputError. A market that does not clear returns a result that says so in its
+    `status`. `processes` packs the agents into that many; `on_round` is told of each round.
+    """
+    if mode not in get_args(Mode):
+        raise InputError(f"unknown mode '{mode}'; {suggestion(mode, get_args(Mode))}")
+    if processes is not None and (mode != "processes" or processes < 1):
+        raise InputError("a number of processes must be at least 1, and needs the mode 'processes'")
+    loaded = load_scenario(scenario)
+    # Each mode imports only what it needs: Mesa and ZeroMQ are slow to load.
+    if mode == "central":
+        from gridbazaar.experiments.central import solve_centrally
+
+        return full_result(loaded, solve_centrally(loaded), mode)
+    if mode == "processes":
+        from gridbazaar.broker.launcher import run_in_processes
+
+        return full_result(loaded, run_in_processes(loaded, processes, on_round), mode)
+    return _run_in_mesa(loaded, on_round)
+
+
+def _run_in_mesa(scenario: Scenario, on_round: Callable[[Round], None] | None) -> Result:
+    from gridbazaar.experiments.model import MarketModel
+
+    model = MarketModel(scenario, collect_agents=False)
+    while model.running:
+        played = len(model.operator.rounds)
+        model.step()
+        for latest in model.operator.rounds[played:]:
+            if on_round:
+                on_round(latest)
+    return model.result()

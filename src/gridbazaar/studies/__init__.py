@@ -1,0 +1,1 @@
+"""Work made of many runs: paper reproductions, program rankings, sweeps and learning."""

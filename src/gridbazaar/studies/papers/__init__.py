@@ -1,0 +1,1 @@
+"""A module for each paper, with a `reproduce()` that returns a Study."""
