@@ -140,7 +140,8 @@ class Battery(Device):
             energy = min(max(idle + wish, floor), self.capacity)
             changes.append(energy - idle)
         inflow = np.array(changes) / horizon.hours
-        return inflow * np.where(inflow > 0, 1 / self.charge_efficiency, self.discharge_efficiency)
+        losses = np.where(inflow > 0, 1 / self.charge_efficiency, self.discharge_efficiency)
+        return np.asarray(inflow * losses)
 
     def _inflow(self, power: Array) -> Array:
         return np.where(
