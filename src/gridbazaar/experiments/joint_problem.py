@@ -14,6 +14,7 @@ from gridbazaar.horizon import Horizon
 from gridbazaar.market.book import Book
 from gridbazaar.protocols.messages import ENERGY, Surcharge
 from gridbazaar.solvers.portfolio import Portfolio
+from gridbazaar.solvers.whole_choices import WholeSolution, solve_whole
 
 _ATTEMPTS = (
     {"solver": cp.CLARABEL, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
@@ -37,6 +38,7 @@ class JointProblem:
             by_market[int(book.market[row])].append(amount)
         self.gap = cp.vstack([_sum(by_market[market]) for market in range(len(book.markets))])
         self.constraints = [c for portfolio in self.portfolios for c in portfolio.constraints]
+        self.choices = [c for portfolio in self.portfolios for c in portfolio.choices]
         self.cost = _sum([portfolio.cost for portfolio in self.portfolios])
 
     def objective(self, surcharges: Mapping[int, Sequence[Surcharge]]) -> Expression:
@@ -58,6 +60,18 @@ class JointProblem:
         for row, amount in self._rows.items():
             self._book.bids[row] = amount.value
         return np.asarray(balance.dual_value).reshape(self.gap.shape)
+
+    def choose(
+        self, surcharges: Mapping[int, Sequence[Surcharge]], gap: float, seconds: float
+    ) -> WholeSolution:
+        """Find the best whole choices, and hold the problem to them."""
+        objective = cp.Minimize(self.objective(surcharges))
+        problem = cp.Problem(objective, [*self.constraints, self.gap == 0])
+        found = solve_whole(problem, self.choices, gap, seconds)
+        self.constraints += [
+            c == value for c, value in zip(self.choices, found.choices, strict=True)
+        ]
+        return found
 
     def least_gap(self) -> Array:
         """The demand less supply that remains in each market when it is made as small as it can."""

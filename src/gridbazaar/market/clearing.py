@@ -112,13 +112,15 @@ class Clearing:
         """Whole choices have overloaded some slots: steer agents out of them, a few at a time."""
         book, pricing = self._book, self.pricing
         self._ask_to_choose(self._quoter.commitment == 0)
+        avoided = np.zeros_like(pricing.price)
         for _ in range(_REPAIRS):
             gap = book.total(book.bids)
             pressure = np.where(np.abs(gap) > 0.05 * np.abs(gap).max(), np.sign(gap), 0)
             chosen = self._most_to_blame(gap, pressure)
             self._ask_to_choose(chosen)
             pricing.resume(*relaxed)
-            steering = pricing.price + 100 * pricing.scale * pressure
+            avoided = np.where(pressure != 0, pressure, avoided / 2)
+            steering = pricing.price + 100 * pricing.scale * avoided
             yield self._quotes(chosen, "commit", Terms(steering, book.bids, pricing.stiffness))
             self._record("commit")
             pricing.post()
