@@ -1,9 +1,13 @@
 """Generation that follows the weather."""
 
+from typing import Any
+
 import cvxpy as cp
+from pydantic import ValidationInfo, field_validator
 
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Device, Formulation, within
+from gridbazaar.devices.plant import Panels, SteadyWind, power_of
 from gridbazaar.fields import PowerSeries
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import Range
@@ -27,12 +31,22 @@ class Renewable(Device):
 
 
 class PV(Renewable):
-    """Solar panels."""
+    """Solar panels. `power` may also be `{irradiance, area, efficiency}`."""
 
     kind = "pv"
 
+    @field_validator("power", mode="before")
+    @classmethod
+    def _from_weather(cls, written: Any, info: ValidationInfo) -> Any:
+        return power_of(Panels, written, info)
+
 
 class Wind(Renewable):
-    """A wind turbine."""
+    """A wind turbine. `power` may also be a `speed` with the turbine's fields."""
 
     kind = "wind"
+
+    @field_validator("power", mode="before")
+    @classmethod
+    def _from_weather(cls, written: Any, info: ValidationInfo) -> Any:
+        return power_of(SteadyWind, written, info)

@@ -1,0 +1,194 @@
+"""A contractor's demand-response contracts with its customers."""
+
+from collections import Counter
+from typing import Annotated, Self
+
+import cvxpy as cp
+import numpy as np
+from pydantic import Field, field_validator
+
+from gridbazaar.arrays import Array
+from gridbazaar.devices.base import Constraint, Device, Expression, Formulation, Plan, Rows
+from gridbazaar.devices.customer import Customer
+from gridbazaar.errors import InputError
+from gridbazaar.fields import NonNegative, Number, PriceSeries
+from gridbazaar.horizon import Horizon
+from gridbazaar.protocols.messages import Range
+
+
+class Contracts(Device):
+    """Curtailment `x` bought from customers, which counts as supply. Costs payments less `value·x`.
+
+    A customer is paid its cost and a daily surplus. The surplus is at least its `min_surplus`
+    (individual rationality) and at least that of each less willing customer (compatibility). No
+    curtailment enters these rules, so the cheapest surpluses are known before anything is solved.
+    """
+
+    kind = "contracts"
+
+    value: PriceSeries
+    """What curtailed energy is worth to the contractor, beyond the market's price."""
+    budget: NonNegative
+    """The most that it pays its customers in a day."""
+    customers: Annotated[tuple[Customer, ...], Field(min_length=1)]
+    weight: Annotated[Number, Field(gt=0, le=1)] = 0.5
+    """The market minimises `weight` of every other cost plus `1 − weight` of this one."""
+    penalty: PriceSeries = Field(default=0, validate_default=True)
+    """What a customer pays for contracted energy that it does not deliver."""
+
+    @field_validator("customers")
+    @classmethod
+    def _named_apart(cls, customers: tuple[Customer, ...]) -> tuple[Customer, ...]:
+        name, uses = Counter(customer.name for customer in customers).most_common(1)[0]
+        if uses > 1:
+            raise ValueError(f"{uses} are called '{name}'; names must differ")
+        return customers
+
+    def check(self, horizon: Horizon) -> None:
+        if self._spendable < 0:
+            raise InputError(
+                f"budget: {self.budget:g} cannot pay the surpluses of {self._surpluses.sum():g} "
+                "that min_surplus asks for, as no more willing customer may gain less"
+            )
+
+    def formulate(self, horizon: Horizon) -> Formulation:
+        if self.decided is not None:
+            return self._as_delivered(self.decided)
+        curtailed, most = cp.Variable((len(self.customers), horizon.slots)), self._most(horizon)
+        k1 = np.array([customer.k1 for customer in self.customers])
+        rate = np.array([customer.rate for customer in self.customers])
+        cost = k1 @ cp.square(curtailed) + cp.sum(
+            cp.multiply(rate[:, None] - self._values(), curtailed), axis=0
+        )
+        cost += self._hourly_surpluses(horizon).sum(axis=0)
+        constraints = [curtailed >= 0, curtailed[np.isfinite(most)] <= most[np.isfinite(most)]]
+        for day in contract_days(horizon):
+            constraints += self._daily_rules(curtailed[:, day], k1, rate, horizon.hours)
+        states = {f"_contracted_{row}": curtailed[row] for row in range(len(self.customers))}
+        return Formulation(-cp.sum(curtailed, axis=0), constraints, self._emphasis * cost, states)
+
+    def limits(self, horizon: Horizon) -> Range | None:
+        most = self._most(horizon).sum(axis=0)
+        return Range(-most, horizon.zeros()) if np.isfinite(most).all() else None
+
+    def baseline(self, horizon: Horizon) -> Array:
+        return horizon.zeros()
+
+    @property
+    def may_deviate(self) -> bool:
+        return any(c.compliance is not None and c.compliance.min() < 1 for c in self.customers)
+
+    def delivering(self, plan: Plan, horizon: Horizon) -> Self:
+        return self.deciding(self._rows(plan, "contracted")) if self.may_deviate else self
+
+    def incurred(self, plan: Plan, horizon: Horizon) -> Array:
+        delivered = self._rows(plan, "delivered")
+        net = self._payments(delivered, horizon) - self._values() * delivered
+        return np.asarray(net.sum(axis=0))
+
+    def loosened(self) -> dict[str, Self]:
+        boundless = tuple(c.model_copy(update={"max_energy": np.inf}) for c in self.customers)
+        return {
+            f"budget ({self.budget:g})": self.model_copy(update={"budget": np.inf}),
+            "customers' max_energy": self.model_copy(update={"customers": boundless}),
+        }
+
+    def tables(self, plan: Plan, horizon: Horizon) -> dict[str, Rows]:
+        """`contracts` has a row per customer, and `curtailments` one per customer and slot."""
+        names, settled = [customer.name for customer in self.customers], horizon.settled
+        contracted, delivered = (
+            np.pad(self._rows(plan, state), ((0, 0), (0, horizon.slots - settled)))
+            for state in ("contracted", "delivered")
+        )
+        payment = self._payments(delivered, horizon)
+        penalty = self.penalty * (contracted - delivered)
+        pairs = list(zip(self.customers, delivered, strict=True))
+        cost = np.array([customer.cost(x, customer.theta) for customer, x in pairs])
+        per_hour = {
+            "contracted": contracted,
+            "delivered": delivered,
+            "payment": payment,
+            "penalty": penalty,
+            "cost": cost,
+            "surplus": payment - penalty - cost,
+            "value": self._values() * delivered,
+            "misreport_gain": np.array([customer.k2 * customer.theta * x for customer, x in pairs]),
+        }
+        totals = {name: horizon.hours * x[:, :settled].sum(axis=1) for name, x in per_hour.items()}
+        by_slot = {
+            "slot": np.tile(np.arange(settled), len(names)),
+            "customer": np.repeat(names, settled),
+            "contracted": contracted[:, :settled].ravel(),
+            "delivered": delivered[:, :settled].ravel(),
+            "payment": horizon.hours * payment[:, :settled].ravel(),
+        }
+        return {"contracts": {"customer": names, **totals}, "curtailments": by_slot}
+
+    def during(self, horizon: Horizon) -> Self:
+        customers = tuple(customer.during(horizon) for customer in self.customers)
+        return super().during(horizon).model_copy(update={"customers": customers})
+
+    @property
+    def _emphasis(self) -> float:
+        """Dividing by `weight` leaves the other agents' costs, and so the prices, in money."""
+        return (1 - self.weight) / self.weight
+
+    @property
+    def _surpluses(self) -> Array:
+        """Each customer's, per day."""
+        order = np.argsort([customer.claimed for customer in self.customers], kind="stable")
+        asked = np.array([customer.min_surplus for customer in self.customers])
+        return np.asarray(np.maximum.accumulate(asked[order])[np.argsort(order)])
+
+    @property
+    def _spendable(self) -> float:
+        return self.budget - float(self._surpluses.sum())
+
+    def _daily_rules(
+        self, curtailed: Expression, k1: Array, rate: Array, hours: float
+    ) -> list[Constraint]:
+        energy = hours * cp.sum(curtailed, axis=1)
+        allowed = np.array([customer.max_energy for customer in self.customers])
+        rules = [energy <= allowed] if np.isfinite(allowed).all() else []
+        # With nothing to spend, the bounds on each slot already keep the payments at zero.
+        if 0 < (budget := self._spendable) < np.inf:
+            spent = rate @ energy / budget
+            if k1.any():
+                spent += cp.sum_squares(np.diag(np.sqrt(hours * k1 / budget)) @ curtailed)
+            rules.append(spent <= 1)
+        return rules
+
+    def _as_delivered(self, contracted: Array) -> Formulation:
+        states = {}
+        for row, (customer, amount) in enumerate(zip(self.customers, contracted, strict=True)):
+            states[f"_contracted_{row}"] = amount
+            states[f"_delivered_{row}"] = customer.delivered(amount)
+        power = -sum(states[f"_delivered_{row}"] for row in range(len(contracted)))
+        return Formulation(power, states=states)
+
+    def _rows(self, plan: Plan, state: str) -> Array:
+        """A row per customer. Until there is a delivery, it is taken to be as contracted."""
+        state = state if f"_{state}_0" in plan.states else "contracted"
+        rows = [plan.states[f"_{state}_{row}"] for row in range(len(self.customers))]
+        return np.maximum(rows, 0.0)
+
+    def _most(self, horizon: Horizon) -> Array:
+        return np.array([customer.most(self._spendable, horizon) for customer in self.customers])
+
+    def _values(self) -> Array:
+        return np.array([self.value if c.value is None else c.value for c in self.customers])
+
+    def _hourly_surpluses(self, horizon: Horizon) -> Array:
+        lengths = [day.stop - day.start for day in contract_days(horizon)]
+        return np.outer(self._surpluses, 1 / (horizon.hours * np.repeat(lengths, lengths)))
+
+    def _payments(self, curtailed: Array, horizon: Horizon) -> Array:
+        """Per hour, with a row per customer."""
+        costs = [c.cost(x, c.claimed) for c, x in zip(self.customers, curtailed, strict=True)]
+        return np.array(costs) + self._hourly_surpluses(horizon)
+
+
+def contract_days(horizon: Horizon) -> list[slice]:
+    """A last, partial day has its own budget and limits too."""
+    end = horizon.days[-1].stop
+    return [*horizon.days, *([slice(end, horizon.slots)] if end < horizon.slots else [])]
