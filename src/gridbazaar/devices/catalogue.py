@@ -3,12 +3,14 @@
 from gridbazaar.devices.appliances import Interruptible, Uninterruptible
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.battery import Battery
+from gridbazaar.devices.contracts import Contracts
 from gridbazaar.devices.curtailment import Curtailment
 from gridbazaar.devices.generator import Generator
 from gridbazaar.devices.grid import Grid
 from gridbazaar.devices.loads import ElasticLoad, FixedLoad, FlexibleLoad
 from gridbazaar.devices.renewables import PV, Wind
 from gridbazaar.devices.reserve import ReserveRequirement
+from gridbazaar.devices.scheduled_wind import ScheduledWind
 
 _DEVICES: tuple[type[Device], ...] = (
     FixedLoad,
@@ -22,6 +24,8 @@ _DEVICES: tuple[type[Device], ...] = (
     Grid,
     Generator,
     Curtailment,
+    Contracts,
+    ScheduledWind,
     ReserveRequirement,
 )
 

@@ -48,6 +48,12 @@ class Generator(Device):
     """Whether it may be switched off."""
     available: Series = Field(default=1, validate_default=True)
     """1 in the slots where it can run, and 0 in an outage."""
+    fuel_multiplier: NonNegative = 1.0
+    """Scales `quadratic`, `linear` and `fixed`."""
+    emissions: NonNegative = 0.0
+    """Carbon emitted per energy."""
+    carbon_price: NonNegative = 0.0
+    """The cost of a unit of `emissions`."""
 
     @field_validator("quadratic")
     @classmethod
@@ -85,7 +91,7 @@ class Generator(Device):
         return Formulation(
             power=-output,
             constraints=constraints,
-            cost=self._cost(output, on),
+            cost=self._with_carbon(self._fuel(output, on), output),
             states={"on": on} if self.can_stop else {},
             extras={RESERVE: -held} if horizon.reserve else {},
             choices=[on] if choosing else [],
@@ -101,7 +107,8 @@ class Generator(Device):
 
     def ask(self, horizon: Horizon) -> Array:
         no_load = self.fixed / self.max if self.can_stop and self.max else 0.0
-        return horizon.full(self.linear + self.quadratic * (self.min + self.max) + no_load)
+        fuel = self.linear + self.quadratic * (self.min + self.max) + no_load
+        return horizon.full(self._with_carbon(fuel, 1.0))
 
     @property
     def lumpy(self) -> bool:
@@ -114,7 +121,8 @@ class Generator(Device):
 
     def incurred(self, plan: Plan, horizon: Horizon) -> Array:
         no_load = self.fixed * plan.states.get("on", self.available)
-        return (self.quadratic * plan.power - self.linear) * plan.power + no_load
+        fuel = (self.quadratic * plan.power - self.linear) * plan.power + no_load
+        return np.asarray(self._with_carbon(fuel, -plan.power))
 
     def at_average_cost(self) -> Self:
         return self.model_copy(update={"quadratic": self.quadratic / 2})
@@ -126,7 +134,10 @@ class Generator(Device):
     def _on(self) -> Array:
         return self.available if self.decided is None else self.decided
 
-    def _cost(self, output: Expression, on: Expression) -> Expression:
+    def _with_carbon(self, fuel: Expression, output: Expression) -> Expression:
+        return self.fuel_multiplier * fuel + self.carbon_price * self.emissions * output
+
+    def _fuel(self, output: Expression, on: Expression) -> Expression:
         """Expanded around the cheapest output, so that being partly on is not priced too low."""
         cost = self.linear * output + self.fixed * on
         if not self.quadratic:

@@ -102,20 +102,23 @@ class CentralDay:
         return changed
 
     def _equilibrium(self) -> None:
-        """Under mem-doa the tariffs follow the prices, so solve until they agree."""
+        """Under mem-doa the tariffs follow the prices, so solve until either side stops."""
         basis: tuple[Array, Array] | None = None
         for iteration in range(_TARIFF_ITERATIONS):
-            before, self.price = self.price, self._problem.solve(self._surcharges)
-            tolerance = self._setting.market.tolerance * largest(self.price)
-            if self._tariffs is None or (iteration and largest(self.price - before) <= tolerance):
+            before = self.price, self._book.bids.copy()
+            self.price = self._problem.solve(self._surcharges)
+            latest = self.price, self._book.bids.copy()
+            if self._tariffs is None or (iteration and any(map(self._agree, before, latest))):
                 self.plans = self._problem.plans()
                 return
             pace = 1 / max(1, iteration - 3)
-            latest = self.price, self._book.bids.copy()
             old = basis or latest
             basis = old[0] + pace * (latest[0] - old[0]), old[1] + pace * (latest[1] - old[1])
             self._surcharges = self._tariffs.surcharges(*basis)
         raise SolveError(f"the tariffs did not settle in {_TARIFF_ITERATIONS} solves")
+
+    def _agree(self, before: Array, after: Array) -> bool:
+        return largest(after - before) <= self._setting.market.tolerance * largest(after)
 
 
 def _is_lumpy_appliance(device: Device) -> bool:

@@ -88,7 +88,7 @@ class Book:
         """A yardstick for when almost nothing is traded, from the size of the smallest agent."""
         sizes = np.maximum(-self.lower, self.upper).max(axis=1)
         sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-        return 0.1 * float(sizes.min()) if len(sizes) else 1.0
+        return 0.005 * float(sizes.min()) if len(sizes) else 1.0
 
     def imbalance(self) -> float:
         """The worst gap between demand and supply, as a share of the peak."""
