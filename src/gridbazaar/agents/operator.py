@@ -48,7 +48,7 @@ class Operator:
         self.own = Participant(spec, setting, folder)
         self._others = {member.name: member for member in members if member.name != spec.name}
         self._attendance = Attendance()
-        self._settlement = Settlement(setting.market)
+        self._settlement = Settlement(setting)
         self._last_price: dict[str, Array] = {}
         self.rounds: list[Round] = []
         self.days: list[DayOutcome] = []

@@ -10,6 +10,7 @@ from gridbazaar.devices.grid import Grid
 from gridbazaar.devices.loads import ElasticLoad, FixedLoad, FlexibleLoad
 from gridbazaar.devices.renewables import PV, Wind
 from gridbazaar.devices.reserve import ReserveRequirement
+from gridbazaar.devices.response import DemandResponse
 from gridbazaar.devices.scheduled_wind import ScheduledWind
 
 _DEVICES: tuple[type[Device], ...] = (
@@ -27,6 +28,7 @@ _DEVICES: tuple[type[Device], ...] = (
     Contracts,
     ScheduledWind,
     ReserveRequirement,
+    DemandResponse,
 )
 
 DEVICES = {device.kind: device for device in _DEVICES}

@@ -20,7 +20,7 @@ def solve_centrally(scenario: Scenario) -> Record:
     """Every agent is taken to optimise, and to forecast without error."""
     setting = scenario.setting
     host = Host(map(_optimising, scenario.agents), setting)
-    settlement, days = Settlement(setting.market), []
+    settlement, days = Settlement(setting), []
     for day in range(setting.time.clearings):
         horizon = setting.horizon(day)
         try:

@@ -8,8 +8,9 @@ from gridbazaar.arrays import Array
 from gridbazaar.horizon import Horizon
 from gridbazaar.market.book import Book
 from gridbazaar.market.ledger import keep_ledger
+from gridbazaar.market.programs import program_items
 from gridbazaar.market.tariffs import Tariffs, margin_base
-from gridbazaar.scenario.schema import MarketRules
+from gridbazaar.scenario.schema import Setting
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,8 @@ class Accounts:
 class Settlement:
     """Settles one day after another, and carries the ledger between them."""
 
-    def __init__(self, rules: MarketRules) -> None:
-        self._rules = rules
+    def __init__(self, setting: Setting) -> None:
+        self._rules, self._programs = setting.market, setting.programs
         self._shares: dict[str, dict[str, float]] = {}
 
     def tariffs(self, book: Book, horizon: Horizon) -> Tariffs | None:
@@ -67,6 +68,8 @@ class Settlement:
                     )
         if self._rules.mechanism == "mem-doa" and "utility" in book.kinds:
             self._add_markups(accounts, book, horizon, energy[:count], margin_base(price[:count]))
+        for item, amounts in program_items(self._programs, book, horizon, price[:count]).items():
+            accounts.add(item, amounts, book.operator)
         if delivered is not traded:
             self._add_deviations(accounts, book, horizon, traded, delivered)
         accounts.add("rent", -accounts.paid.sum() * (np.arange(count) == book.operator))

@@ -51,6 +51,17 @@ class StoreTerms(Struct, frozen=True, gc=False):
     discharge_efficiency: float
 
 
+class Response(Struct, frozen=True, gc=False):
+    """What a customer of a demand-response program declares, so that it can be settled."""
+
+    load: Array
+    """The enrolled load, after its response."""
+    reduced: Array
+    """What it gives up."""
+    refused: Array
+    """What it was contracted to give up, and does not."""
+
+
 class Message(Struct, frozen=True, kw_only=True, gc=False, tag=str.lower, omit_defaults=True):
     """Every message passes between the operator and the one `agent` that it names."""
 
@@ -76,6 +87,7 @@ class Join(Message, frozen=True, kw_only=True):
     store: StoreTerms | None = None
     fixed_charge: float = 0.0
     """Per hour, which a utility recovers from its customers under mem-doa."""
+    response: Response | None = None
 
 
 class Quote(Message, frozen=True, kw_only=True):

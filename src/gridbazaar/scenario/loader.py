@@ -10,6 +10,7 @@ from gridbazaar.errors import InputError, located, suggestion
 from gridbazaar.scenario.agent_reader import AgentReader
 from gridbazaar.scenario.bundled import bundled
 from gridbazaar.scenario.consistency import check_agents
+from gridbazaar.scenario.enrolment import enrolled
 from gridbazaar.scenario.groups import GROUP_FIELDS, MAX_AGENTS, members
 from gridbazaar.scenario.schema import AgentSpec, Scenario, Setting
 from gridbazaar.scenario.validation import as_list, as_mapping, validated
@@ -49,13 +50,13 @@ def _build(source: dict[str, Any], folder: Path) -> Scenario:
     if source.get("version", 1) != 1:
         raise InputError(f"version: this release reads version 1, not {source['version']!r}")
     header = {key: value for key, value in source.items() if key != "agents"}
-    # The market's series can only be read once the time axis and the units are known.
-    frame = validated(Setting, {**header, "market": {}}, also=("agents",))
+    # Series can only be read once the time axis and the units are known.
+    frame = validated(Setting, {**header, "market": {}, "programs": None}, also=("agents",))
     series = SeriesReader(frame.time, frame.units, folder)
     setting = validated(Setting, {**header, "time": frame.time}, series)
     agents = _with_operator(setting, list(_agents(source, setting, series, folder)))
     check_agents(setting, agents)
-    return Scenario(setting, tuple(agents), source, folder, tuple(series.warnings))
+    return enrolled(Scenario(setting, tuple(agents), source, folder, tuple(series.warnings)))
 
 
 def _agents(

@@ -10,6 +10,8 @@ from pydantic import Field, InstanceOf
 from gridbazaar.devices.base import Device
 from gridbazaar.fields import Count, Model, Name, NonNegative, Number, Positive, PowerSeries
 from gridbazaar.horizon import Horizon
+from gridbazaar.scenario.programs import Programs
+from gridbazaar.scenario.uncertainty import Uncertainty
 from gridbazaar.timeline import Timeline, Units
 
 AgentKind: TypeAlias = Literal[
@@ -47,6 +49,10 @@ class Setting(Model):
     time: Timeline
     units: Units = Units()
     market: MarketRules = MarketRules()
+    programs: Programs | None = None
+    """Demand-response programs, of which one may be switched on."""
+    uncertainty: Uncertainty | None = None
+    """What the `programs` study draws its scenarios from. A single run ignores it."""
 
     def horizon(self, day: int = 0) -> Horizon:
         return self.time.horizon(day, reserve=self.market.reserve is not None)
