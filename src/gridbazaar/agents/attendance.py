@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from msgspec.structs import astuple
 
 from gridbazaar.arrays import Array
 from gridbazaar.protocols.messages import (
@@ -37,7 +38,7 @@ class Attendance:
         causes: dict[str, str] = {}
         for answer in answers:
             request = requests.get(answer.agent)
-            if request is None or not _belongs_to(answer, request):
+            if request is None or not belongs_to(answer, request):
                 continue
             if flaw := _flaw(answer, request, slots):
                 causes[answer.agent] = flaw
@@ -58,7 +59,7 @@ class Attendance:
             self.missing[name] = cause
 
 
-def _belongs_to(answer: FromAgent, request: FromOperator) -> bool:
+def belongs_to(answer: FromAgent, request: FromOperator) -> bool:
     return (
         (type(answer) is ANSWER_TO.get(type(request)) or type(answer) is Fault)
         and answer.round == request.round
@@ -93,6 +94,9 @@ def _flaw_in_join(join: Join, slots: int) -> str | None:
         return f"its ask is not {slots} finite numbers"
     if not abs(join.fixed_charge) < LARGEST_NUMBER:
         return "its fixed charge is not a finite number"
+    declared = astuple(join.response) if join.response else ()
+    if not all(_sound(row, slots) and (row >= 0).all() for row in declared):
+        return f"its demand response is not {slots} finite numbers of at least zero"
     if store := join.store:
         shares = (store.retention, store.charge_efficiency, store.discharge_efficiency)
         if not (0 <= store.energy < LARGEST_NUMBER and all(0 < share <= 1 for share in shares)):

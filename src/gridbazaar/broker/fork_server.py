@@ -1,0 +1,193 @@
+"""The parent of the broker and the agents in `processes` mode.
+
+It loads the solvers once and then forks, so that its children share that memory. It has no
+ZeroMQ context and no thread of its own, since neither survives a fork. Its standard input brings
+the orders, and then serves as a lifeline: when that closes, everything ends.
+"""
+
+import gc
+import logging
+import os
+import pickle
+import select
+import shutil
+import signal
+import sys
+import traceback
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from threading import Event, Thread
+from typing import Any, NoReturn
+
+from gridbazaar.agents.participant import History
+from gridbazaar.broker.hosting import rehearse, serve
+from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
+from gridbazaar.broker.lanes import Lanes
+from gridbazaar.broker.link import Link
+from gridbazaar.broker.logs import listing
+from gridbazaar.broker.server import Broker
+from gridbazaar.errors import GridbazaarError, InputError, UnreachableError
+from gridbazaar.plugins import describe_failure
+from gridbazaar.protocols.messages import Bill
+from gridbazaar.scenario.schema import AgentSpec, Setting
+
+
+@dataclass(frozen=True)
+class Share:
+    """The agents of one process."""
+
+    identities: Sequence[Identity]
+    specs: bytes
+    """Pickled, so that users' code is first loaded in the process that runs it."""
+
+
+@dataclass(frozen=True)
+class Orders:
+    setting: Setting
+    folder: Path
+    broker: Identity
+    roster: Roster
+    shares: Sequence[Share]
+    rehearsed: Sequence[AgentSpec]
+
+
+class Dropbox:
+    """A private folder for what the children tell the launcher, and the operator must not see."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def leave(self, name: str, value: object) -> None:
+        partial_file = self.folder / uuid.uuid4().hex
+        partial_file.write_bytes(pickle.dumps(value))
+        partial_file.replace(self.folder / name)
+
+    def endpoint(self) -> str | None:
+        endpoint: str | None = self._read("endpoint")
+        return endpoint
+
+    def failure(self) -> GridbazaarError | None:
+        failure: GridbazaarError | None = self._read("failure")
+        return failure
+
+    def recall(self, run: str, name: str) -> History:
+        return {}
+
+    def record(self, bills: Sequence[Bill], histories: Mapping[str, History]) -> None:
+        days = [(bill.agent, bill.day, histories[bill.agent][bill.day]) for bill in bills]
+        self.leave(f"{uuid.uuid4().hex}.days", days)
+
+    def histories(self) -> dict[str, History]:
+        histories: dict[str, History] = {}
+        for path in self.folder.glob("*.days"):
+            for name, day, plans in self._read(path.name):
+                histories.setdefault(name, {})[day] = plans
+        return histories
+
+    def _read(self, name: str) -> Any:
+        try:
+            return pickle.loads((self.folder / name).read_bytes())
+        except FileNotFoundError:
+            return None
+
+
+def main() -> None:
+    dropbox = Dropbox(Path(sys.argv[1]))
+    children: dict[int, Share | None] = {}
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    logging.getLogger("gridbazaar").setLevel(logging.ERROR)
+    try:
+        with suppress(EOFError, pickle.UnpicklingError):
+            _start(pickle.load(sys.stdin.buffer), dropbox, children)
+            while not _launcher_gone(0.2):
+                _reap(children, dropbox)
+    finally:
+        for pid in children:
+            os.kill(pid, signal.SIGKILL)
+        for pid in children:
+            os.waitpid(pid, 0)
+        shutil.rmtree(dropbox.folder, ignore_errors=True)
+    os.killpg(0, signal.SIGKILL)
+
+
+def _start(orders: Orders, dropbox: Dropbox, children: dict[int, Share | None]) -> None:
+    try:
+        children[_fork(partial(_be_broker, orders, dropbox), dropbox)] = None
+        rehearse(orders.rehearsed, orders.setting)
+        while (endpoint := dropbox.endpoint()) is None:
+            _reap(children, dropbox)
+            if _launcher_gone(0.01):
+                return
+        address = BrokerAddress(endpoint, orders.broker.public_key)
+        # Else the collector would touch, and so copy, every shared page in every child.
+        gc.freeze()
+        for share in orders.shares:
+            if _launcher_gone(0):
+                return
+            children[_fork(partial(_be_host, orders, share, address, dropbox), dropbox)] = share
+    except OSError as error:
+        reason = f"cannot start process {len(children)}: {error.strerror}"
+        dropbox.leave("failure", InputError(f"{reason}; pack the agents with --processes"))
+
+
+def _fork(job: Callable[[], None], dropbox: Dropbox) -> int:
+    if pid := os.fork():
+        return pid
+    try:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        Thread(target=_follow_launcher, daemon=True).start()
+        job()
+    except GridbazaarError as error:
+        dropbox.leave("failure", error)
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        os._exit(1)
+
+
+def _be_broker(orders: Orders, dropbox: Dropbox) -> None:
+    broker = Broker(orders.broker, orders.roster, "tcp://127.0.0.1:0")
+    dropbox.leave("endpoint", broker.endpoint)
+    broker.serve(Event())
+
+
+def _be_host(orders: Orders, share: Share, address: BrokerAddress, dropbox: Dropbox) -> None:
+    try:
+        specs = pickle.loads(share.specs)
+    except Exception as error:
+        reason = f"cannot be loaded in another process: {describe_failure(error)}"
+        raise InputError(f"agent {_names(share)} {reason}") from error
+    lanes = Lanes([(spec, orders.folder) for spec in specs], orders.setting, dropbox)
+    dropbox.leave(f"{os.getpid()}.started", None)
+    serve(Link(address, share.identities, float("inf")), lanes, float("inf"))
+
+
+def _reap(children: dict[int, Share | None], dropbox: Dropbox) -> None:
+    """An agent that dies in the market goes missing. Any other death ends the run."""
+    while children and (pid := os.waitpid(-1, os.WNOHANG)[0]):
+        share = children.pop(pid)
+        if dropbox.failure():
+            continue
+        if share is None:
+            dropbox.leave("failure", UnreachableError("the broker's process has died"))
+        elif not (dropbox.folder / f"{pid}.started").exists():
+            reason = f"the process of agent {_names(share)} died as it started"
+            dropbox.leave("failure", InputError(reason))
+
+
+def _names(share: Share) -> str:
+    return listing([identity.name for identity in share.identities])
+
+
+def _launcher_gone(timeout: float | None) -> bool:
+    return bool(select.select([0], [], [], timeout)[0])
+
+
+def _follow_launcher() -> NoReturn:
+    """In case the fork server is killed together with the launcher."""
+    _launcher_gone(None)
+    os._exit(1)

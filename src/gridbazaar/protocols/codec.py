@@ -1,0 +1,137 @@
+"""Frames and messages as msgpack. Whatever a peer sends is either decoded or Refused."""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import Annotated, Any, TypeAlias, TypeVar
+
+import numpy as np
+from msgspec import DecodeError, Meta, Raw, Struct, msgpack
+
+from gridbazaar.arrays import Array
+from gridbazaar.protocols.frames import (
+    MAX_AGENTS,
+    MAX_ARRAYS,
+    MAX_FRAME_BYTES,
+    MAX_MESSAGE_BYTES,
+    VERSION,
+    AnyFrame,
+    Batch,
+    Frame,
+    Refused,
+)
+from gridbazaar.protocols.messages import FromAgent, FromOperator, Message
+
+Payload: TypeAlias = bytes | memoryview
+Decoded = TypeVar("Decoded")
+
+FLOAT64 = np.dtype("<f8")
+
+
+class Address(Struct, gc=False):
+    """As much of a message as routing needs."""
+
+    type: str
+    agent: str
+
+
+class _Versioned(Struct):
+    v: int
+
+
+_FEW = Meta(max_length=MAX_AGENTS)
+_REQUESTS = Annotated[list[FromOperator], _FEW]
+_ANSWERS = Annotated[list[FromAgent], _FEW]
+_ADDRESSES = Annotated[list[Address], _FEW]
+_UNREAD = Annotated[list[Raw], _FEW]
+_ARRAYS = Annotated[list[memoryview], Meta(max_length=MAX_ARRAYS)]
+
+
+def encode(frame: Frame) -> bytes:
+    return msgpack.encode(frame)
+
+
+def decode(payload: Payload) -> AnyFrame:
+    if len(payload) > MAX_FRAME_BYTES:
+        raise Refused("oversized", f"a frame may have {MAX_FRAME_BYTES:,} bytes at most")
+    # The version is read alone, since another version's frames may have any shape.
+    if (version := _read(payload, _decoder(_Versioned)).v) != VERSION:
+        raise Refused("version", f"this side speaks version {VERSION}, not {version}")
+    frame: AnyFrame = _read(payload, _decoder(AnyFrame))
+    return frame
+
+
+def pack(messages: Sequence[Message]) -> Iterator[bytes]:
+    """The messages as one batch, or as several if one would be too large."""
+    places: dict[bytes, int] = {}
+
+    def place(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        return places.setdefault(value.astype(FLOAT64, copy=False).tobytes(), len(places))
+
+    listed = Raw(msgpack.encode(messages, enc_hook=place))
+    payload = encode(Batch(arrays=Raw(msgpack.encode(list(places))), messages=listed))
+    fits = len(payload) <= MAX_FRAME_BYTES and len(messages) <= MAX_AGENTS
+    if (fits and len(places) <= MAX_ARRAYS) or len(messages) == 1:
+        yield payload
+    else:
+        yield from pack(messages[: len(messages) // 2])
+        yield from pack(messages[len(messages) // 2 :])
+
+
+def requests_in(batch: Batch) -> list[FromOperator]:
+    return _unpack(batch, _REQUESTS)
+
+
+def answers_in(batch: Batch) -> list[FromAgent]:
+    return _unpack(batch, _ANSWERS)
+
+
+def addresses_in(batch: Batch) -> list[Address]:
+    addresses: list[Address] = _read(batch.messages, _decoder(_ADDRESSES))
+    return addresses
+
+
+def require_small_messages(batch: Batch) -> None:
+    """Checked before anything is built from them, since small items swell when decoded."""
+    if len(batch.messages) <= MAX_MESSAGE_BYTES:
+        return
+    if max(map(len, _read(batch.messages, _decoder(_UNREAD))), default=0) > MAX_MESSAGE_BYTES:
+        raise Refused(
+            "oversized", f"a message may have {MAX_MESSAGE_BYTES:,} bytes besides its arrays"
+        )
+
+
+def _unpack(batch: Batch, shape: Any) -> list[Any]:
+    arrays = dict(enumerate(_arrays(batch)))
+    decoder = msgpack.Decoder(shape, dec_hook=lambda _, place: arrays[place])
+    try:
+        messages: list[Any] = _read(batch.messages, decoder)
+    except KeyError:
+        raise Refused("malformed", "a message names an array that the batch lacks") from None
+    return messages
+
+
+def _arrays(batch: Batch) -> list[Array]:
+    """Read-only, and copied out of the frame, where they lie unaligned."""
+    parts = _read(batch.arrays, _decoder(_ARRAYS))
+    sizes = set(map(len, parts))
+    if any(size % FLOAT64.itemsize for size in sizes):
+        raise Refused("malformed", "an array should have 8 bytes for each number")
+    if len(sizes) == 1 and 0 not in sizes:
+        return list(np.frombuffer(b"".join(parts), FLOAT64).reshape(len(parts), -1))
+    return [np.frombuffer(bytes(part), FLOAT64) for part in parts]
+
+
+@cache
+def _decoder(shape: Any) -> "msgpack.Decoder[Any]":
+    return msgpack.Decoder(shape)
+
+
+def _read(payload: Payload | Raw, decoder: "msgpack.Decoder[Decoded]") -> Decoded:
+    try:
+        return decoder.decode(payload)
+    except RecursionError:
+        raise Refused("oversized", "the frame is nested too deeply") from None
+    except (DecodeError, ValueError, TypeError, OverflowError) as error:
+        raise Refused("malformed", str(error)) from None
