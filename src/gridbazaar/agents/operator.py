@@ -5,6 +5,7 @@ sends `outgoing`, gathers answers until it has them all or loses patience, and c
 """
 
 from collections.abc import Generator, Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias, TypeVar
 
@@ -13,6 +14,7 @@ import numpy as np
 from gridbazaar.agents.attendance import Attendance
 from gridbazaar.agents.participant import Participant
 from gridbazaar.arrays import Array
+from gridbazaar.devices.base import Plan
 from gridbazaar.errors import SolveError
 from gridbazaar.horizon import Horizon
 from gridbazaar.market.book import Book
@@ -35,6 +37,18 @@ Ending = TypeVar("Ending")
 Exchanges: TypeAlias = Generator[list[FromOperator], Sequence[FromAgent], Ending]
 
 
+@dataclass(frozen=True)
+class SettledDay:
+    """All that the operator keeps of a day. Journals store it, so a new field needs a default."""
+
+    outcome: DayOutcome
+    rounds: list[Round]
+    price: dict[str, Array]
+    """By market, with the look-ahead."""
+    plans: list[Plan]
+    """Of its own devices."""
+
+
 class Operator:
     def __init__(
         self,
@@ -43,7 +57,9 @@ class Operator:
         members: Iterable[Member],
         run: str = "local",
         folder: Path | None = None,
+        settled: Iterable[SettledDay] = (),
     ) -> None:
+        """It begins with the day after those that are `settled`."""
         self.setting, self.run = setting, run
         self.own = Participant(spec, setting, folder)
         self._others = {member.name: member for member in members if member.name != spec.name}
@@ -56,6 +72,8 @@ class Operator:
         """The latest price of energy at the operator's connection."""
         self.done = False
         """Once true, `outgoing` holds the Close messages, and there is nothing to advance."""
+        for day in settled:
+            self._restore(day)
         self._script = self._run()
         self.outgoing: list[FromOperator] = next(self._script)
 
@@ -73,8 +91,20 @@ class Operator:
         """Close the current exchange with the answers that came, in any order."""
         self.outgoing = self._script.send(answers)
 
+    def last_settled(self) -> SettledDay:
+        """The day whose bills are in `outgoing`."""
+        outcome = self.days[-1]
+        rounds = [played for played in self.rounds if played.day == outcome.day]
+        return SettledDay(outcome, rounds, self._last_price, self.own.history[outcome.day])
+
+    def _restore(self, day: SettledDay) -> None:
+        self.days.append(day.outcome)
+        self.rounds += day.rounds
+        self._last_price, self.own.history[day.outcome.day] = day.price, day.plans
+        self._settlement.restore(day.outcome.agents, day.outcome.accounts)
+
     def _run(self) -> Exchanges[None]:
-        for day in range(self.setting.time.clearings):
+        for day in range(len(self.days), self.setting.time.clearings):
             yield from self._trade(day, self.setting.horizon(day))
             if self.days[-1].status != "converged":
                 break
@@ -92,6 +122,7 @@ class Operator:
         ]
 
     def _trade(self, day: int, horizon: Horizon) -> Exchanges[None]:
+        self._horizon = horizon
         self.own.begin(day, horizon)
         joins = [self.own.join(self._invitation(day, self.own.name))]
         invitations = [self._invitation(day, name) for name in self._others]
@@ -146,7 +177,8 @@ class Operator:
         return self._attendance.take(requests, answers, horizon.slots)
 
     def _invitation(self, day: int, name: str) -> Open:
-        return Open(run=self.run, day=day, round=0, agent=name)
+        first, slots = self._horizon.first, self._horizon.slots
+        return Open(run=self.run, day=day, round=0, agent=name, first_slot=first, slots=slots)
 
     def _own_bid(self, quote: Quote) -> Bid:
         try:

@@ -1,5 +1,6 @@
 """Bills. Every item is a transfer between agents, so the bills sum to zero."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -74,6 +75,12 @@ class Settlement:
             self._add_deviations(accounts, book, horizon, traded, delivered)
         accounts.add("rent", -accounts.paid.sum() * (np.arange(count) == book.operator))
         return accounts
+
+    def restore(self, agents: Sequence[str], accounts: Accounts) -> None:
+        """Carry on from a day that an earlier process settled."""
+        for store, ledger in accounts.ledger.items():
+            shares = zip(agents, ledger["closing_share"].tolist(), strict=True)
+            self._shares.setdefault(store, {}).update(shares)
 
     def _add_markups(
         self, accounts: Accounts, book: Book, horizon: Horizon, energy: Array, base: Array

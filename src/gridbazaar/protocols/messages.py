@@ -74,6 +74,10 @@ class Message(Struct, frozen=True, kw_only=True, gc=False, tag=str.lower, omit_d
 class Open(Message, frozen=True, kw_only=True):
     """A day's market is open: the agent should join."""
 
+    first_slot: int = 0
+    slots: int = 0
+    """The length of the day's arrays, with any look-ahead, for clients that know no calendar."""
+
 
 class Join(Message, frozen=True, kw_only=True):
     ranges: dict[str, Range | None]
