@@ -74,10 +74,11 @@ class Settlement:
         if delivered is not traded:
             self._add_deviations(accounts, book, horizon, traded, delivered)
         accounts.add("rent", -accounts.paid.sum() * (np.arange(count) == book.operator))
+        self.restore(list(book.index), accounts)
         return accounts
 
     def restore(self, agents: Sequence[str], accounts: Accounts) -> None:
-        """Carry on from a day that an earlier process settled."""
+        """Carry on from the ledger of a settled day."""
         for store, ledger in accounts.ledger.items():
             shares = zip(agents, ledger["closing_share"].tolist(), strict=True)
             self._shares.setdefault(store, {}).update(shares)
@@ -108,9 +109,6 @@ class Settlement:
             accounts.add("store_markup", (member.markup - 1) * (served * base).sum(axis=1), store)
             penalty = (penalised - member.markup) * (trades.beyond_share * base).sum(axis=1)
             accounts.add("store_penalty", penalty, store)
-            self._shares[member.name] = self._shares.get(member.name, {}) | dict(
-                zip(book.index, trades.closing.tolist(), strict=True)
-            )
             accounts.ledger[member.name] = {
                 "contributed": trades.contributed.sum(axis=1),
                 "within_share": trades.within_share.sum(axis=1),
