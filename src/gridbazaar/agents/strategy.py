@@ -1,15 +1,22 @@
 """How an agent answers quotes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any, Generic, TypeAlias, TypeVar, cast
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Device
+from gridbazaar.errors import InputError
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import Bill, Quote
+
+Changes: TypeAlias = Mapping[str, Mapping[str, Any]]
+"""By device name, new values for some of its fields."""
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -17,45 +24,67 @@ class Situation:
     """What a strategy is given at the start of each day."""
 
     name: str
-    devices: tuple[Device, ...]
+    devices: Mapping[str, Device]
     horizon: Horizon
     rng: np.random.Generator
-    optimise: Callable[[Quote], Array]
+    optimise: Callable[[Quote, Changes], Array]
+
+
+class _Given(Generic[Value]):
+    """A part of the situation. Unlike a property, it yields to a subclass's own attribute."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, strategy: "Strategy | None", owner: type) -> Value:
+        return cast(Value, self if strategy is None else getattr(strategy._situation(), self._name))
 
 
 class Strategy:
     """Subclass this and write `bid`. A scenario's `options` go to your `__init__`."""
 
-    _situation: Situation
+    name = _Given[str]()
+    """The agent's name."""
+    devices = _Given[Mapping[str, Device]]()
+    """The agent's own devices by name, read-only, as it foresees them over today's horizon."""
+    horizon = _Given[Horizon]()
+    """The slots that today's quotes cover."""
+    rng = _Given[np.random.Generator]()
+    """The agent's own generator, fixed by the scenario's seed, the agent's name and the day."""
 
-    def bid(self, quote: Quote) -> ArrayLike:
-        """Net power in each slot; consumption is positive."""
-        raise NotImplementedError(f"{type(self).__name__} has no bid(self, quote)")
+    _given: Situation | None = None
+
+    def prepare(self) -> None:
+        """Called before each day's first bid."""
+
+    def bid(self, quote: Quote) -> ArrayLike | Mapping[str, ArrayLike]:
+        """Net power in each slot, or each device's by its name. Consumption is positive."""
+        raise NotImplementedError
 
     def settled(self, bill: Bill) -> None:
-        """Called once for each day that is settled."""
+        """Called once for each day that is settled, with the bill cut to that day's slots."""
 
-    def optimise(self, quote: Quote) -> Array:
-        """The built-in optimiser's answer to `quote`."""
-        return self._situation.optimise(quote)
+    def optimise(
+        self, quote: Quote, *, price: ArrayLike | None = None, changes: Changes | None = None
+    ) -> Array:
+        """The built-in optimiser's answer to `quote`.
 
-    @property
-    def devices(self) -> tuple[Device, ...]:
-        """The agent's own devices, read-only, with their series cut to today's horizon."""
-        return self._situation.devices
+        It can be told another `price`, or `changes` such as `{"battery": {"min_energy": 2}}`.
+        """
+        if price is not None:
+            told = np.asarray(price, dtype=np.float64)
+            if told.shape not in ((), quote.price.shape) or not np.isfinite(told).all():
+                raise InputError(f"price should be one finite number, or {len(quote.price)}")
+            quote = replace(quote, price=np.full(quote.price.shape, told))
+        return self._situation().optimise(quote, changes or {})
 
-    @property
-    def horizon(self) -> Horizon:
-        return self._situation.horizon
+    def _situation(self) -> Situation:
+        if self._given is None:
+            raise InputError(
+                "a strategy learns of its agent when the day opens: use prepare(), not __init__()"
+            )
+        return self._given
 
-    @property
-    def rng(self) -> np.random.Generator:
-        """The agent's own generator, fixed by the scenario's seed."""
-        return self._situation.rng
-
-
-class Optimiser(Strategy):
-    """Bids whatever is cheapest for its devices at the quoted prices."""
-
-    def bid(self, quote: Quote) -> Array:
-        return self.optimise(quote)
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy belongs to no agent."""
+        return {name: value for name, value in vars(self).items() if name != "_given"}

@@ -1,70 +1,143 @@
 """The market as a Mesa model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from itertools import count
+from typing import Any
 
 import mesa
 
 from gridbazaar.agents.host import Host
 from gridbazaar.agents.operator import Operator
-from gridbazaar.arrays import Array
-from gridbazaar.protocols.messages import Bid, FromAgent
+from gridbazaar.agents.participant import Participant
+from gridbazaar.agents.strategy import Strategy
+from gridbazaar.arrays import Array, read_only
+from gridbazaar.devices.base import Device
+from gridbazaar.errors import GridbazaarError
+from gridbazaar.protocols.messages import Bill
 from gridbazaar.results.assembly import Record, full_result
 from gridbazaar.results.result import Result
+from gridbazaar.scenario.changes import changed
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
-from gridbazaar.scenario.schema import AgentSpec
 
 
 class MarketAgent(mesa.Agent):  # type: ignore[misc]
     """A participant as Mesa sees it."""
 
-    def __init__(self, model: "MarketModel", spec: AgentSpec) -> None:
+    def __init__(self, model: "MarketModel", participant: Participant) -> None:
         super().__init__(model)
+        self._participant = participant
+        spec = participant.spec
         self.name, self.kind, self.type = spec.name, spec.kind, spec.type
-        self.bid: Array | None = None
+        self.paid = 0.0
+        """The sum of its bills so far."""
+
+    @property
+    def bid(self) -> Array | None:
+        """Its latest net power in each slot."""
+        return None if (power := self._participant.power) is None else read_only(power)
+
+    @property
+    def devices(self) -> dict[str, Device]:
+        """By name, as they stand at the start of the day being cleared."""
+        return {device.name: device for device in self._participant.devices}
+
+    @property
+    def strategy(self) -> Strategy:
+        return self._participant.strategy
+
+    def __repr__(self) -> str:
+        return f"MarketAgent({self.name!r})"
 
 
 class MarketModel(mesa.Model):  # type: ignore[misc]
-    """A step is a round. `running` turns false when the last day has ended."""
+    """A step is a round. `running` turns false when the last day has ended.
 
-    def __init__(self, scenario: ScenarioLike, *, collect_agents: bool = True) -> None:
-        self._scenario = loaded = load_scenario(scenario)
+    `seed` replaces the scenario's, and `changes` sets any of its fields by path. The reporters
+    are added to those of `datacollector`; `collect_agents=False` drops its records of agents.
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        *,
+        seed: int | None = None,
+        changes: Mapping[str, object] | None = None,
+        collect_agents: bool = True,
+        model_reporters: Mapping[str, Any] | None = None,
+        agent_reporters: Mapping[str, Any] | None = None,
+    ) -> None:
+        loaded = load_scenario(scenario)
+        if changes := {**(changes or {}), **({} if seed is None else {"seed": seed})}:
+            loaded = load_scenario(changed(loaded.source, changes), folder=loaded.folder)
         super().__init__(rng=loaded.setting.seed)
+        self._loaded, self._agent_ids = loaded, count(1)
         self._host = Host(loaded.participants, loaded.setting, loaded.folder)
         members = [agent.member for agent in loaded.agents]
         self.operator = Operator(loaded.operator, loaded.setting, members, folder=loaded.folder)
-        self._by_name = {spec.name: MarketAgent(self, spec) for spec in loaded.participants}
+        self._by_name = {name: MarketAgent(self, p) for name, p in self._host.participants.items()}
+        of_agents = {name: name for name in ("name", "type", "bid", "paid")}
         self.datacollector = mesa.DataCollector(
-            model_reporters={
-                "phase": lambda model: model.operator.rounds[-1].phase,
-                "imbalance": lambda model: model.operator.rounds[-1].imbalance,
-                "price": lambda model: model.operator.price,
-            },
-            agent_reporters={"name": "name", "type": "type", "bid": "bid"}
-            if collect_agents
-            else None,
+            model_reporters={**_MODEL_REPORTERS, **(model_reporters or {})},
+            agent_reporters={**of_agents, **(agent_reporters or {})} if collect_agents else None,
         )
+        self.price: Array | None = None
+        """The price of energy in each slot, as quoted in the latest round."""
+        self._reach_next_round()
+
+    @property
+    def day(self) -> int:
+        """How many days have ended."""
+        return len(self.operator.days)
+
+    def agent(self, name: str) -> MarketAgent:
+        return self._by_name[name]
 
     def step(self) -> None:
-        operator, played = self.operator, len(self.operator.rounds)
-        while not operator.done and (len(operator.rounds) == played or not operator.quoting):
-            answers = self._host.handle(operator.outgoing)
-            self._note(answers)
-            operator.advance(answers)
-        if len(operator.rounds) > played:
+        if not self.operator.done:
+            self.price = self.operator.price
+            self._exchange()
+            self._reach_next_round()
             self.datacollector.collect(self)
-        self.running = not operator.done
+
+    def run_day(self) -> None:
+        """Step until the day being cleared has ended."""
+        today = self.day
+        while self.running and self.day == today:
+            self.step()
 
     def result(self) -> Result:
-        """The result tables, once the model has stopped running."""
-        if self.running:
-            raise RuntimeError("the market is still running: step it until `running` is false")
+        """The result tables, once the last day has ended."""
         operator = self.operator
+        if not operator.done:
+            raise GridbazaarError("the market is still running: call run_model() first")
         histories = {**self._host.histories, operator.own.name: operator.own.history}
-        return full_result(
-            self._scenario, Record(operator.days, operator.rounds, histories), "mesa"
-        )
+        return full_result(self._loaded, Record(operator.days, operator.rounds, histories), "mesa")
 
-    def _note(self, answers: Sequence[FromAgent]) -> None:
-        for answer in answers:
-            if isinstance(answer, Bid):
-                self._by_name[answer.agent].bid = answer.power
+    def register_agent(self, agent: Any) -> None:
+        """Count agents here: Mesa 3.3 does so in a class attribute that never lets a model go."""
+        if (counters := getattr(mesa.Agent, "_ids", None)) is not None:
+            counters.pop(self, None)
+            agent.unique_id = next(self._agent_ids)
+        super().register_agent(agent)
+
+    def _reach_next_round(self) -> None:
+        """Settle and open days, which takes no step."""
+        while not (self.operator.done or self.operator.quoting):
+            for message in self.operator.outgoing:
+                if isinstance(message, Bill):
+                    self._by_name[message.agent].paid += message.paid
+            self._exchange()
+        self.running = not self.operator.done
+
+    def _exchange(self) -> None:
+        self.operator.advance(self._host.handle(self.operator.outgoing))
+
+
+def _of_last_round(field: str) -> Any:
+    return lambda model: getattr(model.operator.rounds[-1], field)
+
+
+_MODEL_REPORTERS = {
+    **{field: _of_last_round(field) for field in ("day", "phase", "imbalance", "movement")},
+    "price": "price",
+}

@@ -1,0 +1,107 @@
+"""Getting as near to a traded schedule as an agent's devices can."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from gridbazaar.agents.forecast import revealed
+from gridbazaar.arrays import Array, largest
+from gridbazaar.devices.base import Device, Plan
+from gridbazaar.protocols.messages import ENERGY, Bill, Quote, Terms
+from gridbazaar.solvers.own_problem import OwnProblem
+
+# So stiff that a whole price moves the answer by the inverse of this share.
+_RIGID = 1e7
+_HINT = 1e-4
+_ROUNDING = 1e-5
+
+
+class Delivery:
+    """The devices as they turn out once `bid`, the problem behind the bids, has been traded."""
+
+    def __init__(self, bid: OwnProblem, truth: Sequence[Device], *, traded: bool = True) -> None:
+        """Without `traded`, the problem's last answer is a delivery already."""
+        self._horizon = horizon = bid.horizon
+        real = [revealed(*pair, horizon) for pair in zip(bid._devices, truth, strict=True)]
+        if traded and any(map(may_deviate, real)):
+            real = [
+                device.delivering(plan, horizon) if may_deviate(device) else device  # type: ignore
+                for device, plan in zip(real, bid.plans(), strict=True)
+            ]
+        unchanged = all(new is old for new, old in zip(real, bid._devices, strict=True))
+        self._problem = bid if unchanged else OwnProblem(real, horizon)
+        self._truth = truth
+        self._separate: list[Plan] | None = None
+
+    def together(self, quote: Quote) -> dict[str, Array]:
+        """The answer when the devices can make up for each other."""
+        self._separate = None
+        return self._problem.solve(quote)
+
+    def separately(
+        self, quote: Quote, beliefs: Sequence[Device], wishes: Sequence[Array]
+    ) -> dict[str, Array]:
+        """The answer when each device follows a schedule of its own."""
+        self._separate = [
+            self._follow(*parts, quote) for parts in zip(beliefs, self._truth, wishes, strict=True)
+        ]
+        return {ENERGY: sum((plan.power for plan in self._separate), self._horizon.zeros())}
+
+    def plans(self) -> list[Plan]:
+        return self._separate or self._problem.plans()
+
+    def amounts_to(self, power: Array) -> bool:
+        """A bid is billed as it stands when the delivery differs only by rounding."""
+        powers = np.array([plan.power for plan in self.plans()])
+        return largest(powers.sum(axis=0) - power) <= _ROUNDING * largest(powers)
+
+    def _follow(self, belief: Device, truth: Device, wish: Array, quote: Quote) -> Plan:
+        horizon = self._horizon
+        device = revealed(belief, truth, horizon)
+        expected, real = belief.baseline(horizon), device.baseline(horizon)
+        if device is not belief and expected is not None and real is not None:
+            # Panels that were to give all they could still do so.
+            wish = np.where(np.isclose(wish, expected), real, wish)
+        # Devices make whole choices by price, so the wished slots are made the cheap ones. The
+        # anchor moves to match, which leaves the objective as it was.
+        stiffness = _rigid(quote.price, wish)
+        price, anchor = -_HINT * stiffness * wish, (1 - _HINT) * wish
+        problem = OwnProblem([device], horizon)
+        problem.solve(
+            replace(quote, price=price, anchor=anchor, stiffness=stiffness, surcharges=())
+        )
+        return problem.plans()[0]
+
+
+def may_deviate(device: Device) -> bool:
+    return getattr(device, "may_deviate", False)
+
+
+def pinned(quote: Quote, power: Array) -> Quote:
+    """A quote whose answer is `power`, or else the nearest that is possible."""
+    return replace(quote, anchor=power, stiffness=_rigid(quote.price, power))
+
+
+def order_to_deliver(bill: Bill) -> Quote:
+    """For when the settled power is not an agent's last answer, as after a restart."""
+    stiffness = _rigid(bill.price, bill.power)
+    return Quote(
+        run=bill.run,
+        day=bill.day,
+        round=bill.round,
+        agent=bill.agent,
+        price=bill.price,
+        anchor=bill.power,
+        stiffness=stiffness,
+        phase="deliver",
+        extras={
+            product: Terms(np.zeros_like(amount), amount, stiffness)
+            for product, amount in (bill.extras or {}).items()
+        },
+        commitment=-1,
+    )
+
+
+def _rigid(price: Array, power: Array) -> Array:
+    return np.full(len(power), _RIGID * (largest(price) or 1.0) / (largest(power) or 1.0))

@@ -1,0 +1,163 @@
+"""Running one agent's strategy: what it is given, and what is accepted from it."""
+
+import copy
+import inspect
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from gridbazaar.agents.built_in import STRATEGIES, Optimiser
+from gridbazaar.agents.deadline import Deadline
+from gridbazaar.agents.delivery import pinned
+from gridbazaar.agents.strategy import Situation, Strategy
+from gridbazaar.agents.what_if import WhatIf
+from gridbazaar.arrays import Array, read_only
+from gridbazaar.devices.base import Device
+from gridbazaar.errors import InputError, located, suggestion
+from gridbazaar.horizon import Horizon
+from gridbazaar.plugins import defined_at, load_class
+from gridbazaar.protocols.messages import ENERGY, Bill, Quote, Surcharge
+from gridbazaar.scenario.schema import AgentSpec, Setting
+from gridbazaar.seeding import stream
+from gridbazaar.solvers.own_problem import OwnProblem
+
+
+def make_strategy(spec: AgentSpec, setting: Setting, folder: Path | None) -> Strategy:
+    """The agent's own instance, which shares nothing with another agent's or another run's."""
+    given = spec.strategy
+    if given is None:
+        return Optimiser()
+    with located(f"agent '{spec.name}': strategy"):
+        if isinstance(given, str):
+            given = load_class(given, Strategy, folder, STRATEGIES)
+        kind: type[Strategy] = given if isinstance(given, type) else type(given)
+        if not issubclass(kind, Strategy):
+            raise InputError(f"should be a name, module:Class or a Strategy, not {given!r}")
+        if kind.bid is Strategy.bid:
+            raise InputError(f"{defined_at(kind)} has no method bid(self, quote)")
+        deadline = Deadline(setting.market.deadline)
+        if given is kind:
+            _check_options(kind, spec.options)
+            return deadline.call(lambda: kind(**copy.deepcopy(spec.options)))
+        if spec.options:
+            raise InputError("options go to a class, but this is an object that is already built")
+        built: Strategy = given
+        return deadline.call(lambda: copy.deepcopy(built))
+
+
+def _check_options(kind: type, options: Mapping[str, Any]) -> None:
+    signature = inspect.signature(kind)
+    try:
+        signature.bind(**options)
+    except TypeError as error:
+        known, problem = signature.parameters, str(error)
+        if unknown := next((name for name in options if name not in known), None):
+            advice = suggestion(unknown, known) if known else "it takes none"
+            problem = f"unknown option '{unknown}'; {advice}"
+        raise InputError(f"{defined_at(kind)}: {problem}") from None
+
+
+class Strategist:
+    def __init__(self, strategy: Strategy, name: str, setting: Setting) -> None:
+        self._strategy, self._name, self._seed = strategy, name, setting.seed
+        self._deadline = Deadline(setting.market.deadline)
+        self.failure: str | None = None
+        """Why its latest bid failed, if it did."""
+
+    def begin(
+        self, day: int, devices: Sequence[Device], horizon: Horizon, problem: OwnProblem
+    ) -> None:
+        self._names = [device.name for device in devices]
+        self._problem, self._horizon = problem, horizon
+        self._what_if = WhatIf(problem, devices, horizon)
+        self._strategy._given = Situation(
+            self._name,
+            MappingProxyType(dict(zip(self._names, devices, strict=True))),
+            horizon,
+            stream(self._seed, "strategy", self._name, day),
+            self._what_if.optimise,
+        )
+        self._prepared, self.failure = False, None
+        self._power: Array | None = None
+        self._by_device: list[Array] | None = None
+
+    def bid(self, quote: Quote) -> dict[str, Array]:
+        """Energy is the strategy's to choose. Other products follow from that by the optimiser."""
+        try:
+            with located("strategy"):
+                self._power = power = self._read(self._deadline.call(partial(self._ask, quote)))
+        except InputError as error:
+            self.failure = str(error)
+            raise
+        self.failure = None
+        if not quote.extras:
+            return {ENERGY: power}
+        behind = self._what_if.answer_behind(power)
+        return {
+            **(behind[1] if behind else self._problem.solve(pinned(quote, power))),
+            ENERGY: power,
+        }
+
+    def wishes(self, traded: Array) -> list[Array] | None:
+        """What it meant each device to do, where the agent's own problem would not know."""
+        if self._power is None or not np.array_equal(self._power, traded):
+            return None
+        behind = self._what_if.answer_behind(traded)
+        if self._by_device is None and behind and behind[0] is not self._problem:
+            return [plan.power for plan in behind[0].plans()]
+        return self._by_device
+
+    def settled(self, bill: Bill) -> None:
+        end = self._horizon.settled
+        own = replace(
+            bill,
+            power=bill.power[:end].copy(),
+            price=bill.price[:end].copy(),
+            extras=bill.extras and {name: row[:end].copy() for name, row in bill.extras.items()},
+        )
+        if type(self._strategy).settled is not Strategy.settled:
+            with located("strategy"):
+                self._deadline.call(partial(self._strategy.settled, own))
+
+    def _ask(self, quote: Quote) -> object:
+        if not self._prepared:
+            self._strategy.prepare()
+            self._prepared = True
+        if quote.surcharges:
+            safe = (Surcharge(read_only(s.threshold), read_only(s.rate)) for s in quote.surcharges)
+            quote = replace(quote, surcharges=tuple(safe))
+        return self._strategy.bid(quote)
+
+    def _read(self, bid: object) -> Array:
+        if not isinstance(bid, Mapping):
+            self._by_device = None
+            return self._numbers(bid, "")
+        if bid.keys() != set(self._names):
+            raise self._refusal(f"power for {list(bid)}, but the devices are {self._names}")
+        self._by_device = [self._numbers(bid[name], f", for '{name}',") for name in self._names]
+        return sum(self._by_device, self._horizon.zeros())
+
+    def _numbers(self, given: Any, whose: str) -> Array:
+        slots = self._horizon.slots
+        try:
+            power = np.array(given, dtype=np.float64)
+        except (TypeError, ValueError, OverflowError):
+            power = None
+        if power is None or given is None:
+            found = "nothing" if given is None else f"a {type(given).__name__} that is not numbers"
+        elif power.shape != (slots,):
+            found = f"the shape {power.shape}" if power.ndim else "one number"
+        elif not np.isfinite(power).all():
+            slot = int(np.argmin(np.isfinite(power)))
+            found = f"{power[slot]} in slot {slot}"
+        else:
+            return power
+        raise self._refusal(f"{found}; a bid is {slots} finite numbers, one for each slot", whose)
+
+    def _refusal(self, problem: str, whose: str = "") -> InputError:
+        return InputError(f"{defined_at(self._strategy.bid)} returned{whose} {problem}")

@@ -1,0 +1,89 @@
+"""Finding the classes that a scenario names, and saying where users' code went wrong."""
+
+import sys
+from collections.abc import Mapping
+from functools import lru_cache
+from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
+from typing import TypeVar
+
+from gridbazaar.errors import InputError, located, suggestion
+from gridbazaar.plugins.blame import blaming, defined_at, describe_failure
+from gridbazaar.plugins.folders import import_from, source_files, written_name
+
+__all__ = [
+    "blaming",
+    "defined_at",
+    "describe_failure",
+    "load_class",
+    "reference_to",
+    "source_files",
+]
+
+Base = TypeVar("Base")
+
+_ENTRY_POINTS = {"Strategy": "gridbazaar.strategies", "Device": "gridbazaar.devices"}
+
+
+def load_class(
+    reference: str,
+    base: type[Base],
+    folder: Path | None,
+    built_in: Mapping[str, type[Base]] | None = None,
+) -> type[Base]:
+    """The class for a built-in name, an entry point's name or `module:Class`.
+
+    A module in `folder` comes before an installed one.
+    """
+    if built_in and reference in built_in:
+        return built_in[reference]
+    if ":" not in reference:
+        reference, folder = _entry_point(reference, base, built_in or {}), None
+    with located(f"cannot load '{reference}'"):
+        module_name, class_name = _split(reference)
+        with blaming():
+            module = import_from(folder, module_name)
+        found: object = module
+        for step in class_name.split("."):
+            found = getattr(found, step, None)
+        if found is None:
+            offered = [name for name, value in vars(module).items() if _extends(value, base)]
+            advice = f"; {suggestion(class_name, offered)}" if offered else ""
+            raise InputError(f"{module.__file__} has no '{class_name}'{advice}")
+        if not (isinstance(found, type) and issubclass(found, base)):
+            raise InputError(f"{defined_at(found)} is not a subclass of gridbazaar.{base.__name__}")
+    return found
+
+
+def reference_to(plug_in: type) -> str:
+    """The `module:Class` that loads this class again."""
+    return f"{written_name(plug_in.__module__)}:{plug_in.__qualname__}"
+
+
+def _split(reference: str) -> tuple[str, str]:
+    module, _, name = (part.strip() for part in reference.partition(":"))
+    module = module.removesuffix(".py").replace("/", ".")
+    if not (all(module.split(".")) and all(step.isidentifier() for step in name.split("."))):
+        raise InputError("write module:Class, for a module beside the scenario or installed")
+    return module, name
+
+
+def _extends(value: object, base: type) -> bool:
+    return isinstance(value, type) and issubclass(value, base) and value is not base
+
+
+def _entry_point(name: str, base: type, built_in: Mapping[str, type]) -> str:
+    group, path = _ENTRY_POINTS[base.__name__], tuple(sys.path)
+    if name not in _installed(group, path):
+        _installed.cache_clear()
+    installed = _installed(group, path)
+    if name not in installed:
+        what = "kind" if base.__name__ == "Device" else "name"
+        raise InputError(f"unknown {what} '{name}'; {suggestion(name, [*built_in, *installed])}")
+    return f"{installed[name].module}:{installed[name].attr}"
+
+
+@lru_cache(maxsize=4)
+def _installed(group: str, path: tuple[str, ...]) -> dict[str, EntryPoint]:
+    """Kept for each import path, since looking is too slow to repeat for every agent."""
+    return {entry.name: entry for entry in entry_points(group=group)}
