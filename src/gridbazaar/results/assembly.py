@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import numpy as np
@@ -79,28 +81,44 @@ def _result(
 
 
 def _summary(setting: Setting, record: Record, mode: str, agents: int) -> dict[str, Any]:
-    last = record.days[-1]
+    last, time = record.days[-1], setting.time
     causes = {name: cause for day in record.days for name, cause in day.missing.items()}
     return {
         "format": FORMAT,
+        "gridbazaar": _release(),
         "name": setting.name,
         "description": setting.description,
         "status": last.status,
         "reason": last.reason,
         "rounds": len(record.rounds),
         "total_cost": None,
+        "peak": None,
+        "peak_to_average": None,
         "missing": sorted(last.missing),
         "faults": causes,
+        "warnings": [],
         "mode": mode,
         "mechanism": setting.market.mechanism,
+        "tolerance": setting.market.tolerance,
         "seed": setting.seed,
         "agents": agents,
+        "start": time.first.isoformat() if time.start else None,
+        "slots": time.count,
+        "days": time.clearings,
         "days_settled": sum(day.status == "converged" for day in record.days),
-        "step_hours": setting.time.hours,
-        "zone": setting.time.zone,
+        "step_hours": time.hours,
+        "zone": time.zone,
         "units": setting.units.model_dump(),
         **last.details,
     }
+
+
+@cache
+def _release() -> str | None:
+    try:
+        return version("gridbazaar")
+    except PackageNotFoundError:
+        return None
 
 
 def _load(
@@ -131,16 +149,21 @@ def _add_baselines(result: Result, worlds: Mapping[str, Baseline]) -> None:
     if not worlds:
         return
     bills = result.bills
+    # A home that was missing has no bill to compare.
+    present = bills["agent"].mask(bills["agent"].isin(result.summary["faults"]))
     for name, world in worlds.items():
-        bills[f"baseline_{name}"] = bills["agent"].map(world.paid)
+        bills[f"baseline_{name}"] = present.map(world.paid).astype(float)
         result.tables["load"][f"baseline_{name}"] = world.imports
     result.summary["baselines"] = {
-        name: {**_shape(world.imports), "utility_margin": world.margin}
+        name: _shape(world.imports)
+        | {"utility_margin": world.margin, "within_limit": world.within_limit}
         for name, world in worlds.items()
     }
+    costs = result.tables["devices"].groupby("agent", sort=False)["cost"].sum()
+    bills = bills.assign(own_cost=bills["agent"].map(costs))
     homes = bills.dropna(subset="baseline_alone").groupby("type")
-    totals = homes[["paid", "baseline_alone", "baseline_passive"]].sum()
-    totals["homes"] = homes.size()
+    totals = homes[["paid", "baseline_alone", "baseline_passive", "own_cost"]].sum()
+    totals.insert(0, "homes", homes.size())
     totals["saved_by_market"] = totals["baseline_alone"] - totals["paid"]
     totals["saved_by_assets"] = totals["baseline_passive"] - totals["baseline_alone"]
     result.summary["savings"] = totals.to_dict(orient="index")

@@ -1,56 +1,160 @@
-"""Writing a result to a folder without harming what is already there."""
+"""Writing tables and pages to a folder without harming what is already there.
 
-import json
+A folder's manifest lists the files that we wrote. Only those are ever replaced or removed.
+"""
+
 import os
+import re
+import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
+import msgspec
 import pandas as pd
 
 from gridbazaar.errors import InputError
-from gridbazaar.results.result import Result
+from gridbazaar.results.csv_tables import Layout, write_table
+from gridbazaar.results.result import FORMAT
+
+MANIFEST, SUMMARY, REPORT = "manifest.json", "summary.json", "report.html"
+_USUAL_TABLES = ("prices", "schedules", "bills", "rounds", "load", "devices", "states")
+_PLAIN_NAME = re.compile(r"\w[\w .+=,()-]{0,200}")
 
 
-def write_result(result: Result, folder: Path) -> Path:
-    """A run that failed goes to `failed/` if the folder holds one that did not."""
-    if not result.converged and _holds_success(folder):
-        folder /= "failed"
-    tables = {
-        "prices": result.prices,
-        "schedules": result.schedules,
-        "bills": result.bills,
-        "rounds": result.rounds,
-        **result.tables,
-    }
-    write_files(folder, tables, {"summary.json": json.dumps(result.summary, indent=2)})
-    return folder
+class Manifest(msgspec.Struct):
+    format: int
+    files: list[str]
+    """Every file that was written with this manifest, the tables' among them."""
+    tables: dict[str, Layout]
 
 
-def write_files(folder: Path, tables: Mapping[str, pd.DataFrame], texts: Mapping[str, str]) -> None:
-    """Write `NAME.csv` for each table, and each text. Nothing is replaced until all are written."""
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+def read_manifest(folder: Path) -> Manifest | None:
+    """None if the folder has none of ours."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as staging:
-            for name, table in tables.items():
-                table.to_csv(Path(staging, f"{name}.csv"), index=False)
-            for name, text in texts.items():
-                Path(staging, name).write_text(text, encoding="utf-8")
-            for path in sorted(Path(staging).iterdir(), key=lambda p: p.name == "summary.json"):
-                path.replace(folder / path.name)
-    except OSError as error:
-        raise InputError(f"cannot write results to {folder}: {error.strerror}") from None
+        text = (folder / MANIFEST).read_bytes().decode("utf-8-sig")
+        version = msgspec.json.decode(text, type=_Versioned).format
+        manifest = msgspec.json.decode(text, type=Manifest) if version <= FORMAT else None
+    except (OSError, UnicodeError, msgspec.DecodeError):
+        return None
+    require_known_format(version, folder)
+    if manifest and all(map(_PLAIN_NAME.fullmatch, [*manifest.files, *manifest.tables])):
+        return manifest
+    return None
 
 
-def _holds_success(folder: Path) -> bool:
-    try:
-        return bool(json.loads((folder / "summary.json").read_text())["status"] == "converged")
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
+def require_known_format(version: int, folder: Path) -> None:
+    if version > FORMAT:
+        raise InputError(
+            f"the results in {folder} have format {version}, and this gridbazaar knows formats up "
+            f"to {FORMAT}: upgrade it"
+        )
 
 
 def require_writable(folder: Path) -> None:
     """Refuse a folder that cannot take results, before any time is spent on a run."""
-    nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
+    try:
+        nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
+    except OSError as error:
+        raise _unwritable(folder, error.strerror) from None
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"cannot write results to {folder}: {nearest} is not a writable folder")
+        raise _unwritable(folder, f"{nearest} is not a writable folder")
+    _require_free(folder, [MANIFEST, SUMMARY, REPORT, *(f"{name}.csv" for name in _USUAL_TABLES)])
+
+
+def write_files(folder: Path, tables: Mapping[str, pd.DataFrame], texts: Mapping[str, str]) -> None:
+    """Write `NAME.csv` for each table, and each text, in place of the folder's earlier results.
+
+    Either all of the earlier files stay, or all are replaced.
+    """
+    names = [*(f"{name}.csv" for name in tables), *texts]
+    for name in names:
+        if not _PLAIN_NAME.fullmatch(name):
+            raise _unwritable(folder, f"'{name}' is not a plain file name")
+    try:
+        _require_free(folder, [MANIFEST, *names])
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as staging:
+            layouts = {n: write_table(t, Path(staging, f"{n}.csv")) for n, t in tables.items()}
+            for name, text in texts.items():
+                _write_text(Path(staging, name), text)
+            manifest = msgspec.json.encode(Manifest(FORMAT, names, layouts))
+            Path(staging, MANIFEST).write_bytes(msgspec.json.format(manifest) + b"\n")
+            _swap(folder, Path(staging), [MANIFEST, *names])
+    except OSError as error:
+        raise _unwritable(folder, error.strerror) from None
+
+
+def replace_file(path: Path, text: str) -> None:
+    try:
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".writing-") as staging:
+            _write_text(Path(staging, path.name), text)
+            Path(staging, path.name).replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def discard(folder: Path) -> None:
+    """Remove our files from a folder, and the folder if that empties it."""
+    with suppress(OSError, InputError):
+        if ours := [] if folder.is_symlink() else _ours(folder):
+            for name in reversed(ours):
+                (folder / name).unlink()
+            folder.rmdir()
+
+
+def _write_text(path: Path, text: str) -> None:
+    path.write_bytes(text.encode(errors="replace"))
+
+
+def _ours(folder: Path) -> list[str]:
+    manifest = read_manifest(folder)
+    names = dict.fromkeys([MANIFEST, *manifest.files] if manifest else [])
+    return _in_order(name for name in names if (folder / name).is_file())
+
+
+def _in_order(names: Iterable[str]) -> list[str]:
+    """Files arrive in this order and leave in the reverse one.
+
+    So even a killed process leaves no file unlisted, and no summary beside partial tables.
+    """
+    return sorted(names, key=lambda name: (name != MANIFEST, name == SUMMARY))
+
+
+def _require_free(folder: Path, names: Iterable[str]) -> None:
+    ours = _ours(folder)
+    for name in names:
+        if name not in ours and os.path.lexists(folder / name):
+            raise _unwritable(
+                folder,
+                f"its {name} is not from an earlier run and would be overwritten; "
+                "move it, or choose another folder",
+            )
+
+
+def _swap(folder: Path, staging: Path, names: list[str]) -> None:
+    # Apart from the staging folder, so that they outlive it if they cannot be put back.
+    earlier = Path(tempfile.mkdtemp(dir=folder, prefix=".earlier-"))
+    moves = [(folder / name, earlier / name) for name in reversed(_ours(folder))]
+    moves += [(staging / name, folder / name) for name in _in_order(names)]
+    begun = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            source.replace(target)
+    except BaseException:
+        for source, target in reversed(begun):
+            if not os.path.lexists(source):
+                target.replace(source)
+        earlier.rmdir()
+        raise
+    shutil.rmtree(earlier)
+
+
+def _unwritable(folder: Path, why: str | None) -> InputError:
+    return InputError(f"cannot write results to {folder}: {why}")

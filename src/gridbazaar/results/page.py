@@ -2,31 +2,130 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from html import escape
-from typing import Any
+from functools import cache
+from html import unescape
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, Literal
 
+import jinja2
+import msgspec
 import pandas as pd
+
+from gridbazaar.results import look
+from gridbazaar.results.numbers import column_texts, is_numeric
+
+_ASSETS = Path(__file__).with_name("assets")
+_SHORT_TABLE, _PAGE_ROWS, _MOST_ROWS = 30, 15, 100_000
 
 
 @dataclass(frozen=True)
 class Section:
-    """All text is plain text."""
+    """All text is plain text, in the figures too. There a new line breaks a label."""
 
     title: str
     text: str = ""
     table: pd.DataFrame | None = None
     figures: Sequence[Any] = ()
-    """Plotly figures."""
+    """Plotly figures, or their dicts."""
+    decimals: int | None = None
+    """For the table's numbers. By default each column gets what it needs."""
 
 
-def render_page(title: str, lead: str, sections: Sequence[Section]) -> str:
-    parts = [f"<!doctype html><meta charset=utf-8><h1>{escape(title)}</h1><p>{escape(lead)}"]
-    bundled = False
-    for section in sections:
-        parts.append(f"<h2>{escape(section.title)}</h2><p>{escape(section.text)}")
-        if section.table is not None:
-            parts.append(section.table.to_html(index=False))
-        for figure in section.figures:
-            parts.append(figure.to_html(full_html=False, include_plotlyjs=not bundled))
-            bundled = True
-    return "\n".join(parts)
+@dataclass(frozen=True)
+class Fact:
+    """A headline figure."""
+
+    label: str
+    value: str
+    unit: str = ""
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Header:
+    """What stands around a page's title and lead."""
+
+    verdict: str = ""
+    tone: Literal["good", "doubtful", "bad"] = "good"
+    about: str = ""
+    facts: Sequence[Fact] = ()
+    notices: Sequence[str] = ()
+
+
+def render_page(
+    title: str, lead: str, sections: Sequence[Section], header: Header | None = None
+) -> str:
+    shown = [
+        {
+            "title": section.title,
+            "text": section.text,
+            "table": None if section.table is None else _table(section.table, section.decimals),
+            "charts": [_chart(figure) for figure in section.figures],
+        }
+        for section in sections
+    ]
+    return _template().render(
+        title=title,
+        lead=lead,
+        header=header or Header(),
+        sections=shown,
+        look={"template": look.TEMPLATE, "config": look.CONFIG},
+        plotly=_plotly_js() if any(section.figures for section in sections) else "",
+    )
+
+
+def _chart(figure: Any) -> dict[str, Any]:
+    """The title becomes a caption, which wraps on a narrow screen. The page sets the width."""
+    safe = look.as_text(figure)
+    layout = safe["layout"]
+    title = layout.pop("title", "")
+    layout.pop("width", None)
+    caption = title.get("text", "") if isinstance(title, dict) else title
+    return {
+        "caption": unescape(caption.replace("<br>", " ")),
+        "height": layout.pop("height", 340),
+        "half": layout.get("meta", {}) == {"half": True},
+        "figure": safe,
+    }
+
+
+def _table(frame: pd.DataFrame, decimals: int | None) -> dict[str, Any]:
+    """A long table shows its first rows, and the page's script searches and sorts the rest."""
+    columns = [column for _, column in frame.head(_MOST_ROWS).items()]
+    rows = list(zip(*(column_texts(column, decimals) for column in columns), strict=True))
+    is_long = len(rows) > _SHORT_TABLE
+    return {
+        "names": [str(name).replace("_", " ") for name in frame.columns],
+        "numeric": [is_numeric(column) for column in columns],
+        "first": rows[:_PAGE_ROWS] if is_long else rows,
+        "rows": rows,
+        "long": is_long,
+        "left_out": len(frame) - len(rows),
+    }
+
+
+def _json(value: Any) -> str:
+    """Safe inside a script element, which only a `<` can end."""
+    return msgspec.json.encode(value).decode().replace("<", "\\u003c")
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_ASSETS),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["json"] = _json
+    environment.globals["asset"] = lambda name: (_ASSETS / name).read_text(encoding="utf-8")
+    return environment.get_template("page.html")
+
+
+def _plotly_js() -> str:
+    """The copy that comes with plotly, found without importing it."""
+    package = find_spec("plotly")
+    if package is None or package.origin is None:
+        raise ModuleNotFoundError("No module named 'plotly'")
+    return (Path(package.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")

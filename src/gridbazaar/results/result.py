@@ -11,6 +11,8 @@ from gridbazaar.errors import SolveError
 
 FORMAT = 1
 """The version of the result files."""
+MAIN_TABLES = ("prices", "schedules", "bills", "rounds")
+HOME_TYPES = {"A": "no PV", "C": "PV", "D": "PV and battery", "battery-only": "no PV"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,9 +49,16 @@ class Result:
 
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the result files, and return the folder that they went to."""
-        from gridbazaar.results.files import write_result
+        from gridbazaar.results.storage import write_result
 
-        return write_result(self, Path(folder))
+        return write_result(self, Path(folder).expanduser())
+
+    def plot(self, chart: str = "prices") -> Any:
+        """One of the report's charts as a plotly figure, which a notebook shows."""
+        from gridbazaar.results.charts import required_chart
+        from gridbazaar.results.look import for_notebook
+
+        return for_notebook(required_chart(self, chart))
 
     def __repr__(self) -> str:
         shown = {key: self.summary.get(key) for key in ("name", "status", "rounds", "total_cost")}

@@ -18,10 +18,10 @@ class SlotTables:
     def __init__(self, timeline: Timeline) -> None:
         # A fixed span: a step of one day would follow the wall clock across a clock change.
         step = pd.offsets.Milli(round(timeline.step.total_seconds() * 1000))
-        self._times = pd.date_range(timeline.first, periods=timeline.count, freq=step)
+        self._times = pd.date_range(timeline.first, periods=timeline.count, freq=step).as_unit("us")
 
     def frame(self, slots: Indices, columns: Mapping[str, Any]) -> pd.DataFrame:
-        return pd.DataFrame({"slot": slots, "time": self._times[slots], **columns})
+        return pd.DataFrame({"slot": slots, "time": self._times[slots], **columns}, copy=False)
 
     def long(
         self, labels: Sequence[str], value: str, runs: Sequence[tuple[int, Sequence[str], Array]]
@@ -67,7 +67,8 @@ def bus_prices(tables: SlotTables, days: Sequence[DayOutcome]) -> pd.DataFrame:
 def bills(days: Sequence[DayOutcome], types: Mapping[str, str]) -> pd.DataFrame:
     """A row per agent: what it paid, then the items that add up to that."""
     if not days:
-        return pd.DataFrame({"agent": pd.Series(dtype=str), "paid": pd.Series(dtype=float)})
+        kinds = {"agent": str, "paid": float, "type": str}
+        return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
     daily = pd.concat(pd.DataFrame(day.accounts.items, index=list(day.agents)) for day in days)
     items = daily.groupby(level=0).sum().reindex(list(types), fill_value=0.0) + 0.0
     head = {

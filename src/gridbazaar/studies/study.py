@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from gridbazaar.results.files import write_files
+from gridbazaar.results.files import REPORT, write_files
 from gridbazaar.results.page import Section, render_page
 
 
@@ -27,7 +27,7 @@ class Study:
         if self.stand_ins:
             sections.append(Section("Stand-ins", table=pd.DataFrame({"input": self.stand_ins})))
         page = render_page(self.title, self.lead, sections)
-        write_files(Path(folder), self.tables, {"report.html": page})
+        write_files(Path(folder), self.tables, {REPORT: page})
         return Path(folder)
 
 

@@ -1,0 +1,111 @@
+"""The top of a report: did it clear, what did it cost, and who gained."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from gridbazaar.results.charts.drawing import units_of
+from gridbazaar.results.charts.money import saved_by_home
+from gridbazaar.results.numbers import counted, figure
+from gridbazaar.results.page import Fact, Header
+from gridbazaar.results.result import Result
+
+_MOST_NOTICES = 5
+_VERDICTS = {"converged": "Cleared", "not_converged": "Not converged", "infeasible": "Infeasible"}
+
+
+def header(result: Result) -> Header:
+    summary = result.summary
+    verdict, about = _VERDICTS.get(result.status, result.status), _about(summary)
+    notices = [*_notices(summary)]
+    if not result.converged:
+        return Header(verdict, "bad", about, notices=notices)
+    if summary["faults"]:
+        verdict += f", with {counted(len(summary['faults']), 'agent')} missing"
+
+    return Header(
+        verdict, "doubtful" if summary["faults"] else "good", about, [*_facts(result)], notices
+    )
+
+
+def lead(result: Result) -> str:
+    summary = result.summary
+    if not result.converged:
+        days = summary["days_settled"]
+        kept = (
+            f"What follows covers only the {counted(days, 'day')} settled before that."
+            if days
+            else "There are no prices, schedules or bills."
+        )
+        return f"The market did not clear: {summary['reason'].rstrip('.')}. {kept}"
+    how = (
+        "was solved as one central problem"
+        if summary["mode"] == "central"
+        else f"cleared in {counted(summary['rounds'], 'round')}"
+    )
+    if result.total_cost is None:
+        return f"The market {how}. This is the operator's view: devices and costs stay private."
+    cost = f"{figure(result.total_cost, 2)} {units_of(result).currency}"
+    return f"The market {how}, at a total cost of {cost}. {_who_gained(result)}".strip()
+
+
+def _who_gained(result: Result) -> str:
+    if (homes := saved_by_home(result)).empty:
+        return ""
+    saved = homes["saved"].round(2)
+    total, better, worse = homes["saved"].sum(), int((saved > 0).sum()), int((saved < 0).sum())
+    if not better and not worse:
+        return "Households paid the same as with no market."
+    amount = f"{figure(abs(total), 2)} {units_of(result).currency}"
+    sentence = f"Households paid {amount} {'less' if total > 0 else 'more'} than with no market"
+    if len(homes) == 1:
+        return f"{sentence}."
+    if better == len(homes):
+        return f"{sentence}, and all {better:,} of them gained."
+    return f"{sentence}: {better:,} of {len(homes):,} gained, and {worse:,} lost."
+
+
+def _about(summary: Mapping[str, Any]) -> str:
+    minutes = summary["step_hours"] * 60
+    step = f"{minutes:g} min" if minutes < 60 else f"{summary['step_hours']:g} h"
+    period = f"{counted(summary['slots'], 'slot')} of {step}"
+    if summary["start"]:
+        start = pd.Timestamp(summary["start"])
+        period += f" from {start.day} {start:%B %Y}"
+    parts = [counted(summary["agents"], "agent"), period, f"{summary['mechanism']} mechanism"]
+    return " · ".join(filter(None, [summary["description"].strip().rstrip("."), *parts]))
+
+
+def _facts(result: Result) -> Iterator[Fact]:
+    summary, units = result.summary, units_of(result)
+    if result.total_cost is not None:
+        felt = result.tables["devices"]["dissatisfaction"].sum()
+        note = f"{figure(felt, 2)} of it is dissatisfaction" if felt >= 0.005 else "of all devices"
+        yield Fact("Total cost", figure(result.total_cost, 2), units.currency, note)
+    if not (homes := saved_by_home(result)).empty:
+        saved, before = homes["saved"].sum(), homes["baseline_alone"].sum()
+        note = f"of {figure(before, 2)} with no market" if before > 0 else "against no market"
+        yield Fact("Households saved", figure(saved, 2), units.currency, note)
+    price = result.prices["price"].round(9)
+    span = f"from {figure(price.min())} to {figure(price.max())}"
+    yield Fact("Average price", figure(price.mean()), units.price, span)
+    alone = summary.get("baselines", {}).get("alone", {})
+    peaks = (("Peak supply", "peak", units.power), ("Peak to average", "peak_to_average", ""))
+    for label, key, unit in peaks if summary["peak_to_average"] else ():
+        note = f"{figure(alone[key], 2)} with no market" if alone.get(key) else ""
+        yield Fact(label, figure(summary[key], 2), unit, note)
+
+
+def _notices(summary: Mapping[str, Any]) -> Iterator[str]:
+    faults = [f"Agent '{name}' was missing: {why}" for name, why in summary["faults"].items()]
+    yield from _first_few(faults)
+    if faults and summary["total_cost"] is not None:
+        yield "The total cost leaves out the devices of missing agents."
+    yield from _first_few(summary["warnings"])
+
+
+def _first_few(notices: Sequence[str]) -> Iterator[str]:
+    yield from notices[:_MOST_NOTICES]
+    if len(notices) > _MOST_NOTICES:
+        yield f"{len(notices) - _MOST_NOTICES:,} more like these are in summary.json."

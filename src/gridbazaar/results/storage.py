@@ -1,0 +1,104 @@
+"""A result as a folder of files, and back."""
+
+import json
+import logging
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from gridbazaar.errors import InputError
+from gridbazaar.results import files
+from gridbazaar.results.csv_tables import read_table
+from gridbazaar.results.report import render_report
+from gridbazaar.results.result import MAIN_TABLES, Result
+
+FAILED = "failed"
+"""The subfolder for a failed run that would otherwise replace good results."""
+
+_log = logging.getLogger("gridbazaar")
+
+
+class _Essentials(msgspec.Struct):
+    format: int
+    status: str = ""
+
+
+def write_result(result: Result, folder: Path) -> Path:
+    if not result.converged and _holds_success(folder):
+        folder /= FAILED
+    tables = {name: getattr(result, name) for name in MAIN_TABLES} | result.tables
+    summary = msgspec.json.format(msgspec.json.encode(result.summary, enc_hook=_plain))
+    texts = {files.SUMMARY: f"{summary.decode()}\n", files.REPORT: render_report(result)}
+    files.write_files(folder, tables, texts)
+    if _status(folder / FAILED) not in (None, "converged"):
+        files.discard(folder / FAILED)
+    return folder
+
+
+def load_result(folder: str | PathLike[str]) -> Result:
+    """Read back the folder that a run or `Result.save` wrote."""
+    folder = Path(folder).expanduser()
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder of results: there is no such folder")
+    manifest = files.read_manifest(folder)
+    if manifest and files.SUMMARY not in manifest.files:
+        raise InputError(f"{folder} holds a study, not a run: open its {files.REPORT}")
+    summary = _read_summary(folder)
+    if manifest is None or not set(MAIN_TABLES) <= manifest.tables.keys():
+        raise InputError(f"{folder / files.MANIFEST} is missing or damaged")
+    tables = {
+        name: read_table(folder / f"{name}.csv", layout) for name, layout in manifest.tables.items()
+    }
+    if _status(folder / FAILED) not in (None, "converged"):
+        _log.warning("a later run into %s failed, and is in %s", folder, folder / FAILED)
+    return Result(summary, **{name: tables.pop(name) for name in MAIN_TABLES}, tables=tables)
+
+
+def redraw(folder: Path) -> tuple[Result, Path]:
+    """Write a stored run's report again, and change no other file."""
+    result = load_result(folder)
+    try:
+        page = render_report(result)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"the results in {folder} are not as a run wrote them ({type(error).__name__}: {error})"
+        ) from error
+    path = folder.expanduser() / files.REPORT
+    files.replace_file(path, page)
+    return result, path
+
+
+def _read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / files.SUMMARY
+    try:
+        summary: dict[str, Any] = json.loads(path.read_bytes())
+        essentials = msgspec.convert(summary, _Essentials)
+    except FileNotFoundError:
+        raise InputError(f"{folder} holds no results: it has no {files.SUMMARY}") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, RecursionError, msgspec.ValidationError) as error:
+        raise InputError(f"{path} is not the summary of a run: {error}") from None
+    files.require_known_format(essentials.format, folder)
+    if not essentials.status:
+        raise InputError(f"{path} is not the summary of a run: it has no status")
+    return summary
+
+
+def _status(folder: Path) -> str | None:
+    try:
+        return str(_read_summary(folder)["status"])
+    except InputError:
+        return None
+
+
+def _holds_success(folder: Path) -> bool:
+    """A study, which has no summary, counts too."""
+    return files.read_manifest(folder) is not None and _status(folder) in (None, "converged")
+
+
+def _plain(value: object) -> object:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
