@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gridbazaar.experiments.model import MarketModel as MarketModel
     from gridbazaar.protocols.messages import Quote as Quote
     from gridbazaar.results.result import Result as Result
+    from gridbazaar.results.storage import load_result as load_result
     from gridbazaar.runner import run as run
     from gridbazaar.scenario.loader import load_scenario as load_scenario
     from gridbazaar.scenario.schema import Scenario as Scenario
@@ -30,6 +31,7 @@ _HOMES = {
     "Result": "results.result",
     "Scenario": "scenario.schema",
     "Strategy": "agents.strategy",
+    "load_result": "results.storage",
     "load_scenario": "scenario.loader",
     "run": "runner",
 }
