@@ -1,8 +1,12 @@
 """Field types for the scenario's models: numbers, names, clock times and series."""
 
 import re
+import unicodedata
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Protocol, TypeAlias
+from datetime import time
+from functools import cache, lru_cache
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Protocol, TypeAlias, get_args, get_origin
 
 import numpy as np
 from pydantic import (
@@ -14,20 +18,75 @@ from pydantic import (
     GetCoreSchemaHandler,
     GetJsonSchemaHandler,
     WithJsonSchema,
+    model_validator,
 )
 from pydantic_core import core_schema
 
 from gridbazaar.arrays import Array, read_only
+from gridbazaar.errors import InputError
+
+if TYPE_CHECKING:
+    from gridbazaar.timeline import Units
 
 Quantity: TypeAlias = Literal["power", "price", "other"]
 
 
+@lru_cache(maxsize=4096)
+def folded(word: str) -> str:
+    """A keyword without what people vary: letter case, and spaces or hyphens for underscores."""
+    return re.sub(r"[\s-]+", "_", unicodedata.normalize("NFKC", word).strip().casefold())
+
+
+def renamed(written: Mapping[Any, Any], names: Iterable[str]) -> dict[str, Any]:
+    """The mapping with each key replaced by its counterpart in `names`."""
+    fields = dict(zip(names, written.values(), strict=True))
+    if len(fields) < len(written):
+        keys = [folded(str(key)) for key in written]
+        raise InputError(f"the field '{max(keys, key=keys.count)}' is given twice")
+    return fields
+
+
 class Model(BaseModel):
-    """A part of a scenario: frozen, finite, and with no field that it does not know."""
+    """A part of a scenario: frozen, finite, and with no field that it does not know.
+
+    Field names and keywords may be written in any letter case.
+    """
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _respell(cls, written: Any) -> Any:
+        if not isinstance(written, dict):
+            return written
+        names, keywords = _spellings(cls)
+        if not written.keys() <= names.keys():
+            keys = map(str, written)
+            written = renamed(written, [names.get(k) or names.get(folded(k), k) for k in keys])
+        for name, known in keywords.items():
+            if isinstance(word := written.get(name), str) and word not in known.values():
+                written = {**written, name: known.get(folded(word), word)}
+        return written
+
+
+@cache
+def _spellings(model: type[Model]) -> tuple[dict[str, str], dict[str, dict[str, str]]]:
+    """A model's field names, and the keywords that each field takes, by their folded forms."""
+    fields = {field.alias or name: field for name, field in model.model_fields.items()}
+    keywords = {
+        name: {folded(word): word for word in words}
+        for name, field in fields.items()
+        if (words := _keywords(field.annotation))
+    }
+    return {folded(name): name for name in fields} | {name: name for name in fields}, keywords
+
+
+def _keywords(annotation: Any) -> list[str]:
+    options = (annotation, *get_args(annotation))
+    literals = [option for option in options if get_origin(option) is Literal]
+    return [word for literal in literals for word in get_args(literal) if isinstance(word, str)]
 
 
 def _not_boolean(value: object) -> object:
@@ -43,6 +102,8 @@ def _printable(name: str) -> str:
 
 
 def _clock_hours(value: object) -> object:
+    if isinstance(value, time):
+        return value.hour + value.minute / 60
     if not isinstance(value, str):
         return _not_boolean(value)
     if not (match := re.fullmatch(r"(\d{1,2}):([0-5]\d)(?::00)?", value.strip())):
@@ -68,6 +129,9 @@ Clock = Annotated[
 
 class SeriesSource(Protocol):
     """The validation context: it turns a series as written into a value per slot."""
+
+    @property
+    def units(self) -> "Units": ...
 
     def resolve(self, written: object, quantity: Quantity) -> Array: ...
 
@@ -105,16 +169,19 @@ class SeriesOf:
 
 def as_numbers(written: Any) -> Array:
     """A finite number, or a flat list of them, as an array."""
-    for item in written if isinstance(written, list | tuple) else [written]:
-        _not_boolean(item)
+    expected = "should be a number, a list of numbers, {file, column} or {periods}"
+    items = written if isinstance(written, list | tuple) else [written]
+    if written is None or not {bool, list, tuple, dict}.isdisjoint(map(type, items)):
+        raise InputError(expected)
     try:
         values = np.array(written, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
-        raise ValueError("should be a number, a list of numbers, or {file, column}") from None
+        word = next((item for item in items if isinstance(item, str)), None)
+        raise InputError(f"{expected}, not '{word:.60}'" if word else expected) from None
     if values.ndim > 1:
-        raise ValueError("should be a flat list, with one number per slot")
+        raise InputError("should be a flat list, with one number per slot")
     if not np.isfinite(values).all():
-        raise ValueError(f"has no finite value in slot {np.argmin(np.isfinite(values))}")
+        raise InputError(f"has no finite value in slot {np.argmin(np.isfinite(values))}")
     return values
 
 

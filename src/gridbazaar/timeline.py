@@ -1,6 +1,7 @@
 """A scenario's time axis: its slots, their local times, and the clearings that cover them."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from functools import cached_property
 from itertools import pairwise
@@ -8,27 +9,71 @@ from typing import Annotated, Self
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
-from pydantic import Field, WithJsonSchema, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 
 from gridbazaar.arrays import read_only
 from gridbazaar.errors import suggestion
-from gridbazaar.fields import Count, Model
+from gridbazaar.fields import Count, Model, folded
 from gridbazaar.horizon import Horizon
 
 MAX_SLOTS = 1_000_000
 UNDATED_START = datetime(2000, 1, 1)
 _DAY = timedelta(days=1)
-_STEP = re.compile(r"(\d+(?:\.\d+)?)\s*(?:(m|mins?|minutes?)|(h|hrs?|hours?))", re.IGNORECASE)
+_LENGTH = re.compile(r"(\d{1,6}(?:\.\d+)?)\s*(s|sec|second|m|min|minute|h|hr|hour|d|day)s?")
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def _read_length(length: object) -> object:
+    if isinstance(length, timedelta) or str(length).startswith("P"):
+        return length
+    text = str(length).strip().lower()
+    if text.endswith("ms") or not (match := _LENGTH.fullmatch(text)):
+        raise ValueError(f"'{length}' is not a length such as 15min or 1h")
+    return timedelta(seconds=round(float(match[1]) * _SECONDS[match[2][0]]))
+
+
+def _slot_length(step: timedelta) -> timedelta:
+    if not timedelta(minutes=1) <= step <= _DAY:
+        raise ValueError(f"should lie between 1min and 24h, not {spoken(step.total_seconds())}")
+    return step
+
+
+def spoken(seconds: float) -> str:
+    """A length of time in the largest unit that measures it whole."""
+    size, unit = next(((s, u) for s, u in ((3600, "h"), (60, "min")) if seconds % s == 0), (1, "s"))
+    return f"{seconds / size:.10g} {unit}"
+
+
+def zone_named(zone: str) -> str:
+    """A time zone's name as the database spells it."""
+    with suppress(KeyError, ValueError, OSError):
+        return ZoneInfo(zone).key
+    zones = {name.lower(): name for name in sorted(available_timezones())}
+    cities = {name.rpartition("/")[2].lower(): name for name in zones.values()}
+    if zone.lower() in zones:
+        return zones[zone.lower()]
+    advice = suggestion(cities.get(folded(zone), zone), zones.values())
+    raise ValueError(f"unknown time zone '{zone}'; {advice}")
+
+
+Duration = Annotated[
+    timedelta,
+    BeforeValidator(_read_length),
+    WithJsonSchema({"type": "string", "examples": ["30min", "1h"]}),
+]
 
 
 class Timeline(Model):
     """When the market runs."""
 
-    step: Annotated[
-        timedelta,
-        Field(ge=timedelta(minutes=1), le=_DAY),
-        WithJsonSchema({"type": "string", "examples": ["30min", "1h"]}),
-    ]
+    step: Annotated[Duration, AfterValidator(_slot_length)]
     """The length of a slot."""
     slots: Count | None = None
     """Clear this many slots at once."""
@@ -36,37 +81,20 @@ class Timeline(Model):
     """Clear this many calendar days in turn."""
     start: Annotated[datetime, WithJsonSchema({"type": "string"})] | None = None
     """Local time of the first slot."""
-    zone: str | None = None
+    zone: Annotated[str, AfterValidator(zone_named)] | None = None
     """A time zone such as Europe/Berlin."""
     lookahead: Annotated[int, Field(ge=0, le=7)] = 1
     """With `days`: how many further days each clearing plans for."""
 
-    @field_validator("step", mode="before")
-    @classmethod
-    def _read_step(cls, step: object) -> object:
-        if isinstance(step, timedelta) or str(step).startswith("P"):
-            return step
-        if not (match := _STEP.fullmatch(str(step).strip())):
-            raise ValueError(f"'{step}' is not a length such as 15min or 1h")
-        return timedelta(minutes=float(match[1]) * (1 if match[2] else 60))
-
     @field_validator("start", mode="before")
     @classmethod
     def _read_start(cls, start: object) -> object:
-        if start is None or isinstance(start, date | str):
+        if start is None or isinstance(start, date):
             return start
+        text = re.sub(r"(?<=[-T ])(\d)(?=[-:T ]|$)", r"0\1", str(start).strip().upper())
+        with suppress(ValueError):
+            return datetime.fromisoformat(text.replace("/", "-"))
         raise ValueError(f"'{start}' is not a date and time such as 2025-06-01T00:00")
-
-    @field_validator("zone")
-    @classmethod
-    def _known_zone(cls, zone: str | None) -> str | None:
-        try:
-            return zone and ZoneInfo(zone).key
-        except (KeyError, ValueError, OSError):
-            zones = {name.lower(): name for name in sorted(available_timezones())}
-        if str(zone).lower() not in zones:
-            raise ValueError(f"unknown time zone '{zone}'; {suggestion(zone, zones.values())}")
-        return zones[str(zone).lower()]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -74,10 +102,11 @@ class Timeline(Model):
             raise ValueError("give either slots or days")
         if self.zone and not self.start:
             raise ValueError("a zone needs a start")
-        if (self.slots or (self.days or 0) * (_DAY / self.step)) > MAX_SLOTS:
+        if (self.slots or (self.days or 0) * (_DAY // self.step)) > MAX_SLOTS:
             raise ValueError(f"more than the limit of {MAX_SLOTS:,} slots")
-        if self.start and not 1900 <= self.start.year <= 2200:
-            raise ValueError("start should lie between the years 1900 and 2200")
+        years = (self.days or (self.slots or 0) * (self.step / _DAY)) // 365
+        if not 1900 <= (self.start or UNDATED_START).year <= 2200 - years:
+            raise ValueError("the run should lie between the years 1900 and 2200")
         if self.zone and self.start and not self.start.tzinfo and self._wall(0) != self.start:
             raise ValueError(f"{self.start} does not exist in {self.zone}: the clocks skip it")
         if self.days and any((self._day_start(day) % self.step) for day in range(self.days + 1)):

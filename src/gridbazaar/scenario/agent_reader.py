@@ -9,12 +9,14 @@ from typing import Any
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.catalogue import DEVICES
 from gridbazaar.errors import InputError, located, suggestion
-from gridbazaar.fields import SeriesSource
+from gridbazaar.fields import SeriesSource, folded, renamed
 from gridbazaar.horizon import Horizon
 from gridbazaar.plugins import load_class
 from gridbazaar.scenario.groups import GROUP_FIELDS, Draws
 from gridbazaar.scenario.schema import AgentSpec, Setting
-from gridbazaar.scenario.validation import as_list, as_mapping, validated
+from gridbazaar.validation import as_list, as_written, validated
+
+_COMMON = ("kind", "name", "decided")
 
 
 @dataclass
@@ -61,15 +63,17 @@ class AgentReader:
     def _class_and_fields(self, entry: object) -> tuple[type[Device], dict[str, Any]]:
         if isinstance(entry, Device):
             return type(entry), {name: getattr(entry, name) for name in entry.model_fields_set}
-        fields = as_mapping(entry)
+        # A plug-in's fields may differ by case alone, so they are left to its model.
+        fields = as_written(entry)
+        fields = renamed(fields, [folded(k) if folded(k) in _COMMON else k for k in fields])
         if "kind" not in fields:
             raise InputError("the field 'kind' is missing")
         kind = str(fields.pop("kind"))
         if ":" in kind:
             return load_class(kind, Device, self.folder), fields
-        if kind not in DEVICES:
+        if folded(kind) not in DEVICES:
             raise InputError(f"unknown kind '{kind}'; {suggestion(kind, DEVICES)}")
-        return DEVICES[kind], fields
+        return DEVICES[folded(kind)], fields
 
 
 def _default_name(model: type[Device]) -> str:

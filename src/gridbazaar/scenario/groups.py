@@ -12,8 +12,8 @@ from gridbazaar.errors import InputError, located
 from gridbazaar.fields import Count, Model, Name, Number
 from gridbazaar.horizon import Horizon
 from gridbazaar.scenario.profiles import Profile
-from gridbazaar.scenario.validation import validated
 from gridbazaar.seeding import stream
+from gridbazaar.validation import validated
 
 MAX_AGENTS = 1_000_000
 GROUP_FIELDS = ("count", "columns")

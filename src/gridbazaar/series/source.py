@@ -17,6 +17,8 @@ class SeriesReader:
 
     def __init__(self, timeline: Timeline, units: Units, folder: Path) -> None:
         self._timeline, self._units, self._folder = timeline, units, folder
+        self.units = units
+        self.readings: list[Mapping[str, object]] = []
         self._tables: dict[str, pd.DataFrame] = {}
         self.warnings: list[str] = []
 
