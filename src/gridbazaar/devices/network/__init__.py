@@ -1,0 +1,1 @@
+"""The operator's network: a convex model to optimise on, and an AC power flow to check by."""

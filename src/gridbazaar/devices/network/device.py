@@ -1,0 +1,87 @@
+"""The network as one of the operator's devices: it buys at some buses and sells at the others."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, InstanceOf
+from pydantic.json_schema import SkipJsonSchema
+
+from gridbazaar.arrays import Array
+from gridbazaar.devices.base import Device, Expression, Formulation, Plan, Rows
+from gridbazaar.devices.network.branch_flow import BranchFlow
+from gridbazaar.devices.network.layout import Layout
+from gridbazaar.devices.network.parts import Bus, Connection, Line
+from gridbazaar.devices.network.power_flow import PowerFlow, solve_power_flow
+from gridbazaar.devices.network.tables import flow_tables
+from gridbazaar.devices.network.tangent import Tangent, tightened
+from gridbazaar.fields import Name, Positive, Series
+from gridbazaar.horizon import Horizon
+from gridbazaar.protocols.messages import ENERGY, Range
+
+
+class Network(Device):
+    """Made from a scenario's `network`. It commits only to plans that pass the AC check."""
+
+    kind = "network"
+
+    unit: Literal["kW", "MW"]
+    buses: tuple[Bus, ...]
+    lines: tuple[Line, ...]
+    slack: Name
+    slack_voltage: Positive = 1.0
+    lost_load: Series | None = None
+    """The cost of shedding load, if it may be shed."""
+    connections: tuple[Connection, ...] = ()
+    """The first is the operator's own, at the slack."""
+    tied: Series | None = None
+    """1 in the slots where the wider grid holds the slack's voltage."""
+    tangent: SkipJsonSchema[InstanceOf[Tangent] | None] = Field(None, exclude=True, repr=False)
+
+    def during(self, horizon: Horizon) -> Self:
+        """The layout cuts the series, as most of them lie inside the parts."""
+        return self
+
+    def formulate(self, horizon: Horizon) -> Formulation:
+        model = BranchFlow(Layout(self, horizon.first, horizon.slots), self.tangent)
+
+        def row(flat: Expression, place: int) -> Expression:
+            return flat[place * horizon.slots : (place + 1) * horizon.slots]
+
+        power = row(model.taken, 0)
+        states = {"_at_slack": power} | {
+            f"_support_{bus}": row(model.support, place)
+            for place, bus in enumerate(model.supporting)
+        }
+        extras = {name: row(model.taken, place) for place, name in enumerate(self._products, 1)}
+        return Formulation(power, model.constraints, model.cost, states, extras)
+
+    def extra_limits(self, horizon: Horizon) -> dict[str, Range | None]:
+        return dict.fromkeys(self._products)
+
+    def commit(self, plan: Plan, horizon: Horizon, price: Array, draw: float) -> Self:
+        flow = self._power_flow(plan, horizon)
+        if flow.passed.all():
+            return self
+        tangent = tightened(self.tangent, flow, ~flow.passed, price)
+        return self.model_copy(update={"tangent": tangent})
+
+    def incurred(self, plan: Plan, horizon: Horizon) -> Array:
+        """Losses are bought in the market, and so are already in the suppliers' costs."""
+        return horizon.zeros()
+
+    def tables(self, plan: Plan, horizon: Horizon) -> dict[str, Rows]:
+        flow = self._power_flow(plan, horizon)
+        return flow_tables(flow, self.buses, self.lines)
+
+    @property
+    def _products(self) -> list[str]:
+        return [f"{ENERGY}@{connection.name}" for connection in self.connections[1:]]
+
+    def _power_flow(self, plan: Plan, horizon: Horizon) -> PowerFlow:
+        layout = Layout(self, horizon.first, len(plan.power))
+        taken = [plan.states["_at_slack"], *(plan.extras[name] for name in self._products)]
+        drawn = -np.array(taken) / layout.base
+        reactive = layout.by_bus(layout.load_ratio[:, None] * drawn) + layout.fixed_reactive
+        for bus in range(layout.buses):
+            reactive[bus] -= plan.states.get(f"_support_{bus}", 0.0)
+        return solve_power_flow(layout, layout.by_bus(drawn) + 1j * reactive * layout.energised)

@@ -1,0 +1,36 @@
+"""Where the branch flow model is tightened, in the slots in which its cone was not exact."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridbazaar.arrays import Array, Mask
+from gridbazaar.devices.network.power_flow import Phasors, PowerFlow
+
+_LEAST_PRICE_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """Arrays have a column per slot, and a row per line if they have rows."""
+
+    slots: Mask
+    power: Phasors
+    sending: Array
+    step: Phasors
+    """How the power last moved."""
+    damping: Array
+    weight: Array
+    """The price put on the losses of straying from here."""
+
+
+def tightened(last: Tangent | None, flow: PowerFlow, failed: Mask, price: Array) -> Tangent:
+    """Move to the AC solution. A slot whose flows swing back and forth is held more firmly."""
+    worth = np.maximum(np.abs(price), _LEAST_PRICE_SHARE * (np.abs(price).mean() or 1.0))
+    if last is None:
+        still = np.zeros_like(flow.power)
+        return Tangent(failed, flow.power, flow.sending, still, np.ones_like(worth), worth)
+    step = (flow.power - last.power) * last.slots
+    swings = (step * last.step.conj()).real.sum(axis=0) < 0
+    damping = np.where(swings & failed, 4 * last.damping, np.maximum(last.damping / 2, 1))
+    return Tangent(last.slots | failed, flow.power, flow.sending, step, damping, damping * worth)

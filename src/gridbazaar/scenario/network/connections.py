@@ -1,0 +1,167 @@
+"""What the operator's network takes from its agents: power factors, sources and load to shed."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gridbazaar.arrays import Array, largest
+from gridbazaar.devices.base import Device
+from gridbazaar.devices.battery import Battery
+from gridbazaar.devices.curtailment import Curtailment
+from gridbazaar.devices.generator import Generator
+from gridbazaar.devices.grid import Grid
+from gridbazaar.devices.network.device import Network
+from gridbazaar.devices.network.parts import Connection
+from gridbazaar.devices.renewables import Renewable
+from gridbazaar.devices.scheduled_wind import ScheduledWind
+from gridbazaar.errors import InputError, located
+from gridbazaar.horizon import Horizon
+from gridbazaar.scenario.network.branches import require_unique
+from gridbazaar.scenario.network.outages import with_outages
+from gridbazaar.scenario.schema import AgentSpec, Scenario
+
+SHED = "shed"
+_GENERATOR_POWER_FACTOR = 0.8
+_GENERATING = (Generator, Renewable, ScheduledWind)
+_FORMING = (Generator, Battery, Grid)
+_SUPPLYING = (*_GENERATING, *_FORMING)
+
+
+class Rule(NamedTuple):
+    """How an agent's reactive power follows its active power. Plain loads sort first."""
+
+    dispatched: bool = False
+    ratio: float = 0.0
+
+
+def network_of(scenario: Scenario) -> Network | None:
+    return next((d for d in scenario.operator.devices if isinstance(d, Network)), None)
+
+
+def reconnected(scenario: Scenario, outages: Mapping[str, Iterable[int]] | None = None) -> Scenario:
+    """The scenario with its network fitted to the agents as they now are, and further outages."""
+    if (before := network_of(scenario)) is None:
+        return scenario
+    horizon = scenario.setting.time.whole()
+    network = with_outages(before, outages.items(), horizon.slots) if outages else before
+    bus_of = {connection.name: connection.bus for connection in network.connections}
+    groups: dict[str, dict[Rule, list[AgentSpec]]] = {
+        name: defaultdict(list) for name in (network.slack, *(bus.name for bus in network.buses))
+    }
+    for agent in scenario.agents:
+        with located(f"agent '{agent.name}'"):
+            bus = bus_of.get(str(agent.bus), str(agent.bus))
+            groups[bus][_rule(agent)].append(_able_to_shed(agent, network.lost_load, horizon))
+    connections, agents = [], {}
+    for bus, by_rule in groups.items():
+        # The operator's rule, which is the plain one, must lead at the slack.
+        rules = sorted(by_rule, key=lambda rule: (rule.dispatched, abs(rule.ratio))) or [Rule()]
+        for place, rule in enumerate(rules, start=1):
+            name = bus if place == 1 else f"{bus}/{place}"
+            connections.append(_connection(name, bus, rule, by_rule[rule], horizon))
+            agents |= {a.name: a.model_copy(update={"bus": name}) for a in by_rule[rule]}
+    with located("network"):
+        network = _fitted(network, connections, _tied(groups[network.slack][Rule()], horizon))
+    operator = agents[scenario.operator.name]
+    devices = tuple(network if device is before else device for device in operator.devices)
+    agents[operator.name] = operator.model_copy(update={"devices": devices})
+    return replace(scenario, agents=tuple(agents[agent.name] for agent in scenario.agents))
+
+
+def _fitted(network: Network, connections: list[Connection], tied: Array) -> Network:
+    require_unique("buses", (connection.name for connection in connections))
+    if not tied.any() and all(connection.source is None for connection in connections):
+        raise InputError("nothing sets the voltage: it needs a grid, a generator or a battery")
+    return network.model_copy(update={"connections": tuple(connections), "tied": tied})
+
+
+def _rule(agent: AgentSpec) -> Rule:
+    devices, factor = agent.devices, agent.power_factor
+    if agent.kind == "operator":
+        return Rule()
+    if devices and agent.kind != "household" and all(isinstance(d, _GENERATING) for d in devices):
+        if factor is None and any(isinstance(device, Generator) for device in devices):
+            factor = _GENERATOR_POWER_FACTOR
+        ratio = abs(_ratio(factor))
+        return Rule(bool(ratio), ratio)
+    return Rule() if _supplies(agent) else Rule(False, _ratio(factor))
+
+
+def _ratio(power_factor: float | None) -> float:
+    """tan φ, rounded so that loads with one power factor share a connection."""
+    return round(math.sqrt(1 - power_factor**2) / power_factor, 8) if power_factor else 0.0
+
+
+def _supplies(agent: AgentSpec) -> bool:
+    return any(isinstance(device, _SUPPLYING) for device in agent.devices)
+
+
+def _loads(agent: AgentSpec) -> list[Device]:
+    return [device for device in agent.devices if not isinstance(device, _SUPPLYING)]
+
+
+def _able_to_shed(agent: AgentSpec, lost_load: Array | None, horizon: Horizon) -> AgentSpec:
+    """With a `shed` device for the load that it could not otherwise avoid."""
+    if lost_load is None or agent.kind == "operator":
+        return agent
+    if any(device.name == SHED and not isinstance(device, Curtailment) for device in agent.devices):
+        raise InputError(f"network.lost_load needs the device name '{SHED}'")
+    known = [device.limits(horizon) for device in _loads(agent) if device.name != SHED]
+    least = np.maximum(sum((limits.lower for limits in known if limits), horizon.zeros()), 0)
+    devices = [device for device in agent.devices if device.name != SHED]
+    if least.any():
+        devices.append(Curtailment(name=SHED, max=least, incentive=lost_load))
+    return agent.model_copy(update={"devices": tuple(devices)})
+
+
+def _connection(
+    name: str, bus: str, rule: Rule, agents: Sequence[AgentSpec], horizon: Horizon
+) -> Connection:
+    devices = [device for agent in agents for device in agent.devices]
+    source = _total(_most_output(d, horizon) for d in devices if isinstance(d, _FORMING))
+    spare = None if rule.dispatched or source is None else source * _ratio(_GENERATOR_POWER_FACTOR)
+    # The meter of an agent that also supplies says nothing of its loads' reactive power.
+    reactive = _total(
+        _ratio(agent.power_factor) * nominal
+        for agent in filter(_supplies, agents)
+        for device in _loads(agent)
+        if (nominal := device.baseline(horizon)) is not None
+    )
+    return Connection(
+        name=name,
+        bus=bus,
+        reactive_ratio=rule.ratio,
+        dispatched=rule.dispatched,
+        reactive=reactive,
+        size=sum(_size(agent, horizon) for agent in agents),
+        source=source,
+        island_reactive=spare,
+    )
+
+
+def _tied(at_slack: Sequence[AgentSpec], horizon: Horizon) -> Array:
+    """A grid is out while it can neither import nor export. A utility of other make never is."""
+    ties = [d for agent in at_slack for d in agent.devices if isinstance(d, Grid)]
+    if any(a.kind == "utility" and not _supplies(a) for a in at_slack):
+        return horizon.full(1)
+    return 1.0 * (sum((tie.max_import + tie.max_export for tie in ties), horizon.zeros()) > 0)
+
+
+def _most_output(device: Device, horizon: Horizon) -> Array:
+    limits = device.limits(horizon)
+    return -limits.lower if limits else horizon.zeros()
+
+
+def _size(agent: AgentSpec, horizon: Horizon) -> float:
+    """The limits of a grid or a generator may lie far above anything that flows."""
+    known = [d.limits(horizon) for d in agent.devices if not isinstance(d, Grid | Generator)]
+    return max((largest([limits.lower, limits.upper]) for limits in known if limits), default=0.0)
+
+
+def _total(series: Iterable[Array]) -> Array | None:
+    total = np.sum(list(series), axis=0)
+    return total if total.any() else None

@@ -1,0 +1,151 @@
+"""A network's tables from files, with our own column names or with pandapower's."""
+
+import csv
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from gridbazaar.errors import InputError, located
+
+Row: TypeAlias = dict[str, Any]
+
+_HERTZ = 50
+# pandapower's labels and results, and what matters only to other kinds of study.
+_HARMLESS = {
+    *("", "unnamed: 0", "index", "line", "trafo", "load", "switch", "type", "std_type", "zone"),
+    *("geo", "vm_pu", "va_degree", "shift_degree", "sn_mva", "controllable", "description"),
+}
+_IDLE = ("0", "0.0", "false", "nan")
+
+
+class Cells:
+    """One line of a file. Each cell is taken once, so that what is left was not understood."""
+
+    def __init__(self, cells: dict[str, str], number: Callable[[str], float]) -> None:
+        self.left, self._number = {key: cell for key, cell in cells.items() if cell}, number
+
+    def text(self, *columns: str) -> str | None:
+        found = [self.left.pop(column) for column in columns if column in self.left]
+        return found[0] if found else None
+
+    def number(self, **scales: float) -> float | None:
+        """The first of these columns that has a value, times its scale."""
+        for column, scale in scales.items():
+            if (cell := self.text(column)) is not None and cell.lower() != "nan":
+                with located(column):
+                    return self._number(cell) * scale
+        return None
+
+    def flag(self, *columns: str) -> bool:
+        cell = (self.text(*columns) or "true").lower()
+        if cell not in ("true", "yes", "1", "false", "no", "0"):
+            raise InputError(f"{columns[0]}: should be true or false, not '{cell}'")
+        return cell in ("true", "yes", "1")
+
+
+def file_rows(
+    table: str, path: Path, per_megawatt: float, warnings: list[str]
+) -> Iterator[tuple[str, Row]]:
+    """Each row in the scenario's own fields, with the place where it stands."""
+    ignored: dict[str, None] = {}
+    with located(path.name):
+        records = list(_records(path))
+    for position, (line, cells) in enumerate(records):
+        place = f"{path.name}, line {line}"
+        with located(place):
+            row = _TRANSLATIONS[table](cells, per_megawatt)
+        if table in ("lines", "transformers"):
+            row["element"] = cells.text("line", "trafo", "index", "") or str(position)
+            row["name"] = row["name"] or (row["element"] if table == "lines" else None)
+        ignored |= {
+            column: None
+            for column, cell in cells.left.items()
+            if column not in _HARMLESS and cell.lower() not in _IDLE
+        }
+        yield place, {field: value for field, value in row.items() if value is not None}
+    if ignored:
+        warnings.append(f"network: {path.name}: these columns are not used: {', '.join(ignored)}")
+
+
+def _records(path: Path) -> Iterator[tuple[int, Cells]]:
+    with path.open(newline="") as file:
+        for line, record in enumerate(csv.DictReader(file), start=2):
+            yield line, Cells({k.strip().lower(): v.strip() for k, v in record.items()}, float)
+
+
+def _bus(cells: Cells, mega: float) -> Row:
+    if not cells.flag("in_service"):
+        raise InputError("a bus cannot be out of service; remove it and its lines")
+    return {
+        "name": cells.text("bus", "index", "", "name"),
+        "kv": cells.number(kv=1, vn_kv=1),
+        "min_voltage": cells.number(min_voltage=1, min_vm_pu=1) or None,
+        "max_voltage": cells.number(max_voltage=1, max_vm_pu=1),
+        "reactive": cells.number(reactive=1),
+        "compensation": cells.number(compensation=1),
+    }
+
+
+def _branch(cells: Cells) -> Row:
+    return {
+        "name": cells.text("name"),
+        "from": cells.text("from", "from_bus", "hv_bus", "bus"),
+        "to": cells.text("to", "to_bus", "lv_bus", "element"),
+        "in_service": cells.flag("in_service", "closed"),
+    }
+
+
+def _line(cells: Cells, mega: float) -> Row:
+    km, count = cells.number(length_km=1), cells.number(parallel=1) or 1
+    if km is None and any(column.endswith("_per_km") for column in cells.left):
+        raise InputError("values per km need a length_km")
+    km, rated = km or 0.0, count * (cells.number(df=1) or 1)
+    rated *= cells.number(max_loading_percent=0.01) or 1
+    return _branch(cells) | {
+        "r": cells.number(r=1 / count, r_ohm=1 / count, r_ohm_per_km=km / count),
+        "x": cells.number(x=1 / count, x_ohm=1 / count, x_ohm_per_km=km / count),
+        "b": cells.number(b=count, c_nf_per_km=2e-3 * math.pi * _HERTZ * km * count),
+        "limit": cells.number(limit=rated),
+        "max_current": cells.number(max_current=rated, max_i_ka=1e3 * rated),
+    }
+
+
+def _transformer(cells: Cells, mega: float) -> Row:
+    count = cells.number(parallel=1) or 1
+    return _branch(cells) | {
+        "rating": cells.number(rating=count, sn_mva=mega * count),
+        "impedance": cells.number(impedance=1, vk_percent=1),
+        "resistance": cells.number(resistance=1, vkr_percent=1),
+        "from_kv": cells.number(from_kv=1, vn_hv_kv=1),
+        "to_kv": cells.number(to_kv=1, vn_lv_kv=1),
+    }
+
+
+def _switch(cells: Cells, mega: float) -> Row:
+    """In pandapower a switch joins a bus to another, or to a line or a transformer."""
+    tables = {"b": None, "l": "lines", "t": "transformers"}
+    if (kind := (cells.text("et") or "b").lower()) not in tables:
+        raise InputError(f"et: should be b, l or t, not '{kind}'")
+    return _branch(cells) | {"on": tables[kind]}
+
+
+def _load(cells: Cells, mega: float) -> Row:
+    share = 1.0 if (scaling := cells.number(scaling=1)) is None else scaling
+    mega, kilo = share * mega, share * mega / 1e3
+    return {
+        "name": cells.text("name"),
+        "bus": cells.text("bus"),
+        "power": cells.number(power=share, p_mw=mega, p_kw=kilo),
+        "reactive": cells.number(reactive=share, q_mvar=mega, q_kvar=kilo),
+        "in_service": cells.flag("in_service"),
+    }
+
+
+_TRANSLATIONS = {
+    "buses": _bus,
+    "lines": _line,
+    "transformers": _transformer,
+    "switches": _switch,
+    "loads": _load,
+}

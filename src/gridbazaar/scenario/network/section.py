@@ -1,0 +1,109 @@
+"""The `network` section as a scenario writes it."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from gridbazaar.fields import (
+    Model,
+    Name,
+    NonNegative,
+    Number,
+    Positive,
+    PriceSeries,
+    Series,
+    SignedPowerSeries,
+)
+from gridbazaar.scenario.schema import PowerFactor
+
+Voltage = Annotated[Number, Field(ge=0.5, le=1.5)]
+
+
+class BusRow(Model):
+    name: Name
+    kv: Positive | None = None
+    """The nominal voltage between phases."""
+    min_voltage: Voltage | None = None
+    max_voltage: Voltage | None = None
+    reactive: SignedPowerSeries | None = None
+    """Reactive demand that no schedule changes. A capacitor's is negative."""
+    compensation: NonNegative = 0.0
+    """Reactive power that the operator can supply or absorb here."""
+
+
+class Branch(Model):
+    name: Name | None = None
+    """Defaults to its two buses, joined by a hyphen."""
+    start: Name = Field(alias="from")
+    end: Name = Field(alias="to")
+    in_service: bool = True
+
+
+class LineRow(Branch):
+    r: NonNegative
+    """The resistance, in ohms."""
+    x: Number
+    """The reactance, in ohms."""
+    b: NonNegative = 0.0
+    """The charging susceptance, in microsiemens."""
+    limit: Positive | None = None
+    """The most current, as apparent power at nominal voltage."""
+    max_current: Positive | None = None
+    """The same in amperes. The lower of the two holds."""
+
+
+class TransformerRow(Branch):
+    rating: Positive
+    """The most apparent power."""
+    impedance: Annotated[Number, Field(gt=0, le=100)]
+    """The short-circuit voltage, in per cent."""
+    resistance: NonNegative = 0.0
+    """Its resistive part, in per cent."""
+    from_kv: Positive | None = None
+    """The winding's rated voltage, if it is not the bus's."""
+    to_kv: Positive | None = None
+    """The winding's rated voltage, if it is not the bus's."""
+
+
+class SwitchRow(Branch):
+    """Joins two buses with no impedance."""
+
+
+class LoadRow(Model):
+    name: Name | None = None
+    """Defaults to `load-` and its bus."""
+    bus: Name
+    power: Number
+    reactive: Number | None = None
+    in_service: bool = True
+
+
+class Outage(Model):
+    line: Name
+    """A line, a transformer or a switch."""
+    slots: tuple[Annotated[int, Field(ge=0, strict=True)], ...]
+
+
+class Section(Model):
+    """Each table is `{file}`, or a list of rows and files."""
+
+    kv: Positive | None = None
+    """The nominal voltage of buses that give none."""
+    slack: Name | None = None
+    """Where the wider grid connects. Defaults to the bus of the grid tie, or else the first."""
+    slack_voltage: Voltage = 1.0
+    """The voltage there, and at the source of an island, in per unit."""
+    min_voltage: Voltage = 0.9
+    max_voltage: Voltage = 1.1
+    power_factor: PowerFactor | None = None
+    """That of households which give none."""
+    lost_load: PriceSeries | None = None
+    """The cost of shedding load. Without it, no load is shed."""
+    load_profile: Series = Field(default=1, validate_default=True)
+    """What the powers in `loads` are multiplied by."""
+    buses: Any = ()
+    lines: Any = ()
+    transformers: Any = ()
+    switches: Any = ()
+    loads: Any = ()
+    outages: tuple[Outage, ...] = ()
