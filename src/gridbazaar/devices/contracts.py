@@ -88,9 +88,13 @@ class Contracts(Device):
 
     def loosened(self) -> dict[str, Self]:
         boundless = tuple(c.model_copy(update={"max_energy": np.inf}) for c in self.customers)
+        budget, limits = f"budget ({self.budget:g})", "customers' max_energy"
         return {
-            f"budget ({self.budget:g})": self.model_copy(update={"budget": np.inf}),
-            "customers' max_energy": self.model_copy(update={"customers": boundless}),
+            budget: self.model_copy(update={"budget": np.inf}),
+            limits: self.model_copy(update={"customers": boundless}),
+            f"{budget} and the {limits}": self.model_copy(
+                update={"budget": np.inf, "customers": boundless}
+            ),
         }
 
     def tables(self, plan: Plan, horizon: Horizon) -> dict[str, Rows]:

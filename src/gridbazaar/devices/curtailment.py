@@ -3,7 +3,7 @@
 import cvxpy as cp
 
 from gridbazaar.arrays import Array
-from gridbazaar.devices.base import Device, Formulation, within
+from gridbazaar.devices.base import Device, Formulation, Plan, within
 from gridbazaar.fields import PowerSeries, PriceSeries
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import Range
@@ -32,3 +32,6 @@ class Curtailment(Device):
 
     def baseline(self, horizon: Horizon) -> Array:
         return horizon.zeros()
+
+    def incurred(self, plan: Plan, horizon: Horizon) -> Array:
+        return -self.incentive * plan.power

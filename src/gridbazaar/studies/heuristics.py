@@ -1,0 +1,125 @@
+"""PSO and the grey wolf optimiser on a scenario's own devices, beside its exact optimum."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gridbazaar.errors import InputError, located
+from gridbazaar.results.page import Section
+from gridbazaar.runner import run
+from gridbazaar.scenario.loader import ScenarioLike, load_scenario
+from gridbazaar.scenario.schema import Scenario
+from gridbazaar.seeding import stream
+from gridbazaar.solvers.search_space import SearchSpace, require_searchable
+from gridbazaar.solvers.swarms import SWARMS, Found
+from gridbazaar.studies.plots import lines, stacked
+from gridbazaar.studies.study import Study
+
+RUNS, PARTICLES, ITERATIONS = 3, 1000, 100
+# A population of this many numbers takes 400 MB, and PSO keeps three.
+_LARGEST_POPULATION = 50_000_000
+
+
+@dataclass(frozen=True)
+class Effort:
+    runs: int = RUNS
+    particles: int = PARTICLES
+    iterations: int = ITERATIONS
+
+    def __post_init__(self) -> None:
+        for name, count in vars(self).items():
+            if not isinstance(count, int | np.integer) or count < 1:
+                raise InputError(f"{name} should be a whole number from 1 up, not {count!r}")
+
+    def __str__(self) -> str:
+        runs = f"{self.runs} run{'s' * (self.runs > 1)}"
+        return f"{runs} of {self.particles:,} particles and {self.iterations:,} iterations"
+
+
+def compare_heuristics(
+    scenario: ScenarioLike,
+    *,
+    runs: int = RUNS,
+    particles: int = PARTICLES,
+    iterations: int = ITERATIONS,
+) -> Study:
+    """Search for a scenario's cheapest schedules with PSO and GWO, drawing on its `seed`.
+
+    The study's tables are `heuristics`, `runs`, `progress` and the best runs' `schedules`.
+    """
+    loaded, effort = load_scenario(scenario), Effort(runs, particles, iterations)
+    space = _space(loaded, effort)
+    optimum = run(loaded, "central").require_converged().total_cost or 0.0
+    found = {
+        name: [
+            swarm(space, particles, iterations, stream(loaded.setting.seed, name, number))
+            for number in range(runs)
+        ]
+        for name, swarm in SWARMS.items()
+    }
+    best = {name: min(finds, key=lambda find: find.cost) for name, finds in found.items()}
+    tables = _cost_tables(found, optimum) | {"schedules": _schedules(loaded, best)}
+    progress = pd.DataFrame({name: find.progress for name, find in best.items()})
+    progress = progress.replace(np.inf, np.nan).assign(optimum=optimum).rename_axis("iteration")
+    units = loaded.setting.units
+    figures = [lines(progress, "Cost of the best run", units.currency)]
+    for name, rows in tables["schedules"].groupby("solver", sort=False):
+        labelled = rows.assign(label=rows["agent"] + ": " + rows["device"], supply=-rows["power"])
+        wide = labelled.pivot_table(index="slot", columns="label", values="supply")
+        figures.append(stacked(wide, f"Supply in the best {name} run", units.power))
+    return Study(
+        title=f"{loaded.name}: heuristics beside the optimum",
+        lead=f"The exact optimum is {optimum:,.3f} {units.currency}.",
+        sections=[Section("PSO and GWO", f"{effort}.", tables["heuristics"], figures)],
+        tables=tables | {"progress": progress.reset_index()},
+    )
+
+
+def _space(scenario: Scenario, effort: Effort) -> SearchSpace:
+    setting = scenario.setting
+    if setting.time.clearings > 1:
+        raise InputError("time: a swarm searches one clearing, so give slots in place of days")
+    if setting.market.mechanism != "welfare":
+        raise InputError("market: a swarm minimises the total cost, so it needs welfare")
+    if any(agent.bus for agent in scenario.agents):
+        raise InputError("a swarm does not search within a network's limits")
+    horizon = setting.horizon()
+    for agent in scenario.agents:
+        for device in agent.devices:
+            with located(f"agent '{agent.name}': device '{device.name}'"):
+                require_searchable(device, horizon)
+    space = SearchSpace([device for agent in scenario.agents for device in agent.devices], horizon)
+    if space.lower.size * effort.particles > _LARGEST_POPULATION:
+        most = _LARGEST_POPULATION // space.lower.size
+        raise InputError(f"particles: with {space.lower.size:,} variables the limit is {most:,}")
+    return space
+
+
+def _cost_tables(found: Mapping[str, Sequence[Found]], optimum: float) -> dict[str, pd.DataFrame]:
+    rows = [
+        (name, number, find.cost if np.isfinite(find.cost) else np.nan)
+        for name, finds in found.items()
+        for number, find in enumerate(finds, start=1)
+    ]
+    runs = pd.DataFrame(rows, columns=["solver", "run", "cost"])
+    summary = runs.groupby("solver", sort=False)["cost"].agg(
+        feasible_runs="count", best="min", mean="mean", worst="max"
+    )
+    summary["optimum"] = optimum
+    summary["gap_percent"] = 100 * (summary["best"] - optimum) / (abs(optimum) or np.nan)
+    return {"heuristics": summary.reset_index(), "runs": runs}
+
+
+def _schedules(scenario: Scenario, best: Mapping[str, Found]) -> pd.DataFrame:
+    """A solver that found nothing feasible has no rows."""
+    labels = [(agent.name, device.name) for agent in scenario.agents for device in agent.devices]
+    rows = [
+        (name, slot, *label, power + 0.0)
+        for name, find in best.items()
+        if np.isfinite(find.cost)
+        for label, schedule in zip(labels, find.schedules, strict=True)
+        for slot, power in enumerate(schedule)
+    ]
+    return pd.DataFrame(rows, columns=["solver", "slot", "agent", "device", "power"])
