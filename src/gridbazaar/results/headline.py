@@ -1,13 +1,14 @@
 """The top of a report: did it clear, what did it cost, and who gained."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from gridbazaar.results.charts.drawing import units_of
 from gridbazaar.results.charts.money import saved_by_home
-from gridbazaar.results.numbers import counted, figure
+from gridbazaar.results.numbers import column_texts, counted, figure
 from gridbazaar.results.page import Fact, Header
 from gridbazaar.results.result import Result
 
@@ -17,16 +18,17 @@ _VERDICTS = {"converged": "Cleared", "not_converged": "Not converged", "infeasib
 
 def header(result: Result) -> Header:
     summary = result.summary
-    verdict, about = _VERDICTS.get(result.status, result.status), _about(summary)
-    notices = [*_notices(summary)]
-    if not result.converged:
-        return Header(verdict, "bad", about, notices=notices)
-    if summary["faults"]:
-        verdict += f", with {counted(len(summary['faults']), 'agent')} missing"
-
-    return Header(
-        verdict, "doubtful" if summary["faults"] else "good", about, [*_facts(result)], notices
+    verdict = _VERDICTS.get(result.status, result.status)
+    plain = Header(
+        verdict, "bad", summary["description"], _about(summary), (), [*_notices(summary)]
     )
+    if not result.converged:
+        return plain
+    cleared = replace(plain, tone="good", facts=[*_facts(result)])
+    if faults := summary["faults"]:
+        verdict += f", with {counted(len(faults), 'agent')} missing"
+        return replace(cleared, verdict=verdict, tone="doubtful")
+    return cleared
 
 
 def lead(result: Result) -> str:
@@ -74,7 +76,7 @@ def _about(summary: Mapping[str, Any]) -> str:
         start = pd.Timestamp(summary["start"])
         period += f" from {start.day} {start:%B %Y}"
     parts = [counted(summary["agents"], "agent"), period, f"{summary['mechanism']} mechanism"]
-    return " · ".join(filter(None, [summary["description"].strip().rstrip("."), *parts]))
+    return " · ".join([*parts, f"{summary['mode']} mode"])
 
 
 def _facts(result: Result) -> Iterator[Fact]:
@@ -87,9 +89,8 @@ def _facts(result: Result) -> Iterator[Fact]:
         saved, before = homes["saved"].sum(), homes["baseline_alone"].sum()
         note = f"of {figure(before, 2)} with no market" if before > 0 else "against no market"
         yield Fact("Households saved", figure(saved, 2), units.currency, note)
-    price = result.prices["price"].round(9)
-    span = f"from {figure(price.min())} to {figure(price.max())}"
-    yield Fact("Average price", figure(price.mean()), units.price, span)
+    mean, low, high = column_texts(result.prices["price"].agg(["mean", "min", "max"]).round(6))
+    yield Fact("Average price", mean, units.price, f"from {low} to {high}")
     alone = summary.get("baselines", {}).get("alone", {})
     peaks = (("Peak supply", "peak", units.power), ("Peak to average", "peak_to_average", ""))
     for label, key, unit in peaks if summary["peak_to_average"] else ():

@@ -29,7 +29,7 @@ _AXIS = {
     "gridcolor": "#e9edf2",
     "linecolor": MIST,
     "zerolinecolor": MIST,
-    "title": {"standoff": 10},
+    "title": {"standoff": 10, "font": {"size": 12}},
     "separatethousands": True,
     "exponentformat": "none",
 }
@@ -48,8 +48,8 @@ TEMPLATE = {
         # A name such as 007 is a category, not the number 7.
         "autotypenumbers": "strict",
         "xaxis": {**_AXIS, "showgrid": False, "showline": True, "ticks": "outside"}
-        | {"tickcolor": MIST},
-        "yaxis": _AXIS,
+        | {"tickcolor": MIST, "autotickangles": [0, -40, -90]},
+        "yaxis": {**_AXIS, "ticklabelstandoff": 5},
     }
 }
 

@@ -30,6 +30,8 @@ class Section:
     """Plotly figures, or their dicts."""
     decimals: int | None = None
     """For the table's numbers. By default each column gets what it needs."""
+    searchable: bool = False
+    """A long table always is."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Header:
 
     verdict: str = ""
     tone: Literal["good", "doubtful", "bad"] = "good"
+    description: str = ""
     about: str = ""
     facts: Sequence[Fact] = ()
     notices: Sequence[str] = ()
@@ -60,7 +63,7 @@ def render_page(
         {
             "title": section.title,
             "text": section.text,
-            "table": None if section.table is None else _table(section.table, section.decimals),
+            "table": None if section.table is None else _table(section.table, section),
             "charts": [_chart(figure) for figure in section.figures],
         }
         for section in sections
@@ -90,17 +93,17 @@ def _chart(figure: Any) -> dict[str, Any]:
     }
 
 
-def _table(frame: pd.DataFrame, decimals: int | None) -> dict[str, Any]:
+def _table(frame: pd.DataFrame, section: Section) -> dict[str, Any]:
     """A long table shows its first rows, and the page's script searches and sorts the rest."""
     columns = [column for _, column in frame.head(_MOST_ROWS).items()]
-    rows = list(zip(*(column_texts(column, decimals) for column in columns), strict=True))
+    rows = list(zip(*(column_texts(column, section.decimals) for column in columns), strict=True))
     is_long = len(rows) > _SHORT_TABLE
     return {
         "names": [str(name).replace("_", " ") for name in frame.columns],
         "numeric": [is_numeric(column) for column in columns],
         "first": rows[:_PAGE_ROWS] if is_long else rows,
         "rows": rows,
-        "long": is_long,
+        "searchable": is_long or section.searchable,
         "left_out": len(frame) - len(rows),
     }
 

@@ -122,7 +122,8 @@ def _bills(result: Result) -> Section:
     table = pd.concat([bills[["agent", "type", "paid"]], used], axis=1)
     table = table.rename(columns={"baseline_alone": "with no market"})
     text = f"In {units_of(result).currency}. A negative amount is received. The bills sum to zero."
-    return Section("Bills", text, _titled(table), _charts(result, "bills"), decimals=2)
+    figures = _charts(result, "bills")
+    return Section("Bills", text, _titled(table), figures, decimals=2, searchable=True)
 
 
 def _titled(table: pd.DataFrame) -> pd.DataFrame:

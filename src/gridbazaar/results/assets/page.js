@@ -72,6 +72,14 @@ async function follow(leader, change) {
   following = false;
 }
 
+// A legend that wraps over several lines would otherwise squash its plot.
+async function makeRoomForLegend(chart) {
+  const extra = (chart.querySelector(".legend .bg")?.getBBox().height ?? 0) - 50;
+  if (extra <= 0) return;
+  chart.style.height = `${chart.offsetHeight + extra}px`;
+  await Plotly.relayout(chart, { autosize: true });
+}
+
 async function drawCharts() {
   const { template, config } = JSON.parse(document.getElementById("look").textContent);
   // On a touch screen a drag should scroll the page.
@@ -80,6 +88,7 @@ async function drawCharts() {
     const chart = figure.querySelector(".chart");
     const { data, layout } = dataOf(figure);
     await Plotly.newPlot(chart, data, { ...layout, ...touch, template }, config);
+    await makeRoomForLegend(chart);
     if (layout.meta?.timed) {
       timeCharts.push(chart);
       chart.on("plotly_relayout", (change) => follow(chart, change));

@@ -35,8 +35,8 @@ def convergence(result: Result) -> Figure | None:
         "hoverinfo": "skip",
     }
     phases = [
-        {"x": int(first), "y": 1, "yref": "paper", "text": str(phase), "showarrow": False}
-        | {"textangle": -90, "xanchor": "left", "yanchor": "top"}
+        {"x": int(first), "y": 0, "yref": "paper", "text": str(phase), "showarrow": False}
+        | {"textangle": -90, "xanchor": "left", "yanchor": "bottom"}
         for phase, first in rounds.groupby("phase", sort=False)["round"].min().iloc[1:].items()
     ]
     rule = {"type": "line", "y0": 0, "y1": 1, "yref": "paper", "layer": "below"}

@@ -71,7 +71,8 @@ class Clock:
         return trace | {"line": {"color": colour, "width": self._width}}
 
     def figure(self, title: str, y_axis: Mapping[str, Any], data: Iterable[Trace]) -> Figure:
-        layout = {"xaxis": self._axis(), "yaxis": y_axis, "meta": {"timed": True}}
+        x_axis = self._axis() | {"range": [self._start_of(0), self._start_of(self.slots)]}
+        layout = {"xaxis": x_axis, "yaxis": y_axis, "meta": {"timed": True}}
         return figure(title, data, half=False, hovermode="x unified", showlegend=True, **layout)
 
     def by_group(self, table: pd.DataFrame, groups: Indices, count: int, column: str) -> Array:
@@ -91,9 +92,12 @@ class Clock:
     def _width(self) -> float:
         return 2 if self.days < MANY_DAYS else 1.2
 
+    def _start_of(self, slot: int) -> str:
+        start = self.times[0].tz_localize(None) + pd.Timedelta(hours=slot * self.hours)
+        return start.round("ms").isoformat()
+
     def _trace(self, name: str, first: int, values: list[float]) -> Trace:
-        start = self.times[0].tz_localize(None) + pd.Timedelta(hours=first * self.hours)
-        place = {"x0": start.isoformat(), "dx": self.hours * 3_600_000}
+        place = {"x0": self._start_of(first), "dx": self.hours * 3_600_000}
         mode = "lines" if len(values) > 1 else "markers"
         return {"type": "scatter", "mode": mode, "name": name, **place, "y": values}
 
