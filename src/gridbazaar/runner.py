@@ -30,6 +30,17 @@ def run(
     if processes is not None and (mode != "processes" or processes < 1):
         raise InputError("a number of processes must be at least 1, and needs the mode 'processes'")
     loaded = load_scenario(scenario)
+    result = _run(loaded, mode, processes, on_round)
+    if result.status == "infeasible":
+        from gridbazaar.experiments.diagnosis import blame
+
+        result.summary["reason"] += blame(loaded, result.summary["days_settled"])
+    return result
+
+
+def _run(
+    loaded: Scenario, mode: Mode, processes: int | None, on_round: Callable[[Round], None] | None
+) -> Result:
     # Each mode imports only what it needs: Mesa and ZeroMQ are slow to load.
     if mode == "central":
         from gridbazaar.experiments.central import solve_centrally

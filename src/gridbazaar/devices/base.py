@@ -99,6 +99,19 @@ class Device(Model):
         """Itself if it can run `plan` as it stands, or else a copy with choices `decided`."""
         return self
 
+    @property
+    def may_deviate(self) -> bool:
+        """Whether what it delivers can differ from what was traded."""
+        return False
+
+    def delivering(self, plan: Plan, horizon: Horizon) -> Self:
+        """The device as it turns out, once `plan` has been traded."""
+        return self
+
+    def loosened(self) -> dict[str, Self]:
+        """By the name of a limit, a copy without it, to explain a market that cannot balance."""
+        return {}
+
     def incurred(self, plan: Plan, horizon: Horizon) -> Array:
         """The true cost per hour of a final plan, for a device that optimises a stand-in."""
         return plan.cost

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from gridbazaar.arrays import Array
-from gridbazaar.devices.base import Device, Formulation, require_ordered, within
+from gridbazaar.devices.base import Device, Formulation, Plan, require_ordered, within
 from gridbazaar.errors import InputError
 from gridbazaar.fields import NonNegative, Number, PowerSeries, Share, SignedPowerSeries
 from gridbazaar.horizon import Horizon
@@ -96,6 +96,11 @@ class FlexibleLoad(BoundedLoad):
     def baseline(self, horizon: Horizon) -> Array:
         return np.clip(self.nominal, self.min, self.max)
 
+    def incurred(self, plan: Plan, horizon: Horizon) -> Array:
+        wanted = self.nominal > 0
+        ratio = np.where(wanted, plan.power / np.where(wanted, self.nominal, 1), 1)
+        return self.alpha * self.theta * self.nominal * (np.maximum(ratio, 1e-12) ** self.gamma - 1)
+
 
 class ElasticLoad(BoundedLoad):
     """A consumer with a quadratic benefit. Its cost is `−(k1·p² + k2·(1 − theta)·p)`."""
@@ -116,3 +121,6 @@ class ElasticLoad(BoundedLoad):
 
     def ask(self, horizon: Horizon) -> Array:
         return horizon.full(self.k2 * (1 - self.theta))
+
+    def incurred(self, plan: Plan, horizon: Horizon) -> Array:
+        return -(self.k1 * plan.power + self.k2 * (1 - self.theta)) * plan.power

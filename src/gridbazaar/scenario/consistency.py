@@ -24,6 +24,8 @@ def check_agents(setting: Setting, agents: Sequence[AgentSpec]) -> None:
 def _check_agent(setting: Setting, agent: AgentSpec) -> None:
     if agent.kind == "operator" and (agent.strategy or agent.forecast_error):
         raise InputError("the operator takes no strategy and no forecast_error")
+    if agent.kind == "operator" and any(device.may_deviate for device in agent.devices):
+        raise InputError("compliance: the operator delivers as it trades; use a contractor")
     if agent.kind != "operator" and not agent.devices and agent.strategy is None:
         raise InputError("has neither devices nor a strategy")
     if agent.options and agent.strategy is None:
