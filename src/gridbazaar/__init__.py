@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from gridbazaar.runner import run as run
     from gridbazaar.scenario.loader import load_scenario as load_scenario
     from gridbazaar.scenario.schema import Scenario as Scenario
+    from gridbazaar.studies.heuristics import compare_heuristics as compare_heuristics
 
 # Imported on first use, so that `--help` and agent processes load only what they need.
 _HOMES = {
@@ -31,6 +32,7 @@ _HOMES = {
     "Result": "results.result",
     "Scenario": "scenario.schema",
     "Strategy": "agents.strategy",
+    "compare_heuristics": "studies.heuristics",
     "load_result": "results.storage",
     "load_scenario": "scenario.loader",
     "run": "runner",
