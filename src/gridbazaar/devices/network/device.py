@@ -84,4 +84,5 @@ class Network(Device):
         reactive = layout.by_bus(layout.load_ratio[:, None] * drawn) + layout.fixed_reactive
         for bus in range(layout.buses):
             reactive[bus] -= plan.states.get(f"_support_{bus}", 0.0)
-        return solve_power_flow(layout, layout.by_bus(drawn) + 1j * reactive * layout.energised)
+        demand = layout.by_bus(drawn) + 1j * reactive * layout.energised
+        return solve_power_flow(layout, demand.astype(np.complex128))

@@ -93,7 +93,7 @@ def solve_power_flow(layout: Layout, demand: Phasors) -> PowerFlow:
     from power_grid_model.errors import PowerGridBatchError
 
     components = _components(layout)
-    by_slot = {
+    by_slot: dict[str, dict[str, Any]] = {
         "generic_branch": {"from_status": layout.live, "to_status": layout.live},
         "source": {"status": layout.reference},
         "sym_load": {"p_specified": demand.real * _WATTS, "q_specified": demand.imag * _WATTS},

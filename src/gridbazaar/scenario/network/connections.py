@@ -56,7 +56,8 @@ def reconnected(scenario: Scenario, outages: Mapping[str, Iterable[int]] | None 
         with located(f"agent '{agent.name}'"):
             bus = bus_of.get(str(agent.bus), str(agent.bus))
             groups[bus][_rule(agent)].append(_able_to_shed(agent, network.lost_load, horizon))
-    connections, agents = [], {}
+    connections: list[Connection] = []
+    agents: dict[str, AgentSpec] = {}
     for bus, by_rule in groups.items():
         # The operator's rule, which is the plain one, must lead at the slack.
         rules = sorted(by_rule, key=lambda rule: (rule.dispatched, abs(rule.ratio))) or [Rule()]
@@ -148,7 +149,7 @@ def _tied(at_slack: Sequence[AgentSpec], horizon: Horizon) -> Array:
     ties = [d for agent in at_slack for d in agent.devices if isinstance(d, Grid)]
     if any(a.kind == "utility" and not _supplies(a) for a in at_slack):
         return horizon.full(1)
-    return 1.0 * (sum((tie.max_import + tie.max_export for tie in ties), horizon.zeros()) > 0)
+    return np.sign(sum((tie.max_import + tie.max_export for tie in ties), horizon.zeros()))
 
 
 def _most_output(device: Device, horizon: Horizon) -> Array:

@@ -3,13 +3,16 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 from gridbazaar.errors import InputError, located, suggestion
 from gridbazaar.fields import Model
 from gridbazaar.scenario.network.files import Row, file_rows
 from gridbazaar.scenario.network.section import Section
-from gridbazaar.scenario.validation import AnyModel, as_list, as_mapping, validated
+from gridbazaar.scenario.validation import as_list, as_mapping, validated
 from gridbazaar.series.source import SeriesReader
+
+AnyRow = TypeVar("AnyRow", bound=Model)
 
 
 class TableFile(Model):
@@ -36,7 +39,7 @@ class Tables:
                 self._entries[table] = _amended(self._read(table, getattr(section, table)))
         self._operate_switches()
 
-    def rows(self, table: str, model: type[AnyModel]) -> list[AnyModel]:
+    def rows(self, table: str, model: type[AnyRow]) -> list[AnyRow]:
         rows = []
         for entry in self._entries[table]:
             with located(f"{table}: {entry.place}"):
