@@ -51,7 +51,7 @@ class Clearing:
         """Each round is appended to `log`."""
         self._day, self._book, self._log = day, day.book, log
         self._rules = day.setting.market
-        self._rounds = 0
+        self._rounds, self._delivering = 0, False
         book = day.book
         self._is_operator: Mask = np.arange(book.agents) == book.operator
         self._free = ~self._is_operator
@@ -181,15 +181,29 @@ class Clearing:
         self._record("deliver")
         if np.abs(book.bids - terms.anchor).sum(axis=0).max() <= BALANCED * book.peak():
             return False
-        self._free = self._free & ~unsure
-        pricing.resume(pricing.price, book.bids.copy())
-        pricing.post()
         try:
-            yield from self._finish("price")
+            yield from self._clear_around(unsure)
         except NotCleared as failure:
             reason = f"after deliveries that differed from the bids, {failure.reason}"
             raise NotCleared(failure.status, reason, **failure.details) from None
         return True
+
+    def _clear_around(self, unsure: Mask) -> Rounds:
+        """If the others cannot make up the difference, the unsure help with what they have."""
+        pricing, everyone = self.pricing, self._free
+        delivered = pricing.price, self._book.bids.copy()
+        self._free = everyone & ~unsure
+        pricing.resume(*delivered)
+        pricing.post()
+        try:
+            return (yield from self._finish("price"))
+        except NotCleared as failure:
+            if failure.status != "infeasible":
+                raise
+        self._free, self._delivering = everyone, True
+        pricing.resume(*delivered)
+        pricing.post()
+        yield from self._finish("deliver")
 
     def _ask_to_choose(self, agents: Mask) -> None:
         self._quoter.commitment[agents] += 1
@@ -202,7 +216,7 @@ class Clearing:
             raise self._not_converged()
         self._rounds += 1
         self._quoter.round = len(self._log) + 1
-        return self._quoter.quotes(asked, phase, terms)
+        return self._quoter.quotes(asked, "deliver" if self._delivering else phase, terms)
 
     def _record(self, phase: Phase) -> float:
         imbalance = self._book.imbalance()
