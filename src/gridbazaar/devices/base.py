@@ -12,7 +12,7 @@ from gridbazaar.arrays import Array
 from gridbazaar.errors import InputError
 from gridbazaar.fields import Model, Name
 from gridbazaar.horizon import Horizon
-from gridbazaar.protocols.messages import Range
+from gridbazaar.protocols.messages import ENERGY, Range
 
 # cvxpy's own annotations are too partial to check against.
 Expression: TypeAlias = Any
@@ -46,6 +46,12 @@ class Plan:
     cost: Array
     states: Mapping[str, Array] = field(default_factory=dict)
     extras: Mapping[str, Array] = field(default_factory=dict)
+
+    @property
+    def net_power(self) -> Array:
+        """With the energy that it takes at other buses. For a network, these are its losses."""
+        elsewhere = (rows for name, rows in self.extras.items() if name.startswith(f"{ENERGY}@"))
+        return sum(elsewhere, self.power)
 
     def until(self, end: int) -> "Plan":
         return Plan(

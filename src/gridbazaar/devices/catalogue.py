@@ -8,6 +8,7 @@ from gridbazaar.devices.curtailment import Curtailment
 from gridbazaar.devices.generator import Generator
 from gridbazaar.devices.grid import Grid
 from gridbazaar.devices.loads import ElasticLoad, FixedLoad, FlexibleLoad
+from gridbazaar.devices.network.device import Network
 from gridbazaar.devices.renewables import PV, Wind
 from gridbazaar.devices.reserve import ReserveRequirement
 from gridbazaar.devices.response import DemandResponse
@@ -28,6 +29,7 @@ _DEVICES: tuple[type[Device], ...] = (
     Contracts,
     ScheduledWind,
     ReserveRequirement,
+    Network,
     DemandResponse,
 )
 

@@ -71,6 +71,14 @@ class Book:
     def rows_of(self, agents: Mask) -> Mask:
         return np.append(agents, False)[self.owner]
 
+    def net(self, rows: Array) -> Array:
+        """Each agent's row of energy, with what it has at other buses added."""
+        net = rows[: self.agents].copy()
+        for agent, extras in self.extra_rows.items():
+            elsewhere = [row for name, row in extras.items() if name.startswith(f"{ENERGY}@")]
+            net[agent] += rows[elsewhere].sum(axis=0)
+        return net
+
     def record(self, bid: Bid) -> None:
         agent = self.index[bid.agent]
         self.bids[agent] = bid.power

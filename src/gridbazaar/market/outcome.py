@@ -72,7 +72,7 @@ def settled_day(
     price = dict(zip(book.markets, traded.price[:, : horizon.settled].copy(), strict=True))
     if delivered is not traded:
         price["balancing"] = delivered.price[0, : horizon.settled].copy()
-    power = delivered.amounts[: book.agents, : horizon.settled].copy()
+    power = book.net(delivered.amounts[:, : horizon.settled])
     return DayOutcome(
         day, horizon.first, "converged", "", price, tuple(book.index), power, accounts, missing
     )

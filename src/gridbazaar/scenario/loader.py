@@ -12,12 +12,15 @@ from gridbazaar.scenario.bundled import bundled
 from gridbazaar.scenario.consistency import check_agents
 from gridbazaar.scenario.enrolment import enrolled
 from gridbazaar.scenario.groups import GROUP_FIELDS, MAX_AGENTS, members
+from gridbazaar.scenario.network import reconnected, with_network
 from gridbazaar.scenario.schema import AgentSpec, Scenario, Setting
 from gridbazaar.scenario.validation import as_list, as_mapping, validated
 from gridbazaar.scenario.yaml_text import read_yaml
 from gridbazaar.series.source import SeriesReader
 
 ScenarioLike: TypeAlias = Scenario | str | PathLike[str] | Mapping[str, Any]
+
+_SECTIONS = ("agents", "network")
 
 
 def load_scenario(scenario: ScenarioLike, *, folder: str | PathLike[str] = ".") -> Scenario:
@@ -49,14 +52,16 @@ def find_scenario(name: str | PathLike[str]) -> Path:
 def _build(source: dict[str, Any], folder: Path) -> Scenario:
     if source.get("version", 1) != 1:
         raise InputError(f"version: this release reads version 1, not {source['version']!r}")
-    header = {key: value for key, value in source.items() if key != "agents"}
+    header = {key: value for key, value in source.items() if key not in _SECTIONS}
     # Series can only be read once the time axis and the units are known.
-    frame = validated(Setting, {**header, "market": {}, "programs": None}, also=("agents",))
+    frame = validated(Setting, {**header, "market": {}, "programs": None}, also=_SECTIONS)
     series = SeriesReader(frame.time, frame.units, folder)
     setting = validated(Setting, {**header, "time": frame.time}, series)
     agents = _with_operator(setting, list(_agents(source, setting, series, folder)))
+    agents = with_network(source.get("network"), setting, agents, series, folder)
     check_agents(setting, agents)
-    return enrolled(Scenario(setting, tuple(agents), source, folder, tuple(series.warnings)))
+    scenario = Scenario(setting, tuple(agents), source, folder, tuple(series.warnings))
+    return reconnected(enrolled(scenario))
 
 
 def _agents(
@@ -74,9 +79,12 @@ def _agents(
         if (declared := declared + len(group)) > MAX_AGENTS:
             raise InputError(f"more than the limit of {MAX_AGENTS:,} agents")
         shared = {key: value for key, value in written.items() if key not in GROUP_FIELDS}
-        for name, column in group:
+        for number, (name, column) in enumerate(group):
+            own = {} if name is None else {"name": name}
+            if written.keys() & GROUP_FIELDS and isinstance(buses := shared.get("bus"), list):
+                own["bus"] = buses[number % len(buses)] if buses else None
             with located(_label(name, place)):
-                yield reader.read(shared if name is None else {**shared, "name": name}, column)
+                yield reader.read(shared | own, column)
 
 
 def _label(name: object, place: int) -> str:

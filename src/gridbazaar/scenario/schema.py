@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeAlias
 
-from pydantic import Field, InstanceOf
+from pydantic import AfterValidator, Field, InstanceOf
 
 from gridbazaar.devices.base import Device
 from gridbazaar.fields import Count, Model, Name, NonNegative, Number, Positive, PowerSeries
@@ -18,6 +18,15 @@ AgentKind: TypeAlias = Literal[
     "household", "storage", "utility", "generator", "contractor", "operator"
 ]
 Factor = Annotated[Number, Field(ge=1)]
+
+
+def _not_zero(factor: float) -> float:
+    if abs(factor) < 1e-3:
+        raise ValueError("cannot be 0; 1 means no reactive power")
+    return factor
+
+
+PowerFactor = Annotated[Number, Field(ge=-1, le=1), AfterValidator(_not_zero)]
 
 
 class MarketRules(Model):
@@ -79,6 +88,8 @@ class AgentSpec(Member):
     """`module:Class`, or from Python a class or an object. Defaults to the optimiser."""
     options: dict[str, Any] = Field(default_factory=dict)
     """The strategy's keyword arguments."""
+    power_factor: PowerFactor | None = None
+    """On a network: that of its loads, negative if leading, or the lowest of its generators."""
     forecast_error: NonNegative = 0.0
     """The relative standard deviation of its forecasts of load, sun and wind."""
 
