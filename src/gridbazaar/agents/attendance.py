@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 LARGEST_NUMBER = 1e15
 """Far above any power or price, and small enough that sums of squares stay finite."""
+MAX_PRODUCTS = 16
+SILENCE = "it did not answer in time"
 
 
 class Attendance:
@@ -53,7 +55,7 @@ class Attendance:
 
     def _mark(self, unanswered: Mapping[str, FromOperator], causes: Mapping[str, str]) -> None:
         for name, request in unanswered.items():
-            cause = causes.get(name) or self.missing.get(name) or "it did not answer in time"
+            cause = causes.get(name, SILENCE)
             if name not in self.missing:
                 log.warning("agent '%s' is missing in round %d: %s", name, request.round, cause)
             self.missing[name] = cause
@@ -76,20 +78,26 @@ def _flaw(answer: FromAgent, request: FromOperator, slots: int) -> str | None:
         if not all(_sound(row, slots) for row in (answer.power, *(answer.extras or {}).values())):
             return f"its bid is not {slots} finite numbers"
     elif isinstance(answer, Join):
-        return _flaw_in_join(answer, slots)
+        return _flaw_in_ranges(answer, slots) or _flaw_in_terms(answer, slots)
     elif isinstance(answer, Fault):
-        return answer.reason or "it failed"
+        return _printable(answer.reason) or "it failed"
     return None
 
 
-def _flaw_in_join(join: Join, slots: int) -> str | None:
+def _flaw_in_ranges(join: Join, slots: int) -> str | None:
     if ENERGY not in join.ranges or any("@" in product for product in join.ranges):
         return "it must declare a range for energy, and can trade only at its own bus"
+    if len(join.ranges) > MAX_PRODUCTS or not all(map(str.isidentifier, join.ranges)):
+        return f"it may trade {MAX_PRODUCTS} products at most, each with a plain name"
     for known in filter(None, join.ranges.values()):
         if not (_sound(known.lower, slots) and _sound(known.upper, slots)):
             return f"a range that it declared is not {slots} finite numbers"
         if (known.lower > known.upper).any():
             return "a range that it declared has its lower bound above its upper"
+    return None
+
+
+def _flaw_in_terms(join: Join, slots: int) -> str | None:
     if join.ask is not None and not _sound(join.ask, slots):
         return f"its ask is not {slots} finite numbers"
     if not abs(join.fixed_charge) < LARGEST_NUMBER:
@@ -102,6 +110,11 @@ def _flaw_in_join(join: Join, slots: int) -> str | None:
         if not (0 <= store.energy < LARGEST_NUMBER and all(0 < share <= 1 for share in shares)):
             return "the terms of its store are out of range"
     return None
+
+
+def _printable(reason: str) -> str:
+    """An agent's own words go into the operator's log and results."""
+    return "".join(char if char.isprintable() else " " for char in reason[:1000])
 
 
 def _sound(values: Array, slots: int) -> bool:

@@ -55,6 +55,7 @@ class Floor:
         self._progress: Progress | None = None
         self._pings, self._echoed = itertools.count(1), 0
         self._connections = 0
+        self._receipted: list[Bill] = []
 
     def gather(self, names: Collection[str], patience: float) -> set[str]:
         """Wait until they are all there, or none has come for `patience`. Returns the others."""
@@ -93,6 +94,10 @@ class Floor:
     def owe(self, bills: Iterable[Bill]) -> None:
         for bill in bills:
             self.owed.setdefault(bill.agent, {})[bill.day] = bill
+
+    def take_receipted(self) -> list[Bill]:
+        receipted, self._receipted = self._receipted, []
+        return receipted
 
     def publish(self, progress: Progress) -> None:
         self._progress = progress
@@ -201,7 +206,7 @@ class Floor:
         bills = self.owed.get(receipt.agent, {})
         if receipt.day not in bills or not belongs_to(receipt, bills[receipt.day]):
             return False
-        del bills[receipt.day]
+        self._receipted.append(bills.pop(receipt.day))
         if not bills:
             del self.owed[receipt.agent]
         return True

@@ -74,7 +74,7 @@ class Dropbox:
         failure: GridbazaarError | None = self._read("failure")
         return failure
 
-    def recall(self, run: str, name: str) -> History:
+    def recall(self, run: str, day: int) -> dict[str, History]:
         return {}
 
     def record(self, bills: Sequence[Bill], histories: Mapping[str, History]) -> None:

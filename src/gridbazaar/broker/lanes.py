@@ -16,8 +16,8 @@ from gridbazaar.scenario.schema import AgentSpec, Setting
 class Books(Protocol):
     """Where agents keep their settled days."""
 
-    def recall(self, run: str, name: str) -> History:
-        """Begin or resume a run."""
+    def recall(self, run: str, day: int) -> Mapping[str, History]:
+        """Begin or resume a run, at the day of its first request to this process."""
 
     def record(self, bills: Sequence[Bill], histories: Mapping[str, History]) -> None:
         """Keep the days that these bills settle. No receipt is sent before it returns."""
@@ -56,21 +56,19 @@ class Lanes:
         self.run: str | None = None
         self._build()
 
-    def begin(self, run: str) -> None:
+    def _begin(self, run: str, day: int) -> None:
         """Take up a run where the books left it."""
         if self.run is not None:
             self._build()
         self.run = run
-        for name, lane in self._lane_of.items():
-            lane.host.participants[name].history.update(self._books.recall(run, name))
+        for name, history in self._books.recall(run, day).items():
+            self._lane_of[name].host.participants[name].history.update(history)
 
     def add(self, requests: Sequence[FromOperator]) -> None:
-        lane_of = self._lane_of
         for request in requests:
             if request.run != self.run:
-                self.begin(request.run)
-                lane_of = self._lane_of
-            if lane := lane_of.get(request.agent):
+                self._begin(request.run, request.day)
+            if lane := self._lane_of.get(request.agent):
                 lane.backlog.append(request)
 
     def work(self, post: Callable[[Sequence[FromAgent]], None]) -> None:

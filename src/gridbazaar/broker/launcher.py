@@ -31,6 +31,7 @@ from gridbazaar.scenario.schema import AgentSpec, Scenario
 MAX_PROCESSES = 2000
 _LONG_WAIT = 600.0
 """For what is slow only because the machine is busy."""
+_GRACE = 5.0
 _SERVE = "from gridbazaar.broker.fork_server import main; main()"
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
 
@@ -75,7 +76,9 @@ class _SharedMachine(Floor):
         if not working.isdisjoint(self._optimisers):
             return since + max(self.deadline, _LONG_WAIT)
         processes = len({self.link_of[name] for name in working})
-        return since + self.deadline * max(1, math.ceil(processes / _cores()))
+        turns = max(1, math.ceil(processes / _cores()))
+        # A host stops its strategy at the deadline, and then says at which line it was.
+        return since + self.deadline * turns + (_GRACE if working else 0)
 
 
 def _play(operator: Operator, floor: Floor, on_round: Callable[[Round], None] | None) -> None:
@@ -141,7 +144,7 @@ def _orders(scenario: Scenario, count: int, operator: Identity, broker: Identity
     rehearsed = [
         spec.model_copy(update={"strategy": None, "options": {}})
         for kinds, spec in samples.items()
-        if all(kind.__module__.startswith("gridbazaar.") for kind in kinds)
+        if all(kind.__module__.startswith("gridbazaar.devices.") for kind in kinds)
     ]
     roster = Roster(operator.name, passes)
     return Orders(scenario.setting, scenario.folder, broker, roster, shares, rehearsed)
