@@ -24,9 +24,9 @@ class Delivery:
         """Without `traded`, the problem's last answer is a delivery already."""
         self._horizon = horizon = bid.horizon
         real = [revealed(*pair, horizon) for pair in zip(bid._devices, truth, strict=True)]
-        if traded and any(map(may_deviate, real)):
+        if traded and any(device.may_deviate for device in real):
             real = [
-                device.delivering(plan, horizon) if may_deviate(device) else device  # type: ignore
+                device.delivering(plan, horizon)
                 for device, plan in zip(real, bid.plans(), strict=True)
             ]
         unchanged = all(new is old for new, old in zip(real, bid._devices, strict=True))
@@ -72,10 +72,6 @@ class Delivery:
             replace(quote, price=price, anchor=anchor, stiffness=stiffness, surcharges=())
         )
         return problem.plans()[0]
-
-
-def may_deviate(device: Device) -> bool:
-    return getattr(device, "may_deviate", False)
 
 
 def pinned(quote: Quote, power: Array) -> Quote:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from gridbazaar.agents.built_in import Optimiser
-from gridbazaar.agents.delivery import Delivery, may_deviate, order_to_deliver
+from gridbazaar.agents.delivery import Delivery, order_to_deliver
 from gridbazaar.agents.forecast import foreseen
 from gridbazaar.agents.strategist import Strategist, make_strategy
 from gridbazaar.arrays import Array
@@ -60,7 +60,7 @@ class Participant:
     def join(self, invitation: Open) -> Join:
         horizon, devices = self._horizon, self.as_bid
         asks = [ask for device in devices if (ask := device.ask(horizon)) is not None]
-        unsure = not self.optimises or self.spec.forecast_error or any(map(may_deviate, devices))
+        unsure = not self.optimises or self.spec.forecast_error or any(d.may_deviate for d in devices)
         return Join(
             run=invitation.run,
             day=invitation.day,
@@ -108,7 +108,7 @@ class Participant:
         assert self._day is not None
         horizon = self._horizon
         self.history[self._day] = [
-            Plan(plan.power, device.incurred(plan, horizon), plan.states, plan.extras).until(
+            Plan(plan.net_power, device.incurred(plan, horizon), plan.states, plan.extras).until(
                 horizon.settled
             )
             for device, plan in zip(self.devices, plans, strict=True)
@@ -124,7 +124,7 @@ class Participant:
     def _deliver(self, quote: Quote) -> dict[str, Array]:
         self._delivery = self._delivery or Delivery(self.problem, self.devices)
         wishes = self._strategist.wishes(quote.anchor) if self._strategist else None
-        if wishes and not quote.extras and not any(map(may_deviate, self.devices)):
+        if wishes and not quote.extras and not any(d.may_deviate for d in self.devices):
             return self._delivery.separately(quote, self.as_bid, wishes)
         return self._delivery.together(quote)
 

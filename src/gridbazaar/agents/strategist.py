@@ -43,7 +43,7 @@ def make_strategy(spec: AgentSpec, setting: Setting, folder: Path | None) -> Str
         deadline = Deadline(setting.market.deadline)
         if given is kind:
             _check_options(kind, spec.options)
-            return deadline.call(lambda: kind(**copy.deepcopy(spec.options)))
+            return deadline.call(partial(kind, **copy.deepcopy(spec.options)))
         if spec.options:
             raise InputError("options go to a class, but this is an object that is already built")
         built: Strategy = given

@@ -13,7 +13,7 @@ from gridbazaar.errors import InputError, located, suggestion
 from gridbazaar.fields import Quantity, as_numbers
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY, Quote
-from gridbazaar.scenario.validation import validated
+from gridbazaar.validation import validated
 from gridbazaar.solvers.own_problem import OwnProblem
 
 _KEPT = 8
