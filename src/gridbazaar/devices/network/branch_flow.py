@@ -114,7 +114,7 @@ class BranchFlow:
             most = (layout.limit[line] / unit)[limited] ** 2
             self.constraints.append(_rows(limited[coned]) @ bound <= most)
         if linear.any():
-            current += self._follow_tangent(p, q, sending, unit, linear)
+            current = current + self._follow_tangent(p, q, sending, unit, linear)
         return current
 
     def _follow_tangent(
