@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from gridbazaar.results.charts.drawing import units_of
+from gridbazaar.results.charts.energy import supplier
 from gridbazaar.results.charts.money import saved_by_home
 from gridbazaar.results.numbers import column_texts, counted, figure
 from gridbazaar.results.page import Fact, Header
@@ -40,7 +41,8 @@ def lead(result: Result) -> str:
             if days
             else "There are no prices, schedules or bills."
         )
-        return f"The market did not clear: {summary['reason'].rstrip('.')}. {kept}"
+        reason = summary["reason"].rstrip(".")
+        return f"This run did not clear. {reason[:1].upper()}{reason[1:]}. {kept}"
     how = (
         "was solved as one central problem"
         if summary["mode"] == "central"
@@ -82,8 +84,7 @@ def _about(summary: Mapping[str, Any]) -> str:
 def _facts(result: Result) -> Iterator[Fact]:
     summary, units = result.summary, units_of(result)
     if result.total_cost is not None:
-        felt = result.tables["devices"]["dissatisfaction"].sum()
-        note = f"{figure(felt, 2)} of it is dissatisfaction" if felt >= 0.005 else "of all devices"
+        note = _cost_note(result.total_cost, result.tables["devices"]["dissatisfaction"].sum())
         yield Fact("Total cost", figure(result.total_cost, 2), units.currency, note)
     if not (homes := saved_by_home(result)).empty:
         saved, before = homes["saved"].sum(), homes["baseline_alone"].sum()
@@ -92,10 +93,19 @@ def _facts(result: Result) -> Iterator[Fact]:
     mean, low, high = column_texts(result.prices["price"].agg(["mean", "min", "max"]).round(6))
     yield Fact("Average price", mean, units.price, f"from {low} to {high}")
     alone = summary.get("baselines", {}).get("alone", {})
+    source = f"from {supplier(result)}"
     peaks = (("Peak supply", "peak", units.power), ("Peak to average", "peak_to_average", ""))
     for label, key, unit in peaks if summary["peak_to_average"] else ():
-        note = f"{figure(alone[key], 2)} with no market" if alone.get(key) else ""
+        note = f"{figure(alone[key], 2)} with no market" if alone.get(key) else source
         yield Fact(label, figure(summary[key], 2), unit, note)
+
+
+def _cost_note(total: float, dissatisfaction: float) -> str:
+    if total < 0:
+        return "earnings and benefits outweigh costs"
+    if dissatisfaction >= 0.005:
+        return f"{figure(dissatisfaction, 2)} of it is dissatisfaction"
+    return "of all devices"
 
 
 def _notices(summary: Mapping[str, Any]) -> Iterator[str]:

@@ -7,6 +7,7 @@ import pandas as pd
 from gridbazaar.results import headline
 from gridbazaar.results.charts import chart
 from gridbazaar.results.charts.drawing import units_of
+from gridbazaar.results.charts.groups import totals_by_group
 from gridbazaar.results.charts.money import type_label
 from gridbazaar.results.charts.network import energy_prices
 from gridbazaar.results.look import Figure
@@ -39,7 +40,7 @@ def _sections(result: Result) -> Iterator[Section]:
         yield _who_gained(result)
     pricing = _PRICING.get(result.summary["mechanism"], "")
     yield Section("Prices", pricing, None, _charts(result, "prices", "price_map"))
-    yield Section("Supply", figures=_charts(result, "supply", "daily_supply"))
+    yield _supply(result)
     yield _load(result)
     yield Section("Storage", figures=_charts(result, "storage"))
     yield from _network(result)
@@ -74,11 +75,23 @@ def _who_gained(result: Result) -> Section:
     return Section("Who gained", text, table, _charts(result, "savings", "gains"), decimals=2)
 
 
+def _supply(result: Result) -> Section:
+    units = units_of(result)
+    names = {
+        "supplied": f"Supplied ({units.energy})",
+        "used": f"Used or exported ({units.energy})",
+        "cost": f"Cost ({units.currency})",
+    }
+    table = totals_by_group(result).rename(columns=names).rename_axis("Devices").reset_index()
+    figures = _charts(result, "supply", "daily_supply")
+    return Section("Supply and use", "", table if len(table) else None, figures, decimals=2)
+
+
 def _load(result: Result) -> Section:
     worlds = result.summary.get("baselines", {})
-    text = "What the utility supplies, or where there is none the generators."
+    text = ""
     if not all(world["within_limit"] for world in worlds.values()):
-        text += " A curve with no market goes above the grid's import limit, which it ignores."
+        text = "A curve with no market goes above the grid's import limit, which it ignores."
     title = "Load before and after" if worlds else "Load"
     return Section(title, text, None, _charts(result, "load", "load_duration"))
 

@@ -14,7 +14,7 @@ def convergence(result: Result) -> Figure | None:
     if (rounds := result.rounds).empty:
         return None
     counts = rounds.groupby("day").size()
-    day = int(counts.index[counts.argmax() if result.converged else -1])
+    day = int(counts.index[int(counts.argmax()) if result.converged else -1])
     rounds = rounds[rounds["day"] == day]
     title = "How the rounds closed the gap" if result.converged else "The gap in each round"
     if len(counts) > 1:

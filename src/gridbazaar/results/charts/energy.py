@@ -1,17 +1,15 @@
 """Charts of power and stored energy."""
 
-from collections.abc import Mapping
-from itertools import cycle
 
 import numpy as np
-import pandas as pd
 
-from gridbazaar.arrays import Array, Indices, largest
+from gridbazaar.arrays import Array
 from gridbazaar.results import look
 from gridbazaar.results.charts import drawing
 from gridbazaar.results.charts.drawing import MANY_DAYS, Clock, axis, points, units_of
+from gridbazaar.results.charts.groups import coloured, device_groups, flows_by_group
 from gridbazaar.results.look import Figure
-from gridbazaar.results.result import HOME_TYPES, Result
+from gridbazaar.results.result import Result
 
 WORLDS = {
     "baseline_passive": ("No market, PV or batteries", look.MIST),
@@ -19,43 +17,11 @@ WORLDS = {
 }
 """The columns of the baselines, with their labels and colours."""
 
-_MOST_NAMED = 8
-_SHARED_STORES = "Shared storage"
-_LABELS = {
-    "fixed_load": "Fixed load",
-    "flexible_load": "Flexible load",
-    "elastic_load": "Flexible load",
-    "interruptible": "Appliances",
-    "uninterruptible": "Appliances",
-    "pv": "Solar",
-    "wind": "Wind",
-    "scheduled_wind": "Wind",
-    "generator": "Generators",
-    "battery": "Home batteries",
-    "household": "Households, net",
-    "storage": _SHARED_STORES,
-}
-# In the order in which they are stacked, outwards from zero.
-_COLOURS = {
-    "Fixed load": "#6b7a90",
-    "Households, net": "#6b7a90",
-    "Flexible load": "#a3b0c2",
-    "Appliances": look.PINK,
-    "Solar": look.YELLOW,
-    "Wind": look.SKY,
-    "Generators": look.BROWN,
-    "Home batteries": look.GREEN,
-    _SHARED_STORES: look.PURPLE,
-    "Grid": look.BLUE,
-    "Utility": look.BLUE,
-}
-_SPARE_COLOURS = (look.ORANGE, look.BROWN, look.RED, "#c9a97a", "#4aa5ad", "#a8b545", "#7d3c5c")
-
 
 def supply(result: Result) -> Figure | None:
-    clock, flows = Clock(result), _flows(result)
+    clock, flows = Clock(result), flows_by_group(result)
     traces = []
-    for name, colour in _coloured(flows).items():
+    for name, colour in coloured(flows).items():
         sides = [(side, values) for side, values in enumerate(flows[name]) if values.any()]
         for place, (side, values) in enumerate(sides):
             stacking = {"stackgroup": str(side), "fillcolor": colour}
@@ -70,10 +36,10 @@ def supply(result: Result) -> Figure | None:
 def daily_supply(result: Result) -> Figure | None:
     if (clock := Clock(result)).days < MANY_DAYS:
         return None
-    flows, (days, dates) = _flows(result), clock.dates()
+    flows, (days, dates) = flows_by_group(result), clock.dates()
     traces = [
         drawing.bars(name, dates, clock.hours * np.bincount(days, flows[name][0]), colour)
-        for name, colour in _coloured(flows).items()
+        for name, colour in coloured(flows).items()
         if flows[name][0].any()
     ]
     axes = {
@@ -91,7 +57,7 @@ def load(result: Result) -> Figure | None:
     clock = Clock(result)
     traces = [clock.steps(name, values, colour) for name, colour, values in series]
     power = axis(f"Power ({units_of(result).power})", rangemode="tozero")
-    return clock.figure("Power drawn from the supplier", power, traces)
+    return clock.figure(f"Power drawn from {supplier(result)}", power, traces)
 
 
 def load_duration(result: Result) -> Figure | None:
@@ -104,7 +70,7 @@ def load_duration(result: Result) -> Figure | None:
         for name, colour, values in series
     ]
     return drawing.figure(
-        "The same, from the highest slot to the lowest",
+        f"Power drawn from {supplier(result)}, from the highest slot to the lowest",
         traces,
         xaxis=axis("Time at or above that power (h)"),
         yaxis=axis(f"Power ({units_of(result).power})", rangemode="tozero"),
@@ -119,13 +85,16 @@ def storage(result: Result) -> Figure | None:
     if rows.empty:
         return None
     clock = Clock(result)
-    groups, names = _groups(result, rows)
+    groups, names = device_groups(result, rows)
     stored = dict(zip(names, clock.by_group(rows, groups, len(names), "value"), strict=True))
-    traces = [
-        clock.levels(name, stored[name], colour) for name, colour in _coloured(stored).items()
-    ]
+    traces = [clock.levels(name, stored[name], colour) for name, colour in coloured(stored).items()]
     energy = axis(f"Energy ({units_of(result).energy})", rangemode="tozero")
     return clock.figure("Energy in store", energy, traces)
+
+
+def supplier(result: Result) -> str:
+    """Whose power the `supplied` column holds."""
+    return "the utility" if (result.bills["type"] == "utility").any() else "the generators"
 
 
 def _imports(result: Result) -> list[tuple[str, str, Array]]:
@@ -137,48 +106,3 @@ def _imports(result: Result) -> list[tuple[str, str, Array]]:
         if column in table
     ]
     return series if any(values.any() for _, _, values in series) else []
-
-
-def _flows(result: Result) -> dict[str, tuple[Array, Array]]:
-    """What each group of devices supplies, and what it uses as a negative, in each slot."""
-    rows = result.schedules
-    groups, names = _groups(result, rows)
-    uses = rows["power"].to_numpy() > 0
-    sums = -Clock(result).by_group(rows, 2 * groups + uses, 2 * len(names), "power")
-    sums[np.abs(sums) < 1e-5 * largest(sums)] = 0
-    return {name: (sums[2 * place], sums[2 * place + 1]) for place, name in enumerate(names)}
-
-
-def _groups(result: Result, rows: pd.DataFrame) -> tuple[Indices, list[str]]:
-    """The group of each row's device, and the groups' names."""
-    agent_of_row, agents = rows["agent"].factorize()
-    device_of_row, devices = rows["device"].factorize()
-    pair_of_row, pairs = pd.factorize(agent_of_row * len(devices) + device_of_row)
-    found = pd.DataFrame(
-        {"agent": agents[pairs // len(devices)], "device": devices[pairs % len(devices)]}
-    )
-    group_of_pair, names = _labels(result, found).factorize()
-    return group_of_pair[pair_of_row], list(names)
-
-
-def _labels(result: Result, devices: pd.DataFrame) -> "pd.Series[str]":
-    """By the device's kind, or its owner's where that is all we know. A few generators by name."""
-    owner = devices["agent"].map(result.bills.set_index("agent")["type"])
-    owner = owner.mask(owner.isin(HOME_TYPES), "household")
-    kind = owner
-    if "devices" in result.tables:
-        kind = devices.merge(result.tables["devices"], "left", on=["agent", "device"])["kind"]
-        kind = kind.mask(kind == "net", owner)
-    kind = kind.mask((kind == "battery") & (owner != "household"), "storage")
-    labels = kind.map({k: _LABELS.get(k, k.replace("_", " ").capitalize()) for k in kind.unique()})
-    named = kind == "generator"
-    if named.sum() > _MOST_NAMED:
-        return labels
-    alone = ~devices["agent"].where(named).duplicated(keep=False)
-    return labels.mask(named, devices["agent"].where(alone, devices["device"]))
-
-
-def _coloured(groups: Mapping[str, object]) -> dict[str, str]:
-    spare = cycle(_SPARE_COLOURS)
-    known = {name: colour for name, colour in _COLOURS.items() if name in groups}
-    return known | {name: next(spare) for name in groups if name not in known}
