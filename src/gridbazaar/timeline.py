@@ -136,9 +136,13 @@ class Timeline(Model):
         return start.astimezone(zone) if start.tzinfo else start.replace(tzinfo=zone)
 
     def start_of(self, slot: int) -> datetime:
+        return self.after(slot * self.step)
+
+    def after(self, elapsed: timedelta) -> datetime:
+        """The local time when so much real time has passed since the start."""
         if self.first.tzinfo is None:
-            return self.first + slot * self.step
-        return (self.first.astimezone(UTC) + slot * self.step).astimezone(self.first.tzinfo)
+            return self.first + elapsed
+        return (self.first.astimezone(UTC) + elapsed).astimezone(self.first.tzinfo)
 
     def describe(self, slot: int) -> str:
         """A slot as messages name it."""

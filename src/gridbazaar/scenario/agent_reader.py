@@ -8,12 +8,13 @@ from typing import Any
 
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.catalogue import DEVICES
-from gridbazaar.errors import InputError, located, suggestion
+from gridbazaar.errors import InputError, located
 from gridbazaar.fields import SeriesSource, folded, renamed
 from gridbazaar.horizon import Horizon
-from gridbazaar.plugins import load_class
-from gridbazaar.scenario.groups import GROUP_FIELDS, Draws
+from gridbazaar.plugins import blaming, load_class
+from gridbazaar.scenario.groups import GROUP_FIELDS, Draws, OwnColumn
 from gridbazaar.scenario.schema import AgentSpec, Setting
+from gridbazaar.solvers.vetting import vet
 from gridbazaar.validation import as_list, as_written, validated
 
 _COMMON = ("kind", "name", "decided")
@@ -34,7 +35,7 @@ class AgentReader:
     def _horizons(self) -> list[Horizon]:
         return [self.setting.horizon(day) for day in range(self.setting.time.clearings)]
 
-    def read(self, written: dict[str, Any], column: str | None = None) -> AgentSpec:
+    def read(self, written: dict[str, Any], column: OwnColumn | None = None) -> AgentSpec:
         with located("devices"):
             entries = as_list(written.get("devices") or [])
         devices = [
@@ -47,7 +48,7 @@ class AgentReader:
             raise InputError(f"two devices are called '{twice}'; give each its own name")
         return validated(AgentSpec, {**written, "devices": devices}, also=GROUP_FIELDS)
 
-    def _device(self, entry: object, place: int, owner: object, column: str | None) -> Device:
+    def _device(self, entry: object, place: int, owner: object, column: OwnColumn | None) -> Device:
         with located(f"device {place}"):
             model, fields = self._class_and_fields(entry)
         fields["name"] = fields.get("name") or _default_name(model)
@@ -55,9 +56,10 @@ class AgentReader:
             if "decided" in fields:
                 raise InputError("unknown field 'decided'")
             draws = Draws(self.setting.seed, (owner, fields["name"]), column, self._whole)
-            device = validated(model, draws.fill(fields), self.series)
+            with blaming():
+                device = validated(model, draws.fill_fields(fields), self.series)
             for horizon in self._horizons:
-                device.during(horizon).check(horizon)
+                vet(device.during(horizon), horizon)
         return device
 
     def _class_and_fields(self, entry: object) -> tuple[type[Device], dict[str, Any]]:
@@ -69,11 +71,7 @@ class AgentReader:
         if "kind" not in fields:
             raise InputError("the field 'kind' is missing")
         kind = str(fields.pop("kind"))
-        if ":" in kind:
-            return load_class(kind, Device, self.folder), fields
-        if folded(kind) not in DEVICES:
-            raise InputError(f"unknown kind '{kind}'; {suggestion(kind, DEVICES)}")
-        return DEVICES[folded(kind)], fields
+        return DEVICES.get(folded(kind)) or load_class(kind, Device, self.folder, DEVICES), fields
 
 
 def _default_name(model: type[Device]) -> str:

@@ -1,6 +1,7 @@
 """Many similar agents in a few lines: a `count` of them, or one for each of a file's `columns`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Any
@@ -9,21 +10,44 @@ import numpy as np
 from pydantic import Field
 
 from gridbazaar.errors import InputError, located
-from gridbazaar.fields import Count, Model, Name, Number
+from gridbazaar.fields import Count, Model, Name, Number, folded
 from gridbazaar.horizon import Horizon
 from gridbazaar.scenario.profiles import Profile
 from gridbazaar.seeding import stream
-from gridbazaar.validation import validated
+from gridbazaar.series.forms import Source, Text
+from gridbazaar.validation import as_mapping, as_written, listed, validated
 
 MAX_AGENTS = 1_000_000
 GROUP_FIELDS = ("count", "columns")
+_NESTING = frozenset({dict, list})
 
 
-class Columns(Model):
-    file: str
-    """The file whose columns name the members."""
-    match: str = "*"
-    """A pattern, with * and ?, that picks the columns."""
+class Columns(Source):
+    """The file whose series name the members."""
+
+    match: Text = "*"
+    """A pattern, with * and ?, that picks among them."""
+    by: Text | None = None
+    """In a long table, the column that tells the members apart."""
+
+
+@dataclass(frozen=True)
+class OwnColumn:
+    """Where in a file one member of a group finds its data."""
+
+    group: Columns
+    name: str
+
+    def completing(self, series: dict[str, Any]) -> dict[str, Any]:
+        series = as_mapping(series)
+        if str(series["file"]) != self.group.file:
+            return {"column": self.name} | series
+        options = self.group.model_dump(exclude_unset=True, exclude={"match", "by"})
+        if self.group.by is None:
+            return options | {"column": self.name} | series
+        with located("where"):
+            where = {self.group.by: self.name} | as_written(series.get("where", {}))
+        return options | series | {"where": where}
 
 
 class Group(Model):
@@ -45,30 +69,33 @@ class Choice(Model):
 
 
 def members(
-    written: dict[str, Any], columns_of: Callable[[str], list[str]]
-) -> list[tuple[Any, str | None]]:
+    written: dict[str, Any], columns_of: Callable[[Source, str | None], list[str]]
+) -> list[tuple[Any, OwnColumn | None]]:
     """The name of each agent that an entry declares, with its column if it has one."""
     if written.keys().isdisjoint(GROUP_FIELDS):
         return [(written.get("name"), None)]
     group = validated(Group, {key: written[key] for key in Group.model_fields if key in written})
-    if group.columns is None:
+    if (columns := group.columns) is None:
         if group.name is None or group.count is None:
             raise InputError("a group needs a name and a count, or else columns")
         return [(f"{group.name}-{number:03}", None) for number in range(1, group.count + 1)]
-    file, pattern = group.columns.file, group.columns.match
     with located("columns"):
-        found = [column for column in columns_of(file) if fnmatchcase(column, pattern)]
+        names = columns_of(columns, columns.by)
+        found = [name for name in names if fnmatchcase(name.lower(), columns.match.lower())]
         if len(found) < (group.count or 1):
-            raise InputError(f"only {len(found)} columns of {file} match '{pattern}'")
+            raise InputError(
+                f"only {len(found)} of the {len(names)} series in {columns.file} "
+                f"match '{columns.match}'; {listed(names)}"
+            )
     prefix = f"{group.name}-" if group.name else ""
-    return [(prefix + column, column) for column in found[: group.count]]
+    return [(prefix + name, OwnColumn(columns, name)) for name in found[: group.count]]
 
 
 class Draws:
     """Fills in, for one device of one agent, whatever is drawn, generated or left to its column."""
 
     def __init__(
-        self, seed: int, owner: tuple[object, ...], column: str | None, horizon: Horizon
+        self, seed: int, owner: tuple[object, ...], column: OwnColumn | None, horizon: Horizon
     ) -> None:
         self._seed, self._owner, self._column, self._horizon = seed, owner, column, horizon
 
@@ -77,25 +104,32 @@ class Draws:
         return stream(self._seed, "scenario", *self._owner)
 
     def fill(self, written: Any) -> Any:
-        if isinstance(written, list) and any(isinstance(item, Mapping) for item in written):
-            return [self.fill(item) for item in written]
-        if not isinstance(written, Mapping):
+        if isinstance(written, list):
+            nested = not _NESTING.isdisjoint(map(type, written))
+            return [self.fill(item) for item in written] if nested else written
+        if not isinstance(written, dict):
             return written
-        filled = {}
-        for key, value in written.items():
-            with located(str(key)):
-                filled[key] = self.fill(value) if isinstance(value, Mapping | list) else value
-        return self._draw(filled)
+        return self._draw(self.fill_fields(written))
 
-    def _draw(self, written: dict[str, Any]) -> Any:
-        if "uniform" in written:
+    def fill_fields(self, written: dict[Any, Any]) -> dict[Any, Any]:
+        filled = dict(written)
+        for key, value in written.items():
+            # The keys of `where` are a file's own column names.
+            if type(value) in _NESTING and key != "where":
+                with located(str(key)):
+                    filled[key] = self.fill(value)
+        return filled
+
+    def _draw(self, written: dict[Any, Any]) -> Any:
+        keys = {folded(str(key)) for key in written}
+        if "uniform" in keys:
             low, high = sorted(validated(Uniform, written).uniform)
-            return self._rng.uniform(low, high)
-        if "choice" in written:
+            return low + (high - low) * self._rng.random()
+        if "choice" in keys:
             options = validated(Choice, written).choice
             return options[self._rng.integers(len(options))]
-        if "generate" in written:
+        if "generate" in keys:
             return validated(Profile, written).values(self._horizon, self._rng)
-        if "file" in written and self._column is not None:
-            return {"column": self._column, **written}
+        if "file" in keys and self._column is not None:
+            return self._column.completing(written)
         return written

@@ -1,46 +1,104 @@
 """Turning a series as a scenario writes it into a value per slot."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from gridbazaar.arrays import Array
+from gridbazaar.arrays import Array, read_only
 from gridbazaar.errors import InputError, suggestion
-from gridbazaar.fields import Quantity, as_numbers
+from gridbazaar.fields import Quantity, as_numbers, folded
+from gridbazaar.series.conversion import settle_unit
+from gridbazaar.series.forms import FileSeries, Source, ValueSeries
+from gridbazaar.series.periods import DailySeries, PeriodSeries
 from gridbazaar.timeline import Timeline, Units
+from gridbazaar.validation import validated
+
+if TYPE_CHECKING:
+    from gridbazaar.series.data import DataReader
+
+_FORMS = ("file", "periods", "daily", "values", "generate")
+_SIMPLE = frozenset({str, int, float})
 
 
 class SeriesReader:
-    """Reads the series of one scenario. Each file is parsed once."""
+    """Reads the series of one scenario. Each file is parsed once, and equal series are shared."""
 
     def __init__(self, timeline: Timeline, units: Units, folder: Path) -> None:
-        self._timeline, self._units, self._folder = timeline, units, folder
         self.units = units
-        self.readings: list[Mapping[str, object]] = []
-        self._tables: dict[str, pd.DataFrame] = {}
+        self._timeline, self._folder, self._slots = timeline, folder, timeline.count
+        self._known: dict[Hashable, Array] = {}
         self.warnings: list[str] = []
+        self.readings: list[Mapping[str, Any]] = []
+        """What was understood of each column that was read from a file."""
 
     def resolve(self, written: object, quantity: Quantity) -> Array:
-        slots = self._timeline.count
+        if (key := _key(written)) is None:
+            return self._resolve(written, quantity)
+        if (quantity, key) not in self._known:
+            self._known[quantity, key] = read_only(self._resolve(written, quantity))
+        return self._known[quantity, key]
+
+    def columns(self, file: str | Source, by: str | None = None) -> list[str]:
+        """The names of a file's series, or the different texts in its column `by`."""
+        return self._data.names(file if isinstance(file, Source) else Source(file=file), by)
+
+    def _resolve(self, written: object, quantity: Quantity) -> Array:
+        if hasattr(written, "index") and hasattr(written, "to_numpy"):
+            written = {"values": written}
         if isinstance(written, Mapping):
-            table = self._table(written["file"])
-            if (column := written.get("column")) not in table:
-                raise InputError(f"no column '{column}'; {suggestion(column, table.columns)}")
-            return as_numbers(table[column].to_numpy() * written.get("scale", 1))
+            with np.errstate(over="ignore", invalid="ignore"):
+                return as_numbers(self._from_mapping(written, quantity))
+        if isinstance(written, str) and Path(written).suffix[1:].isalpha():
+            raise InputError(f"to read a file, write {{file: {written}}}")
         values = as_numbers(written)
-        if values.ndim and len(values) != slots:
-            raise InputError(f"has {len(values)} values, but there are {slots} slots")
-        return values if values.ndim else np.full(slots, values)
+        if values.ndim and len(values) != self._slots:
+            raise InputError(f"has {len(values)} values, but there are {self._slots} slots")
+        return values if values.ndim else np.full(self._slots, values)
 
-    def columns(self, file: str) -> list[str]:
-        """The names of a file's columns of values."""
-        return list(self._table(file).columns)
+    def _from_mapping(self, written: Mapping[Any, Any], quantity: Quantity) -> Array:
+        keys = [folded(str(key)) for key in written]
+        if "file" in keys:
+            return self._data.from_file(validated(FileSeries, written), quantity)
+        if "values" in keys:
+            return self._data.from_values(validated(ValueSeries, written), quantity)
+        if "periods" in keys:
+            periods = validated(PeriodSeries, written)
+            return self._by_clock(periods, self._timeline.hours, quantity)
+        if "daily" in keys:
+            daily = validated(DailySeries, written)
+            return self._by_clock(daily, daily.hours, quantity)
+        strange = next((key for key in keys if key not in FileSeries.model_fields), None)
+        if strange is None:
+            raise InputError("the field 'file' is missing")
+        raise InputError(f"unknown field '{strange}'; {suggestion(strange, _FORMS)}")
 
-    def _table(self, file: str) -> pd.DataFrame:
-        if file not in self._tables:
-            table = pd.read_csv(self._folder / file, index_col=0, parse_dates=True)
-            starts = map(self._timeline.start_of, range(self._timeline.count))
-            self._tables[file] = table.loc[[start.replace(tzinfo=None) for start in starts]]
-        return self._tables[file]
+    def _by_clock(
+        self, form: PeriodSeries | DailySeries, hours: float, quantity: Quantity
+    ) -> Array:
+        conversion = settle_unit(form, None, quantity, self.units)
+        return conversion.apply(
+            form.per_slot(self._timeline) / (hours if conversion.per_row else 1)
+        )
+
+    @cached_property
+    def _data(self) -> "DataReader":
+        # Only a scenario with data of its own needs pandas and Arrow.
+        from gridbazaar.series.data import DataReader
+
+        return DataReader(self._timeline, self.units, self._folder, self.warnings, self.readings)
+
+
+def _key(written: Any) -> Hashable:
+    """Equal for numbers and mappings that are written alike. None for data given in place."""
+    if type(written) in _SIMPLE:
+        return str(written)
+    if type(written) is dict:
+        items = tuple((name, _key(value)) for name, value in written.items())
+        return None if any(key is None for _, key in items) else items
+    if type(written) is list and len(written) <= 12:
+        keys = tuple(map(_key, written))
+        return None if None in keys else ("list", keys)
+    return str(written) if isinstance(written, bool | Path) else None

@@ -1,0 +1,154 @@
+"""Finding the table in a sheet: its header, its rows, and what each column holds."""
+
+import re
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import zip_longest
+from pathlib import Path
+
+import numpy as np
+
+from gridbazaar.arrays import Indices
+from gridbazaar.errors import InputError
+from gridbazaar.series.cells import Kind, figure, kind_of
+from gridbazaar.series.formats import open_sheets
+from gridbazaar.series.forms import Source
+from gridbazaar.series.sheet import Sheet
+from gridbazaar.series.units import is_unit
+from gridbazaar.validation import listed
+
+_HEAD_ROWS, _HEAD_CELLS = 300, 50_000
+_TIME_NAME = re.compile("time|date|start|datum|zeit")
+_DATA = (Kind.NUMBER, Kind.CLOCK, Kind.DATE)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    sheet: Sheet
+    names: list[str]
+    units: list[str]
+    """The row of units under the names; blank if there is none."""
+    kinds: list[Kind]
+    """What each column mostly holds."""
+    rows: Indices
+    decimal: str | None
+    """The decimal mark, if the first rows show it."""
+
+
+def open_layout(path: Path, source: Source) -> Layout:
+    """The table in a file: in a workbook, on the only sheet that has one."""
+    layouts = {}
+    sheets = open_sheets(path, source)
+    for name, sheet in sheets.items():
+        with suppress(*([InputError] if len(sheets) > 1 else [])):
+            layouts[name] = _find_layout(sheet)
+    # Sheets of notes hold no dates with numbers beside them, and few rows.
+    tables = {n: t for n, t in layouts.items() if Kind.NUMBER in t.kinds} or layouts
+    tables = {n: t for n, t in tables.items() if Kind.DATE in t.kinds and len(t.rows) > 1} or tables
+    if len(tables) != 1:
+        raise InputError(
+            f"has several sheets, so `sheet` is needed; {listed(list(tables or sheets))}"
+        )
+    return tables.popitem()[1]
+
+
+def _find_layout(sheet: Sheet) -> Layout:
+    if not len(sheet):
+        raise InputError("is empty")
+    enough = max(int(np.searchsorted(sheet.starts, _HEAD_CELLS)), 12)
+    head = [sheet.row(index) for index in range(min(len(sheet), _HEAD_ROWS, enough))]
+    kinds = [[kind_of(cell) for cell in row] for row in head]
+    first = 1 if sheet.headed else _first_data_row(kinds)
+    if first >= len(sheet):
+        raise InputError("has a header but no rows")
+    names, units = _header(head[:first])
+    rows = np.arange(first, len(sheet))
+    _refuse_split_numbers(sheet, rows, len(names))
+    held = [_usual(column) for column in zip_longest(*kinds[first:], fillvalue=Kind.BLANK)]
+    width = max(len(names), len(held))
+    return Layout(
+        sheet,
+        [name or f"column {n}" for n, name in enumerate(_padded(names, width), start=1)],
+        _padded(units, width),
+        held + [Kind.BLANK] * (width - len(held)),
+        rows,
+        "point" if sheet.headed else _decimal(head[first:]),
+    )
+
+
+def _first_data_row(kinds: list[list[Kind]]) -> int:
+    """Where rows of the commonest shape begin. Titles and export details have other shapes."""
+    shapes = [tuple((n, kind) for n, kind in enumerate(row) if kind in _DATA) for row in kinds]
+    weights: Counter[tuple[tuple[int, Kind], ...]] = Counter()
+    for shape in reversed(shapes):
+        weights[shape] += len(shape) ** 2
+    usual = weights.most_common(1)[0][0]
+    if not usual:
+        return 1
+    times = [cell for cell in usual if cell[1] is not Kind.NUMBER]
+    first = shapes.index(usual)
+    # Rows above may be data too, with blanks or rubbish among their values.
+    while first and _is_data(kinds[first - 1], times, [column for column, _ in usual]):
+        first -= 1
+    return first
+
+
+def _is_data(row: list[Kind], times: list[tuple[int, Kind]], columns: list[int]) -> bool:
+    held = dict(enumerate(row))
+    if times:
+        return any(held.get(column) is kind for column, kind in times)
+    found = {held.get(column) for column in columns}
+    return Kind.NUMBER in found and Kind.WORD not in found
+
+
+def _header(above: list[list[str]]) -> tuple[list[str], list[str]]:
+    """The names and the units in the rows above the data."""
+    units: list[str] = []
+    if len(above) > 1 and _is_units_row(above[-1], above[-2]):
+        *above, units = above
+    names = [" ".join(name.split()) for name in above[-1]] if above else []
+    named = list(filter(None, names))
+    if len(above) > 1 and len(set(named)) < len(named):
+        group = ""
+        for place, cell in enumerate(_padded(above[-2], len(names))[: len(names)]):
+            group = cell or group
+            names[place] = f"{group} {names[place]}".strip()
+    return names, units
+
+
+def _is_units_row(row: list[str], upper: list[str]) -> bool:
+    marked = any(is_unit(cell) or cell.startswith(("(", "[")) for cell in row)
+    if not marked or len(upper) < len(row) or not upper[len(row) - 1]:
+        return False
+    # "Date,kWh" under "Meter,1234" is a header under export details.
+    under_names = all(kind_of(cell) in (Kind.WORD, Kind.BLANK) for cell in upper)
+    return not row[0] or (under_names and not _TIME_NAME.search(row[0].lower()))
+
+
+def _refuse_split_numbers(sheet: Sheet, rows: Indices, width: int) -> None:
+    if sheet.separator != "," or not width:
+        return
+    for row in rows[np.diff(sheet.starts)[rows] > width][:100]:
+        if (cells := sheet.row(row))[width][:1].isdigit():
+            raise InputError(
+                f"row {sheet.lines[row]} has {len(cells)} cells under a header of {width}; "
+                "if its numbers hold commas, save the file with semicolons between cells"
+            )
+
+
+def _usual(column: tuple[Kind, ...]) -> Kind:
+    counts = Counter(column)
+    del counts[Kind.BLANK]
+    return max(counts, key=lambda kind: (counts[kind], kind.value), default=Kind.BLANK)
+
+
+def _decimal(rows: list[list[str]]) -> str | None:
+    figures = list(filter(None, (figure(cell) for row in rows for cell in row[:100])))
+    points = sum(number.comma != number.comma for number in figures)
+    commas = sum(number.point != number.point for number in figures)
+    return "point" if points > commas else "comma" if commas > points else None
+
+
+def _padded(cells: list[str], width: int) -> list[str]:
+    return cells + [""] * (width - len(cells))

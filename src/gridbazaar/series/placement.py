@@ -1,0 +1,191 @@
+"""Laying a file's rows on a scenario's slots. One placement serves every column of a table."""
+
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
+
+import numpy as np
+
+from gridbazaar.arrays import Array, Indices, Mask
+from gridbazaar.errors import InputError
+from gridbazaar.series.dates import DAY
+from gridbazaar.series.forms import UNTIL_NEXT, Timed
+from gridbazaar.series.instants import Instants, find_instants
+from gridbazaar.series.spans import row_lengths
+from gridbazaar.series.stamps import Stamps
+from gridbazaar.timeline import Timeline, spoken
+
+_EPOCH = datetime(1970, 1, 1)
+
+
+class Placement:
+    """Rows in order of time, and the pieces into which they and the slots cut each other."""
+
+    rows: Indices
+    start: Array
+    end: Array
+    lone: Mask
+    piece_row: Indices
+    """A place in `rows`; -1 for a piece that no row covers."""
+    piece_slot: Indices
+    piece_start: Array
+    piece_length: Array
+
+    def __init__(self, stamps: Stamps, form: Timed, timeline: Timeline) -> None:
+        self.stamps, self._form, self._timeline = stamps, form, timeline
+        self.warnings = list(stamps.warnings)
+        self.ends = form.stamps == "end" if form.stamps else stamps.ends
+        self.ends &= stamps.length is None and stamps.elapsed is None
+        self.ends |= form.cumulative
+        instants = find_instants(stamps, form.zone, timeline, ends=self.ends)
+        self.clock, self.skipped = instants.clock, instants.skipped
+        self.slot_length = timeline.step.total_seconds()
+        twins = self._order(instants)
+        self.edges = self._origin() + np.arange(timeline.count + 1) * self.slot_length
+        self._check_cover()
+        self._check_twins(twins)
+        self._check_overlap()
+        self._cut()
+        self._look_at_clock()
+
+    @cached_property
+    def description(self) -> dict[str, object]:
+        """For `check` to print."""
+        stamps = self.stamps
+        period = f"{self.when(self.start[0])} to {self.when(self.end[-1])}"
+        if stamps.repeats or not stamps.timed:
+            period = f"a typical {stamps.repeats}" if stamps.repeats else "no times of its own"
+        marks = "end" if self.ends else "start"
+        clock = f"{self.clock}, marking each interval's {marks}" if stamps.timed else ""
+        return {"rows": len(stamps.wall), "step": self.step, "period": period, "clock": clock}
+
+    @cached_property
+    def step(self) -> float:
+        """The usual length of the rows that the run uses."""
+        return float(np.median((self.end - self.start)[self.piece_row]))
+
+    def when(self, time: float) -> str:
+        moment = _EPOCH + timedelta(seconds=float(time))
+        if zone := self._timeline.first.tzinfo:
+            moment = moment.replace(tzinfo=UTC).astimezone(zone)
+        dated = self._timeline.start or (self.stamps.timed and not self.stamps.repeats)
+        return f"{moment:{'%Y-%m-%d ' if dated else ''}%H:%M}"
+
+    def line(self, place: int | np.intp) -> int:
+        return int(self.stamps.lines[self.rows[place]])
+
+    def _order(self, instants: Instants) -> list[tuple[float, int, int]]:
+        """Sort the rows and keep one for each time. Returns those that shared one."""
+        rows = instants.rows
+        order = np.lexsort((-rows if self._form.duplicates == "last" else rows, instants.time))
+        rows, time = rows[order], instants.time[order]
+        if not len(rows):
+            raise InputError("has no row at a time that exists")
+        again = np.diff(time, prepend=np.nan) == 0
+        twins = [(time[n], rows[n - 1], rows[n]) for n in np.flatnonzero(again)]
+        self.rows, time, self.lone = rows[~again], time[~again], instants.lone[order][~again]
+        written = self._form.step
+        step = (
+            None
+            if written is None
+            else np.inf
+            if written == UNTIL_NEXT
+            else written.total_seconds()
+        )
+        if self._form.cumulative:  # The first reading only opens the first interval.
+            self.start, self.end = np.append(time[0], time[:-1]), time
+        elif self.ends:
+            self.start, self.end = time - row_lengths(-time[::-1], None, step)[::-1], time
+        else:
+            stated = None if self.stamps.length is None else self.stamps.length[self.rows]
+            self.start, self.end = time, time + row_lengths(time, stated, step)
+        return twins
+
+    def _origin(self) -> float:
+        first = self._timeline.first
+        # A day's profile has been repeated around the run, unless it begins after midnight.
+        profile = self.stamps.repeats == "day" and self.start[0] > DAY
+        if self._timeline.start or profile or not self.stamps.timed:
+            return first.timestamp() if first.tzinfo else (first - _EPOCH).total_seconds()
+        covered, needed = self.end[-1] - self.start[0], self._timeline.count * self.slot_length
+        if covered != needed:
+            raise InputError(
+                f"covers {spoken(covered)} from {self.when(self.start[0])}, and the run lasts "
+                f"{spoken(needed)}; set time.start to say which part is meant"
+            )
+        return float(self.start[0])
+
+    def _check_cover(self) -> None:
+        early, late = self.start[0] - self.edges[0], self.edges[-1] - self.end[-1]
+        if early <= 0 and late <= 0:
+            return
+        advice = "change time.start or the run's length"
+        if not self.ends and late < 0 and early == self.end[0] - self.start[0]:
+            advice = "if its times mark the ends of intervals, set `stamps: end`"
+        raise InputError(
+            f"covers {self.when(self.start[0])} (row {self.line(0)}) to {self.when(self.end[-1])} "
+            f"(row {self.line(-1)}), but the run needs {self.when(self.edges[0])} to "
+            f"{self.when(self.edges[-1])}; {advice}"
+        )
+
+    def _check_twins(self, twins: list[tuple[float, int, int]]) -> None:
+        used = self._used()
+        stamped = set((self.end if self.ends else self.start)[used].tolist()) if twins else ()
+        if not (twins := [twin for twin in twins if twin[0] in stamped]):
+            return
+        time, *rows = twins[0]
+        both = "rows {} and {} are both at ".format(*sorted(self.stamps.lines[rows])) + self.when(
+            time
+        )
+        if self._form.duplicates is None:
+            raise InputError(
+                f"{both}; {self._zone_advice()}set `duplicates: first` or `duplicates: last`"
+            )
+        self.warnings.append(f"dropped {len(twins)} duplicate row(s); the first: {both}")
+
+    def _check_overlap(self) -> None:
+        used = self._used()
+        for place in np.flatnonzero((self.end[:-1] > self.start[1:]) & (used[:-1] | used[1:]))[:1]:
+            raise InputError(
+                f"row {self.line(place + 1)} breaks the step of "
+                f"{spoken(self.end[place] - self.start[place])} after row {self.line(place)}; "
+                "if each row lasts until the next, set `step: varies`"
+            )
+
+    def _used(self) -> Mask:
+        return np.asarray((self.end > self.edges[0]) & (self.start < self.edges[-1]))
+
+    def _cut(self) -> None:
+        cuts = np.concatenate([self.edges, self.start, self.end])
+        cuts = np.unique(cuts[(cuts >= self.edges[0]) & (cuts <= self.edges[-1])])
+        self.piece_start, self.piece_length = cuts[:-1], np.diff(cuts)
+        self.piece_slot = np.searchsorted(self.edges, self.piece_start, side="right") - 1
+        row = np.searchsorted(self.start, self.piece_start, side="right") - 1
+        self.piece_row = np.where(self.end[row] > self.piece_start, row, -1)
+
+    def _zone_advice(self) -> str:
+        return "" if self._timeline.zone else "if the clocks change then, set time.zone; otherwise "
+
+    def _look_at_clock(self) -> None:
+        """Warn of readings that are possible, but may not be what the user means."""
+        stamps, timeline = self.stamps, self._timeline
+        if not stamps.timed:
+            return
+        zoned = self._form.zone or stamps.zone or stamps.offset is not None
+        if zoned and timeline.start and not timeline.first.tzinfo:
+            self.warnings.append(
+                "its times have a zone, but time.zone is not set: they are read as written"
+            )
+        if stamps.repeats == "year" and timeline.first.dst() and not zoned:
+            self.warnings.append(
+                f"a typical year is read in standard time ({self.clock}); "
+                f"if it follows daylight saving, set `zone: {timeline.zone}`"
+            )
+        first, last = stamps.wall.min() % DAY, stamps.wall.max() % DAY
+        if (
+            not (self._form.stamps or self.ends or stamps.length is not None)
+            and last == 0 < first == self.step
+        ):
+            self.warnings.append(
+                "its times run from just after midnight to midnight, like the ends of intervals; "
+                "set `stamps: end`, or `stamps: start` to confirm"
+            )

@@ -1,0 +1,148 @@
+"""Units as scenarios and headers write them, and their conversion to the scenario's."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from gridbazaar.arrays import Array
+from gridbazaar.errors import InputError
+from gridbazaar.timeline import Units
+
+_KILO = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
+_CODES = "eur|usd|gbp|aud|nzd|cad|chf|dkk|nok|sek|pln|czk|huf|ron|zar|inr|jpy|cny|brl|mxn|sgd|krw"
+_SYMBOLS = {"€": "eur", "euro": "eur", "euros": "eur", "£": "gbp", "₹": "inr", "zł": "pln"}
+_SYMBOLS |= {"r": "zar", "kr": "dkk nok sek isk", "¥": "jpy cny"}
+_SYMBOLS |= {"$": "usd aud nzd cad sgd hkd mxn clp cop ars twd"}
+_HUNDREDTHS = {"c": "", "ct": "", "cent": "", "cents": "", "¢": "", "p": "gbp", "pence": "gbp"}
+_HUNDREDTHS |= {"rp": "chf", "öre": "sek", "øre": "dkk nok"}
+_MONEY = "|".join([_CODES, *map(re.escape, sorted(_SYMBOLS | _HUNDREDTHS, key=len, reverse=True))])
+_START, _END = r"(?<![^\W\d_])", r"(?![^\W\d_])"
+_PRICE = re.compile(
+    rf"(?:{_START}({_MONEY}|[a-z]{{3}}(?=\s?/))|([$€£¥]))\.?[\s_]*(?:/|per|[\s_])[\s_]*([kmg]?)wh{_END}"
+)
+_ELECTRIC = re.compile(
+    r"(?<![\d/])([kmg]?)w(h?)(?![^\W_])(?:\s?/\s?(hh|h|\d+\s?min|interval|day)\b)?(?!\s?/)"
+)
+# A lone W outside brackets is as likely a wing of a building.
+_WATTS = re.compile(r"(?:^|[(\[]|\b(?:in|en) |(?:power|load|pv|output|demand|leistung)[\s_])$")
+
+
+@dataclass(frozen=True)
+class Unit:
+    label: str
+    kind: str
+    """power, price, or what else it measures."""
+    factor: float = 1.0
+    """To kW, to the currency per kWh, or to the usual unit of its kind."""
+    per_row: bool = False
+    """An energy: it becomes a power when it is divided by its row's hours."""
+    currencies: str = ""
+    """The currencies that it may be in; any if empty."""
+    zero: float = 0.0
+
+    def agrees_with(self, other: "Unit") -> bool:
+        mine, theirs = set(self.currencies.split()), set(other.currencies.split())
+        alike = (self.kind, self.factor, self.per_row) == (other.kind, other.factor, other.per_row)
+        return alike and (not mine or not theirs or bool(mine & theirs))
+
+    def is_in(self, currency: str) -> bool:
+        return not self.currencies or not set(_codes(currency)).isdisjoint(self.currencies.split())
+
+    def factor_to(self, units: Units) -> float:
+        kilo = _KILO[units.power[0].lower()]
+        return self.factor * {"power": 1 / kilo, "price": kilo}.get(self.kind, 1.0)
+
+    def convert(self, values: Array, units: Units) -> Array:
+        # Dividing by 1000 gives the decimals that people expect; multiplying by 0.001 does not.
+        factor = self.factor_to(units)
+        return (
+            (values - self.zero) * factor
+            if factor >= 1
+            else (values - self.zero) / round(1 / factor, 9)
+        )
+
+
+_OTHER = {
+    "w/m2": Unit("W/m²", "irradiance"),
+    "w/m^2": Unit("W/m²", "irradiance"),
+    "kw/m2": Unit("kW/m²", "irradiance", 1e3),
+    "wh/m2": Unit("Wh/m²", "irradiance", per_row=True),
+    "kwh/m2": Unit("kWh/m²", "irradiance", 1e3, per_row=True),
+    "m/s": Unit("m/s", "speed"),
+    "km/h": Unit("km/h", "speed", 1 / 3.6),
+    "mph": Unit("mph", "speed", 0.44704),
+    "knots": Unit("knots", "speed", 1852 / 3600),
+    "°c": Unit("°C", "temperature"),
+    "°f": Unit("°F", "temperature", 5 / 9, zero=32),
+    "kvarh": Unit("kvarh", "reactive energy"),
+    "kvar": Unit("kvar", "reactive power"),
+    "kva": Unit("kVA", "apparent power"),
+    "kvah": Unit("kVAh", "apparent energy"),
+    "%": Unit("%", "share"),
+}
+_OTHER_IN_TEXT = re.compile(rf"{_START}({'|'.join(map(re.escape, _OTHER))})(?!\w)")
+
+
+def unit_named(written: str) -> Unit:
+    """The unit that a scenario states."""
+    text = _plain(written)
+    known = _OTHER.get(text) or _electric(_ELECTRIC.fullmatch(text))
+    if known := known or _price(_PRICE.fullmatch(text)):
+        return known
+    raise InputError(
+        f"unit: unknown unit '{written}'; write a power (W, kW, MW), an energy (Wh, kWh, MWh) "
+        "or a price (EUR/MWh, ct/kWh)"
+    )
+
+
+def unit_in(header: str) -> Unit | None:
+    """The unit that a column's name gives, if it gives one. Brackets are looked at first."""
+    text = _plain(header)
+    for part in [*re.findall(r"[(\[][^)\]]*", text), text]:
+        if price := _price(_PRICE.search(part)):
+            return price
+        if other := _OTHER_IN_TEXT.search(part):
+            return _OTHER[other[1]]
+        for match in reversed(list(_ELECTRIC.finditer(part))):
+            before = part[: match.start()]
+            joined = before[-1:].isalpha() and match[1] not in ("k", "m")
+            if not joined and (match[1] or match[2] or _WATTS.search(before)):
+                return _electric(match)
+    return None
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell holds a unit or a currency, and nothing else."""
+    text = _plain(cell).strip("()[] ")
+    whole = _PRICE.fullmatch(text) or _ELECTRIC.fullmatch(text) or re.fullmatch(_MONEY, text)
+    return bool(whole) or text in _OTHER
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).strip().lower()
+
+
+def _electric(match: re.Match[str] | None) -> Unit | None:
+    if match is None:
+        return None
+    prefix, energy = match[1], bool(match[2]) and match[3] != "h"
+    label = f"{prefix if prefix == 'k' else prefix.upper()}W{'h' * energy}"
+    return Unit(label, "power", _KILO[prefix], per_row=energy)
+
+
+def _price(match: re.Match[str] | None) -> Unit | None:
+    if match is None:
+        return None
+    money, prefix = match[1] or match[2], match[3]
+    minor = money in _HUNDREDTHS
+    per = f"{prefix if prefix == 'k' else prefix.upper()}Wh"
+    return Unit(
+        f"{money if minor or money in _SYMBOLS else money.upper()}/{per}",
+        "price",
+        1 / _KILO[prefix] / (100 if minor else 1),
+        currencies=_HUNDREDTHS[money] if minor else " ".join(_codes(money)),
+    )
+
+
+def _codes(currency: str) -> list[str]:
+    return _SYMBOLS.get(_plain(currency), _plain(currency)).split()
