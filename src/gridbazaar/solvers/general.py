@@ -25,7 +25,8 @@ class GeneralResponse:
     def __init__(self, devices: Sequence[Device], horizon: Horizon, first: Quote) -> None:
         self._portfolio = Portfolio(devices, horizon)
         self._products = list(self._portfolio.taken)
-        self._compile(horizon.slots, len(first.surcharges))
+        self.surcharges = len(first.surcharges)
+        self._compile(horizon.slots, self.surcharges)
         # Solvers have absolute tolerances, which must not depend on MW or cents.
         limits = joint_ranges(devices, horizon)[ENERGY]
         size = max(largest(limits.lower), largest(limits.upper)) if limits else 1.0

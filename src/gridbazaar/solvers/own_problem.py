@@ -1,6 +1,7 @@
 """One agent's problem for one day: its best response, and the choices that it commits to."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -9,64 +10,110 @@ from gridbazaar.devices.base import Device, Plan
 from gridbazaar.errors import SolveError
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY, Quote
-from gridbazaar.solvers.general import GeneralResponse
+from gridbazaar.solvers.fast.response import FastResponse, respond
+
+if TYPE_CHECKING:
+    from gridbazaar.solvers.general import GeneralResponse
+
+Amounts: TypeAlias = dict[str, Array]
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class OwnProblem:
+    """Built-in devices are solved by compiled code; any others, and its failures, through cvxpy."""
+
     def __init__(self, devices: Sequence[Device], horizon: Horizon) -> None:
         self.horizon = horizon
         self._relaxed = self._devices = tuple(devices)
         self._commitment = 0
-        self._response: GeneralResponse | None = None
-        self._surcharges = 0
+        self._is_fast = bool(devices) and FastResponse.covers(devices, horizon)
+        self._fast: FastResponse | None = None
+        self._general: GeneralResponse | None = None
+        self._answered: FastResponse | GeneralResponse | None = None
 
-    def solve(self, quote: Quote) -> dict[str, Array]:
+    def solve(self, quote: Quote) -> Amounts:
         """The best amount of each product. Under a commitment, the devices can really run it."""
-        if not self._devices:
-            return {ENERGY: self.horizon.zeros()}
-        if quote.commitment != self._commitment:
-            self._commitment = quote.commitment
-            self._use(self._relaxed)
-        for _ in range(self.horizon.slots + 20):
-            amounts = self._respond(quote)
-            if not quote.commitment:
-                return amounts
-            price = marginal_price(quote, amounts[ENERGY])
-            if not self._use(commit(self._devices, self.plans(), self.horizon, price, quote.draw)):
-                return amounts
-        raise SolveError("its devices kept changing their choices")
+        [answer] = solve_together([self], [quote])
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
 
     def plans(self) -> list[Plan]:
         """What each device does in the last answer."""
-        return self._response.plans() if self._response else []
+        return self._answered.plans() if self._answered else []
 
-    def _respond(self, quote: Quote) -> dict[str, Array]:
-        if self._response is None or len(quote.surcharges) != self._surcharges:
-            self._response = GeneralResponse(self._devices, self.horizon, quote)
-            self._surcharges = len(quote.surcharges)
-        return self._response.solve(quote)
+    def _prepare(self, quote: Quote) -> FastResponse | None:
+        """Drop the choices of an older commitment, and give the compiled form if there is one."""
+        if quote.commitment != self._commitment:
+            self._commitment = quote.commitment
+            self._use(self._relaxed)
+        if self._fast is None and self._is_fast:
+            self._fast = FastResponse(self._devices, self.horizon)
+        return self._fast
+
+    def _conclude(self, quote: Quote, power: Array | None) -> Amounts | None:
+        """The answer, given the compiled one if any. None if new choices call for another solve."""
+        if power is None:
+            amounts = self._solve_generally(quote)
+        else:
+            amounts, self._answered = {ENERGY: power}, self._fast
+        if not quote.commitment:
+            return amounts
+        price = marginal_price(quote, amounts[ENERGY])
+        chosen = commit(self._devices, self.plans(), self.horizon, price, quote.draw)
+        return None if self._use(chosen) else amounts
+
+    def _solve_generally(self, quote: Quote) -> Amounts:
+        if not self._devices:
+            return {ENERGY: self.horizon.zeros()}
+        if self._general is None or self._general.surcharges != len(quote.surcharges):
+            from gridbazaar.solvers.general import GeneralResponse
+
+            self._general = GeneralResponse(self._devices, self.horizon, quote)
+        self._answered = self._general
+        return self._general.solve(quote)
 
     def _use(self, devices: tuple[Device, ...]) -> bool:
         """Switch to `devices`, and say whether that changes anything."""
         if all(new is old for new, old in zip(devices, self._devices, strict=True)):
             return False
-        self._devices, self._response = devices, None
+        self._devices, self._fast, self._general = devices, None, None
         return True
 
 
 def solve_together(
     problems: Sequence[OwnProblem], quotes: Sequence[Quote]
-) -> list[dict[str, Array] | Exception]:
+) -> list[Amounts | Exception]:
     """Each problem's answer to its quote. One that fails does not stop the others."""
-    answers: list[dict[str, Array] | Exception] = []
-    for problem, quote in zip(problems, quotes, strict=True):
-        try:
-            answers.append(problem.solve(quote))
-        except Exception as error:
-            answers.append(error)
+    unsettled = SolveError("its devices kept changing their choices")
+    answers: list[Amounts | Exception] = [unsettled] * len(problems)
+    waiting = list(range(len(problems)))
+    for _ in range(problems[0].horizon.slots + 20 if problems else 0):
+        if not (waiting := _attempt(problems, quotes, waiting, answers)):
+            break
     return answers
+
+
+def _attempt(
+    problems: Sequence[OwnProblem],
+    quotes: Sequence[Quote],
+    waiting: list[int],
+    answers: list[Amounts | Exception],
+) -> list[int]:
+    """Solve the `waiting` problems once, and return those that have then made new choices."""
+    jobs = {at: (fast, quotes[at]) for at in waiting if (fast := problems[at]._prepare(quotes[at]))}
+    powers = dict(zip(jobs, respond(list(jobs.values())), strict=True))
+    again = []
+    for at in waiting:
+        try:
+            if (amounts := problems[at]._conclude(quotes[at], powers.get(at))) is None:
+                again.append(at)
+            else:
+                answers[at] = amounts
+        except Exception as error:
+            answers[at] = error
+    return again
 
 
 def commit(

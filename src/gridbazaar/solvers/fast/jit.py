@@ -1,0 +1,34 @@
+"""How kernels are compiled, and kept on disk between runs."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_KERNEL_FILES = ("layout", "jit", "tariff", "curves", "chain", "program", "skyline", "interior")
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only other kernels call."""
+    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def entry_point(function: Function) -> Function:
+    """Compile a function for Python to call, on any thread. It is cached with all that it calls."""
+    # numba notices changes only in the function's own file, so the cache's name stands for the rest.
+    function.__qualname__ += f"_{_digest()}"
+    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return cast(Function, numba.njit(**options)(function))
+
+
+def _digest() -> str:
+    sources = (Path(__file__).with_name(f"{name}.py").read_bytes() for name in _KERNEL_FILES)
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]

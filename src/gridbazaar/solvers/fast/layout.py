@@ -1,0 +1,24 @@
+"""How an agent's problem is laid out in arrays for the compiled code.
+
+A *block* is one variable per slot, in units of power. An agent has
+
+    series[block, LOWER | UPPER | LINEAR | SHAPE, slot]
+    traits[block, KIND | FACTOR | AMOUNT]
+    terms[PRICE | ANCHOR | STIFFNESS | a threshold and a rate for each surcharge, slot]
+
+and its answer is `values[block, slot]`. Each block lies between LOWER and UPPER, and costs LINEAR
+per unit. The kinds differ in what else they mean:
+
+    PLAIN      power that also costs SHAPE·p²
+    COMFORT    power whose marginal benefit is AMOUNT·(p/SHAPE)^(FACTOR − 1)
+    TASK       power that adds up to AMOUNT each day
+    RUN        starts that add up to AMOUNT each day, each drawing the profile SHAPE from there on
+    CHARGE     power drawn, of which the share FACTOR is stored; the next two blocks belong with it
+    DISCHARGE  power delivered, each unit of which takes FACTOR out of the store
+    STORED     energy over the length of a slot: AMOUNT at first, keeping the share FACTOR each slot
+"""
+
+LOWER, UPPER, LINEAR, SHAPE = range(4)
+KIND, FACTOR, AMOUNT = range(3)
+PLAIN, COMFORT, TASK, RUN, CHARGE, DISCHARGE, STORED = range(7)
+PRICE, ANCHOR, STIFFNESS, SURCHARGES = range(4)

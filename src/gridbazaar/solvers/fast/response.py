@@ -1,0 +1,145 @@
+"""The best response of built-in devices, for one agent or for thousands in a few compiled calls."""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
+from typing import TypeAlias
+
+import numpy as np
+
+from gridbazaar.arrays import Array, Indices
+from gridbazaar.devices.base import Device, Plan
+from gridbazaar.devices.battery import Battery
+from gridbazaar.horizon import Horizon
+from gridbazaar.protocols.messages import Quote
+from gridbazaar.solvers.fast.blocks import TRANSLATIONS
+from gridbazaar.solvers.fast.layout import CHARGE, DISCHARGE, PLAIN, STORED
+
+Job: TypeAlias = tuple["FastResponse", Quote]
+
+_AGENTS_PER_CALL = {"chain": 256, "interior": 16}
+"""By method: a few milliseconds of work, which is worth handing to a thread."""
+_MOST_THREADS = 8
+
+
+class FastResponse:
+    """Holds an agent's devices as blocks, and their values in its last answer."""
+
+    __slots__ = ("_devices", "_spans", "horizon", "method", "series", "traits", "values")
+
+    def __init__(self, devices: Sequence[Device], horizon: Horizon) -> None:
+        self._devices, self.horizon = devices, horizon
+        self._spans = [slice(0)] * len(devices)
+        blocks = []
+        for place in sorted(range(len(devices)), key=lambda at: type(devices[at]) is Battery):
+            own = TRANSLATIONS[type(devices[place])].blocks(devices[place], horizon)
+            self._spans[place] = slice(len(blocks), len(blocks) + len(own))
+            blocks += own
+        self.series = np.empty((len(blocks), 4, horizon.slots))
+        for rows, block in zip(self.series, blocks, strict=True):
+            rows[0], rows[1], rows[2], rows[3] = block[:4]
+        self.traits = np.array([block[4:] for block in blocks], dtype=np.float64)
+        linked = [block.kind for block in blocks if block.kind != PLAIN]
+        self.method = "chain" if linked in ([], [CHARGE, DISCHARGE, STORED]) else "interior"
+        self.values: Array = self.series[:, 0]
+
+    @staticmethod
+    def covers(devices: Sequence[Device], horizon: Horizon) -> bool:
+        return all(
+            type(device) in TRANSLATIONS and not device.extra_limits(horizon) for device in devices
+        )
+
+    def plans(self) -> list[Plan]:
+        """What each device does in the last answer."""
+        values = self.values.copy()
+        return [
+            TRANSLATIONS[type(device)].plan(device, self.horizon, values[span])
+            for device, span in zip(self._devices, self._spans, strict=True)
+        ]
+
+
+def respond(jobs: Sequence[Job]) -> list[Array | None]:
+    """Each agent's best net power, or None where it was not found to full accuracy.
+
+    An answer depends on its own job alone, to the last bit.
+    """
+    alike: dict[tuple[str, Horizon, int], list[int]] = defaultdict(list)
+    for place, (response, quote) in enumerate(jobs):
+        alike[response.method, response.horizon, len(quote.surcharges)].append(place)
+    batches = [
+        (_compiled(method), places[start : start + _AGENTS_PER_CALL[method]])
+        for (method, _, _), places in alike.items()
+        for start in range(0, len(places), _AGENTS_PER_CALL[method])
+    ]
+    answers: list[Array | None] = [None] * len(jobs)
+
+    def work(batch: tuple[Callable[..., None], list[int]]) -> None:
+        method, places = batch
+        for place, power in zip(places, _solve(method, [jobs[at] for at in places]), strict=True):
+            answers[place] = power
+
+    if len(batches) > len(alike) and (threads := min(_cores(), len(batches), _MOST_THREADS)) > 1:
+        # The threads end with the call, so a process may fork at any time between rounds.
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(work, batches))
+    else:
+        for batch in batches:
+            work(batch)
+    return answers
+
+
+def warm_up() -> None:
+    """Load the compiled code, compiling it if this is the first run. It starts no thread."""
+    blocks, whole = np.empty((0, 4, 1)), np.zeros(1, np.intp)
+    table, solved = np.empty((0, 1)), np.empty(0, np.bool_)
+    for method in _AGENTS_PER_CALL:
+        _compiled(method)(blocks, table, blocks, whole, whole, table, table, solved)
+
+
+def _compiled(method: str) -> Callable[..., None]:
+    """numba takes a while to import, and `check` or `central` never need it."""
+    solve_batch: Callable[..., None] = import_module(f"{__package__}.{method}").solve_batch
+    return solve_batch
+
+
+def _solve(method: Callable[..., None], jobs: Sequence[Job]) -> list[Array | None]:
+    horizon = jobs[0][0].horizon
+    if (terms := _terms([quote for _, quote in jobs], horizon.slots)) is None:
+        return [None] if len(jobs) == 1 else [_solve(method, [job])[0] for job in jobs]
+    series = np.concatenate([response.series for response, _ in jobs])
+    traits = np.concatenate([response.traits for response, _ in jobs])
+    edges = np.cumsum([0, *(len(response.traits) for response, _ in jobs)], dtype=np.intp)
+    values, net = np.empty((len(series), horizon.slots)), np.zeros((len(jobs), horizon.slots))
+    solved = np.empty(len(jobs), np.bool_)
+    method(series, traits, terms, _day_of_slot(horizon), edges, values, net, solved)
+    solved &= np.isfinite(net).all(axis=1)
+    ends = edges.tolist()
+    for (response, _), start, end in zip(jobs, ends, ends[1:], strict=False):
+        response.values = values[start:end]
+    return [power if good else None for power, good in zip(net, solved.tolist(), strict=True)]
+
+
+def _terms(quotes: Sequence[Quote], slots: int) -> Array | None:
+    """The quotes as one array, or None if any has not a number for every slot."""
+    rows: list[Array] = []
+    for quote in quotes:
+        rows += quote.price, quote.anchor, quote.stiffness
+        for surcharge in quote.surcharges:
+            rows += surcharge.threshold, surcharge.rate
+    try:
+        return np.array(rows, np.float64).reshape(len(quotes), len(rows) // len(quotes), slots)
+    except (TypeError, ValueError):
+        return None
+
+
+def _day_of_slot(horizon: Horizon) -> Indices:
+    days = np.full(horizon.slots, -1, np.intp)
+    for number, day in enumerate(horizon.days):
+        days[day] = number
+    return days
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
