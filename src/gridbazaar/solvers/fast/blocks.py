@@ -13,6 +13,7 @@ from gridbazaar.devices.curtailment import Curtailment
 from gridbazaar.devices.grid import Grid
 from gridbazaar.devices.loads import ElasticLoad, FixedLoad, FlexibleLoad
 from gridbazaar.devices.renewables import PV, Wind
+from gridbazaar.devices.response import DemandResponse
 from gridbazaar.horizon import Horizon
 from gridbazaar.solvers.fast.layout import CHARGE, COMFORT, DISCHARGE, PLAIN, RUN, STORED, TASK
 
@@ -48,6 +49,11 @@ def _costless(device: Device, horizon: Horizon) -> Blocks:
 
 def _costless_plan(device: Device, horizon: Horizon, values: Array) -> Plan:
     return Plan(values[0], horizon.zeros())
+
+
+def _response_plan(response: DemandResponse, horizon: Horizon, values: Array) -> Plan:
+    constants = response.formulate(horizon)
+    return Plan(values[0], constants.cost, constants.states)
 
 
 def _curtailment(device: Curtailment, horizon: Horizon) -> Blocks:
@@ -107,7 +113,7 @@ def _uninterruptible(run: Uninterruptible, horizon: Horizon) -> Blocks:
     profile, shape = run.profile(horizon), horizon.zeros()
     shape[: len(profile)] = profile / run.power
     # The daily total already bounds each start, so its own bound is kept out of the way.
-    upper = 2 * run.power * run.starts(horizon)
+    upper = np.where(run.starts(horizon), 2 * run.power, 0.0)
     return [Block(0.0, upper, run.discomfort(horizon) / run.power, shape, RUN, amount=run.power)]
 
 
@@ -145,6 +151,7 @@ def _battery_plan(battery: Battery, horizon: Horizon, values: Array) -> Plan:
 
 TRANSLATIONS: dict[type[Device], Translation] = {
     FixedLoad: Translation(_costless, _costless_plan),
+    DemandResponse: Translation(_costless, _response_plan),
     PV: Translation(_costless, _costless_plan),
     Wind: Translation(_costless, _costless_plan),
     Curtailment: Translation(_curtailment, _quadratic_plan),

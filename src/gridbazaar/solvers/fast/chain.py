@@ -6,6 +6,8 @@ curve becomes one of energy stored. A forward pass adds it to the curve of the e
 and cuts the sum to the battery's limits; a backward pass splits the final energy among the slots.
 """
 
+from typing import cast
+
 import numpy as np
 
 from gridbazaar.arrays import Array, Indices, Mask
@@ -35,6 +37,8 @@ from gridbazaar.solvers.fast.layout import (
 from gridbazaar.solvers.fast.tariff import is_convex, step_from
 
 _ROUNDING = 1e-11
+# The table's first row. A bare 0 would have numba compile its callees once more, for that value.
+_TOP = cast(int, np.intp(0))
 _MOST_POINTS = 4_000_000
 # A range this many times the anchor would cost digits, were there no point at the anchor.
 _VAST = 1e4
@@ -78,7 +82,7 @@ def _slot_by_slot(
     points: Array, sums: Indices, series: Array, terms: Array, values: Array, net: Array
 ) -> None:
     for slot in range(len(net)):
-        _spare(points, sums, series, terms, slot, 0.0, 0.0, np.intp(0))
+        _spare(points, sums, series, terms, slot, 0.0, 0.0, _TOP)
         net[slot] = _split(points, sums, series, slot, 0.0, values)
 
 
@@ -88,8 +92,8 @@ def _forward(
 ) -> bool:
     """Leaves in `sums[slot, -2]` the curve of the inflow, and in `[-1]` that of the energy."""
     kept = battery[2, FACTOR]
-    out = put(points, np.intp(0), 0.0, battery[2, AMOUNT], 0.0)
-    held = np.intp(0), out
+    out = put(points, _TOP, 0.0, battery[2, AMOUNT], 0.0)
+    held = _TOP, out
     for slot in range(series.shape[2]):
         if out + 2 * (held[1] - held[0] + per_slot) > len(points):
             return False
@@ -207,8 +211,8 @@ def _inflow(
     turn = -most_out
     if drain > gain and most_in > 0 and most_out > 0:
         burning = -wear * gain / (drain - gain)
-        turn = min(max(least_at(points, spare, burning), turn), most_in)
-        if turn > -most_out:
+        if points[spare[0], AT] < burning:
+            turn = min(max(least_at(points, spare, burning), turn), most_in)
             both = most_in - most_out
             out = _charging(points, spare, -most_out, min(turn, both), most_out, gain, drain, out)
             out = _discharging(points, spare, both, turn, most_in, gain, drain, wear, out)

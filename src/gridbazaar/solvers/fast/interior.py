@@ -29,8 +29,9 @@ from gridbazaar.solvers.fast.tariff import is_convex
 _ITERATIONS = 80
 # Each as a share of the agent's own typical power, price, or both.
 _FEASIBLE, _STATIONARY, _COMPLEMENTARY = 1e-11, 1e-8, 1e-12
-# Curvature that every variable is lent, as a share of the stiffest: it leaves the factors 4 digits.
-_DAMPING = 1e-12
+# Curvature that every variable is lent, as a share of the stiffest. The first leaves the factors
+# four digits; the second, for when that fails, is slower and safer.
+_DAMPINGS = (1e-12, 1e-9)
 
 
 class Point(NamedTuple):
@@ -79,7 +80,10 @@ def solve_batch(
         if solved[agent]:
             program, size = assemble(series[own], traits[own], terms[agent], days)
             price, stiffness = _typical(series[own], terms[agent], size)
-            solved[agent], solution = _minimise(program, size, price, stiffness)
+            for damping in _DAMPINGS:
+                solved[agent], solution = _minimise(program, size, price, stiffness, damping)
+                if solved[agent]:
+                    break
             read_answer(series[own], traits[own], solution, values[own], net[agent])
 
 
@@ -98,7 +102,9 @@ def _typical(series: Array, terms: Array, size: float) -> tuple[float, float]:
 
 
 @kernel
-def _minimise(program: Program, size: float, price: float, stiffness: float) -> tuple[bool, Array]:
+def _minimise(
+    program: Program, size: float, price: float, stiffness: float, damping: float
+) -> tuple[bool, Array]:
     count, rows = program.sizes[0], len(program.totals)
     point, step = _new_point(count, rows), _new_point(count, rows)
     work = np.zeros((5, count))
@@ -106,14 +112,14 @@ def _minimise(program: Program, size: float, price: float, stiffness: float) -> 
     matrix = _normal_shape(program)
     _start(program, point, newton, price * size)
     for _ in range(_ITERATIONS):
-        flow, infeasible, unsettled, gap = _linearise(program, point, newton, _DAMPING * stiffness)
+        flow, infeasible, unsettled, gap = _linearise(program, point, newton, damping * stiffness)
         flow = max(flow, 1e-6 * size)
-        if (
-            gap <= _COMPLEMENTARY * price * flow
-            and infeasible <= _FEASIBLE * flow
-            and unsettled <= _STATIONARY * price + 1e-14 * stiffness * size
-        ):
-            return True, point.value
+        if infeasible <= _FEASIBLE * flow:
+            settled = unsettled <= _STATIONARY * price + 1e-14 * stiffness * size
+            if settled and gap <= _COMPLEMENTARY * price * flow:
+                return True, point.value
+            # Chasing the last digits would crush a problem whose limits leave no room at all.
+            newton.shortfall[:] = 0.0
         _fill_normal(program, newton.give, matrix)
         factorise(matrix)
         _find_step(program, point, newton, matrix, step, 0.0, 0.0)
@@ -226,8 +232,8 @@ def _find_step(
     trust: float,
 ) -> None:
     """Towards a gap of `target`, allowing with some `trust` for the curve in the last `step`."""
-    variables, columns, rows, entries, _, sizes = program
-    above, below, gradient, give, mismatch, shortfall = newton
+    variables = program.variables
+    above, below, gradient, give, mismatch, _ = newton
     move, push_up, push_down, benefit, dual = step
     for i in range(len(move)):
         push_up[i] = (target - trust * move[i] * push_up[i]) / above[i]
@@ -235,13 +241,7 @@ def _find_step(
         push_down[i] = (target + trust * move[i] * push_down[i]) / below[i]
     for i in range(len(move)):
         move[i] = give[i] * (push_up[i] - push_down[i] - gradient[i])
-    for row in range(len(dual)):
-        dual[row] = shortfall[row]
-    for k in range(sizes[1]):
-        dual[rows[k]] -= entries[k] * move[columns[k]]
-    substitute(factors, dual)
-    for k in range(sizes[1]):
-        move[columns[k]] += give[columns[k]] * entries[k] * dual[rows[k]]
+    _meet_rows(program, newton, factors, move, dual)
     for i in range(len(move)):
         push_up[i] -= point.push_up[i] * (1 + move[i] / above[i])
     for i in range(len(move)):
@@ -250,6 +250,21 @@ def _find_step(
         if variables[BEND, i]:
             change = move[i] / (variables[LEAST, i] + above[i])
             benefit[i] = point.benefit[i] * (mismatch[i] - variables[BEND, i] * change)
+
+
+@kernel
+def _meet_rows(
+    program: Program, newton: Newton, factors: Skyline, move: Array, dual: Array
+) -> None:
+    """Find the change in the rows' multipliers that corrects `move` to make up their shortfall."""
+    _, columns, rows, entries, _, sizes = program
+    for row in range(len(dual)):
+        dual[row] = newton.shortfall[row]
+    for k in range(sizes[1]):
+        dual[rows[k]] -= entries[k] * move[columns[k]]
+    substitute(factors, dual)
+    for k in range(sizes[1]):
+        move[columns[k]] += newton.give[columns[k]] * entries[k] * dual[rows[k]]
 
 
 @kernel

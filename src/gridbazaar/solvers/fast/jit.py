@@ -20,7 +20,7 @@ def kernel(function: Function) -> Function:
 
 def entry_point(function: Function) -> Function:
     """Compile a function for Python to call, on any thread. It is cached with all that it calls."""
-    # numba notices changes only in the function's own file, so the cache's name stands for the rest.
+    # numba notices changes only in the function's own file, so the name stands for the rest.
     function.__qualname__ += f"_{_digest()}"
     options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     try:

@@ -56,7 +56,7 @@ def assemble(series: Array, traits: Array, terms: Array, days: Indices) -> tuple
     batteries, dailies, most_entries = 0, 0, slots * len(terms)
     for block in range(blocks):
         batteries += traits[block, KIND] == CHARGE
-        dailies += traits[block, KIND] == TASK or traits[block, KIND] == RUN
+        dailies += _is_daily(traits[block, KIND])
         most_entries += slots * (2 + _run_length(series, traits, block))
     slot_row, day_row, rows = _number_rows(days, 1 + batteries, dailies)
     program = Program(
@@ -70,7 +70,7 @@ def assemble(series: Array, traits: Array, terms: Array, days: Indices) -> tuple
     battery, daily = 0, -1
     for block in range(blocks):
         battery += traits[block, KIND] == CHARGE
-        daily += traits[block, KIND] == TASK or traits[block, KIND] == RUN
+        daily += _is_daily(traits[block, KIND])
         _add_block(program, series, traits, block, slot_row, day_row, battery, daily)
     return program, _add_meter(program, terms, slot_row)
 
@@ -109,6 +109,11 @@ def _number_rows(days: Indices, per_slot: int, per_day: int) -> tuple[Indices, I
 
 
 @kernel
+def _is_daily(kind: float) -> bool:
+    return TASK <= kind <= RUN
+
+
+@kernel
 def _run_length(series: Array, traits: Array, block: int) -> int:
     length = 0
     if traits[block, KIND] == RUN:
@@ -132,27 +137,24 @@ def _add_block(
     kind, factor, amount = traits[block, KIND], traits[block, FACTOR], traits[block, AMOUNT]
     slots, length = len(slot_row), _run_length(series, traits, block)
     column, used = sizes[0], sizes[1]
-    if kind == STORED:
-        totals[battery] -= factor * amount
     for slot in range(slots):
         lower, upper = series[block, LOWER, slot], series[block, UPPER, slot]
         here, end = slot_row[slot], used + 1
         rows[used], entries[used] = here, -1.0 if kind == DISCHARGE else 1.0
-        if kind == RUN:
-            end = used + min(length, slots - slot)
-            for later in range(end - used):
-                rows[used + later] = slot_row[slot + later]
-                entries[used + later] = series[block, SHAPE, later]
-        if (kind == RUN or kind == TASK) and day_row[slot] >= 0:  # noqa: SIM109
+        for later in range(min(length, slots - slot)):
+            end = used + later + 1
+            rows[end - 1], entries[end - 1] = slot_row[slot + later], series[block, SHAPE, later]
+        if _is_daily(kind) and day_row[slot] >= 0:
             rows[end], entries[end], end = day_row[slot] + daily, 1.0, end + 1
-            if slot == 0 or day_row[slot - 1] != day_row[slot]:
-                totals[day_row[slot] + daily] += amount
-        elif kind == CHARGE or kind == DISCHARGE:  # noqa: SIM109
-            rows[end], entries[end], end = here + battery, factor * entries[used], end + 1
+            opens = slot == 0 or day_row[slot - 1] != day_row[slot]
+            totals[day_row[slot] + daily] += amount if opens else 0.0
         elif kind == STORED:
             rows[used], entries[used] = here + battery, -1.0
+            totals[here + battery] -= factor * amount if slot == 0 else 0.0
             if slot + 1 < slots:
                 rows[end], entries[end], end = slot_row[slot + 1] + battery, factor, end + 1
+        elif kind >= CHARGE:
+            rows[end], entries[end], end = here + battery, factor * entries[used], end + 1
         for place in range(used, end):
             columns[place] = column
             totals[rows[place]] -= 0.0 if lower < upper else entries[place] * lower

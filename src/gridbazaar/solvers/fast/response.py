@@ -14,7 +14,7 @@ from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.battery import Battery
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import Quote
-from gridbazaar.solvers.fast.blocks import TRANSLATIONS
+from gridbazaar.solvers.fast.blocks import TRANSLATIONS, Block
 from gridbazaar.solvers.fast.layout import CHARGE, DISCHARGE, PLAIN, STORED
 
 Job: TypeAlias = tuple["FastResponse", Quote]
@@ -32,7 +32,7 @@ class FastResponse:
     def __init__(self, devices: Sequence[Device], horizon: Horizon) -> None:
         self._devices, self.horizon = devices, horizon
         self._spans = [slice(0)] * len(devices)
-        blocks = []
+        blocks: list[Block] = []
         for place in sorted(range(len(devices)), key=lambda at: type(devices[at]) is Battery):
             own = TRANSLATIONS[type(devices[place])].blocks(devices[place], horizon)
             self._spans[place] = slice(len(blocks), len(blocks) + len(own))
