@@ -6,7 +6,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import time
 from functools import cache, lru_cache
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Protocol, TypeAlias, get_args, get_origin
+from typing import (
+    TYPE_CHECKING,
+    Annotated,
+    Any,
+    Literal,
+    NamedTuple,
+    Protocol,
+    TypeAlias,
+    get_args,
+    get_origin,
+)
 
 import numpy as np
 from pydantic import (
@@ -61,26 +71,41 @@ class Model(BaseModel):
     def _respell(cls, written: Any) -> Any:
         if not isinstance(written, dict):
             return written
-        names, keywords = _spellings(cls)
+        names, keywords, may_be_blank = _spellings(cls)
         if not written.keys() <= names.keys():
             keys = map(str, written)
             written = renamed(written, [names.get(k) or names.get(folded(k), k) for k in keys])
+        if blank := [name for name in may_be_blank if written.get(name, True) is None]:
+            written = {name: value for name, value in written.items() if name not in blank}
         for name, known in keywords.items():
             if isinstance(word := written.get(name), str) and word not in known.values():
                 written = {**written, name: known.get(folded(word), word)}
         return written
 
 
+class _Spellings(NamedTuple):
+    names: dict[str, str]
+    """Field names, also by their folded forms."""
+    keywords: dict[str, dict[str, str]]
+    """The keywords that each field takes, by their folded forms."""
+    may_be_blank: list[str]
+    """Texts and sections whose key may stand with nothing after it."""
+
+
 @cache
-def _spellings(model: type[Model]) -> tuple[dict[str, str], dict[str, dict[str, str]]]:
-    """A model's field names, and the keywords that each field takes, by their folded forms."""
+def _spellings(model: type[Model]) -> _Spellings:
     fields = {field.alias or name: field for name, field in model.model_fields.items()}
     keywords = {
         name: {folded(word): word for word in words}
         for name, field in fields.items()
         if (words := _keywords(field.annotation))
     }
-    return {folded(name): name for name in fields} | {name: name for name in fields}, keywords
+    names = {folded(name): name for name in fields} | {name: name for name in fields}
+    defaults = {name: field.default for name, field in fields.items()}
+    blanks = [
+        n for n, d in defaults.items() if isinstance(d, Model) or (isinstance(d, str) and not d)
+    ]
+    return _Spellings(names, keywords, blanks)
 
 
 def _keywords(annotation: Any) -> list[str]:
@@ -156,7 +181,7 @@ class SeriesOf:
     def __get_pydantic_json_schema__(
         self, schema: core_schema.CoreSchema, handler: GetJsonSchemaHandler
     ) -> dict[str, Any]:
-        return {"type": ["number", "array", "object"], "x-series": self.quantity}
+        return {"x-part": "series"}
 
     def _validate(self, written: object, info: core_schema.ValidationInfo) -> Array:
         source: SeriesSource | None = info.context

@@ -1,5 +1,6 @@
 """`gridbazaar check`."""
 
+import json
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any
@@ -42,6 +43,14 @@ def check(scenario: ScenarioArgument, every: EveryOption = False) -> None:
         say(line)
     for warning in loaded.warnings:
         warn(warning)
+
+
+@commands.command()
+def schema() -> None:
+    """Print the JSON Schema of scenario files, for an editor to complete and check them."""
+    from gridbazaar.scenario.json_schema import scenario_schema
+
+    print(json.dumps(scenario_schema(), indent=2))
 
 
 def _tally(counts: Counter[str]) -> str:

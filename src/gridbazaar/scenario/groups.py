@@ -18,6 +18,7 @@ from gridbazaar.series.forms import Source, Text
 from gridbazaar.validation import as_mapping, as_written, listed, validated
 
 MAX_AGENTS = 1_000_000
+MAX_AGENT_SLOTS = 1_000_000_000
 GROUP_FIELDS = ("count", "columns")
 _NESTING = frozenset({dict, list})
 
@@ -89,6 +90,15 @@ def members(
             )
     prefix = f"{group.name}-" if group.name else ""
     return [(prefix + name, OwnColumn(columns, name)) for name in found[: group.count]]
+
+
+def check_size(agents: int, slots: int) -> None:
+    if agents > MAX_AGENTS:
+        raise InputError(f"more than the limit of {MAX_AGENTS:,} agents")
+    if agents * slots > MAX_AGENT_SLOTS:
+        raise InputError(
+            f"{agents:,} agents × {slots:,} slots is more than the limit of {MAX_AGENT_SLOTS:,}"
+        )
 
 
 class Draws:

@@ -7,20 +7,23 @@ from typing import Any, TypeAlias
 
 from gridbazaar.devices.reserve import ReserveRequirement
 from gridbazaar.errors import InputError, located, suggestion
+from gridbazaar.fields import Model
 from gridbazaar.scenario.agent_reader import AgentReader
 from gridbazaar.scenario.bundled import bundled
 from gridbazaar.scenario.consistency import check_agents
 from gridbazaar.scenario.enrolment import enrolled
-from gridbazaar.scenario.groups import GROUP_FIELDS, MAX_AGENTS, members
+from gridbazaar.scenario.groups import GROUP_FIELDS, check_size, members
 from gridbazaar.scenario.network import reconnected, with_network
+from gridbazaar.scenario.network.section import Section
 from gridbazaar.scenario.schema import AgentSpec, Scenario, Setting
-from gridbazaar.scenario.validation import as_list, as_mapping, validated
 from gridbazaar.scenario.yaml_text import read_yaml
 from gridbazaar.series.source import SeriesReader
+from gridbazaar.validation import as_list, as_mapping, validated
 
 ScenarioLike: TypeAlias = Scenario | str | PathLike[str] | Mapping[str, Any]
 
-_SECTIONS = ("agents", "network")
+SECTIONS: dict[str, type[Model] | None] = {"agents": None, "network": Section}
+"""What a scenario holds beside its setting, with the model of each where one reads it whole."""
 
 
 def load_scenario(scenario: ScenarioLike, *, folder: str | PathLike[str] = ".") -> Scenario:
@@ -50,17 +53,19 @@ def find_scenario(name: str | PathLike[str]) -> Path:
 
 
 def _build(source: dict[str, Any], folder: Path) -> Scenario:
-    if source.get("version", 1) != 1:
-        raise InputError(f"version: this release reads version 1, not {source['version']!r}")
-    header = {key: value for key, value in source.items() if key not in _SECTIONS}
+    if str(version := source.get("version", 1)) not in ("1", "1.0"):
+        raise InputError(f"version: this release reads version 1, not {version!r:.40}")
+    header = {key: value for key, value in source.items() if key not in SECTIONS} | {"version": 1}
     # Series can only be read once the time axis and the units are known.
-    frame = validated(Setting, {**header, "market": {}, "programs": None}, also=_SECTIONS)
+    frame = validated(Setting, {**header, "market": {}, "programs": None}, also=tuple(SECTIONS))
     series = SeriesReader(frame.time, frame.units, folder)
     setting = validated(Setting, {**header, "time": frame.time}, series)
     agents = _with_operator(setting, list(_agents(source, setting, series, folder)))
     agents = with_network(source.get("network"), setting, agents, series, folder)
     check_agents(setting, agents)
-    scenario = Scenario(setting, tuple(agents), source, folder, tuple(series.warnings))
+    scenario = Scenario(
+        setting, tuple(agents), source, folder, tuple(series.warnings), tuple(series.readings)
+    )
     return reconnected(enrolled(scenario))
 
 
@@ -71,17 +76,19 @@ def _agents(
         raise InputError("the field 'agents' is missing or empty")
     with located("agents"):
         entries = as_list(source["agents"])
-    reader, declared = AgentReader(setting, series, folder), 0
+    reader = AgentReader(setting, series, folder)
+    declared, count, slots = [], 0, setting.time.count
     for place, entry in enumerate(entries, start=1):
         with located(_label(entry.get("name") if isinstance(entry, Mapping) else None, place)):
             written = as_mapping(entry)
-            group = members(written, series.columns)
-        if (declared := declared + len(group)) > MAX_AGENTS:
-            raise InputError(f"more than the limit of {MAX_AGENTS:,} agents")
+            declared.append((written, members(written, series.columns)))
+        count += len(declared[-1][1])
+        check_size(count, slots)
+    for place, (written, group) in enumerate(declared, start=1):
         shared = {key: value for key, value in written.items() if key not in GROUP_FIELDS}
         for number, (name, column) in enumerate(group):
             own = {} if name is None else {"name": name}
-            if written.keys() & GROUP_FIELDS and isinstance(buses := shared.get("bus"), list):
+            if isinstance(buses := shared.get("bus"), list) and written.keys() & GROUP_FIELDS:
                 own["bus"] = buses[number % len(buses)] if buses else None
             with located(_label(name, place)):
                 yield reader.read(shared | own, column)

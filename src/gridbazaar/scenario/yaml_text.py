@@ -6,12 +6,14 @@ Values are built straight from libyaml's events. PyYAML's own loader is several 
 
 import re
 from collections.abc import Hashable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from gridbazaar.errors import InputError
+from gridbazaar.fields import folded
 from gridbazaar.series.text import decoded, read_bytes, unicode_encoding
 
 MAX_BYTES = 500_000_000
@@ -47,8 +49,12 @@ def read_yaml(path: Path) -> Any:
 
 
 def parse_yaml(text: str) -> Any:
+    # Text copied from a web page brings no-break spaces, and from Markdown its fences.
+    text = text.replace("\xa0", " ")
+    if text.startswith("```"):
+        text = re.sub(r"(?m)^```\w*", "", text)
     try:
-        return _Builder(text.replace("\xa0", " ")).document()
+        return _Builder(text).document()
     except yaml.MarkedYAMLError as error:
         raise InputError(_explain(error)) from None
     except yaml.reader.ReaderError as error:
@@ -100,7 +106,7 @@ class _Builder:
             raise InputError("is empty")
         return documents[0]
 
-    def _value(self, event: Any, depth: int, naming: bool) -> Any:
+    def _value(self, event: Any, depth: int, naming: bool | None) -> Any:
         kind = type(event)
         if kind is yaml.AliasEvent:
             return self._alias(event, depth)
@@ -119,10 +125,10 @@ class _Builder:
             return self._mapping(depth + 1, naming)
         items = []
         while type(event := self._next()) is not yaml.SequenceEndEvent:
-            items.append(self._value(event, depth + 1, False))
+            items.append(self._value(event, depth + 1, naming))
         return items
 
-    def _mapping(self, depth: int, naming: bool) -> dict[Hashable, Any]:
+    def _mapping(self, depth: int, naming: bool | None) -> dict[Hashable, Any]:
         fields: dict[Hashable, Any] = {}
         while type(event := self._next()) is not yaml.MappingEndEvent:
             key = self._value(event, depth, True)
@@ -130,7 +136,9 @@ class _Builder:
                 raise _refusal(event, "a key should be a word, not a list or a mapping")
             if key in fields:
                 raise _refusal(event, f"the key '{key}' is given twice")
-            fields[key] = self._value(self._next(), depth, naming or key in _NAMING)
+            fields[key] = self._value(
+                self._next(), depth, _names(key) if naming is False else naming
+            )
         if "<<" not in fields:
             return fields
         bases = fields.pop("<<")
@@ -140,7 +148,7 @@ class _Builder:
             fields = base | fields
         return fields
 
-    def _anchored(self, event: Any, depth: int, naming: bool) -> Any:
+    def _anchored(self, event: Any, depth: int, naming: bool | None) -> Any:
         anchor, event.anchor = event.anchor, None
         before, deepest = self._written + self._aliased, self._deepest
         self._deepest = depth
@@ -165,6 +173,13 @@ class _Builder:
             self._deepest = depth
             if depth > MAX_DEPTH:
                 raise _refusal(event, f"nested more than {MAX_DEPTH} deep, the limit")
+
+
+@lru_cache(maxsize=1024)
+def _names(key: Hashable) -> bool | None:
+    """Whether a key's value is a name. None for a strategy's options, which are not ours to say."""
+    word = folded(str(key))
+    return None if word == "options" else word in _NAMING
 
 
 def _refusal(event: Any, problem: str) -> InputError:

@@ -20,9 +20,7 @@ from gridbazaar.timeline import Duration
 UNTIL_NEXT = timedelta.max
 """The step of rows that last until the next."""
 
-Text = Annotated[
-    str, Field(coerce_numbers_to_str=True), WithJsonSchema({"type": ["string", "number"]})
-]
+Text = Annotated[str, Field(coerce_numbers_to_str=True)]
 File = Annotated[
     str, BeforeValidator(lambda path: str(path) if isinstance(path, PurePath) else path)
 ]

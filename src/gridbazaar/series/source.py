@@ -11,7 +11,7 @@ from gridbazaar.arrays import Array, read_only
 from gridbazaar.errors import InputError, suggestion
 from gridbazaar.fields import Quantity, as_numbers, folded
 from gridbazaar.series.conversion import settle_unit
-from gridbazaar.series.forms import FileSeries, Source, ValueSeries
+from gridbazaar.series.forms import FileSeries, Scaled, Source, ValueSeries
 from gridbazaar.series.periods import DailySeries, PeriodSeries
 from gridbazaar.timeline import Timeline, Units
 from gridbazaar.validation import validated
@@ -19,7 +19,13 @@ from gridbazaar.validation import validated
 if TYPE_CHECKING:
     from gridbazaar.series.data import DataReader
 
-_FORMS = ("file", "periods", "daily", "values", "generate")
+FORMS: dict[str, type[Scaled]] = {
+    "file": FileSeries,
+    "values": ValueSeries,
+    "periods": PeriodSeries,
+    "daily": DailySeries,
+}
+"""Each mapping that is a series, by the field that marks it."""
 _SIMPLE = frozenset({str, int, float})
 
 
@@ -60,25 +66,21 @@ class SeriesReader:
 
     def _from_mapping(self, written: Mapping[Any, Any], quantity: Quantity) -> Array:
         keys = [folded(str(key)) for key in written]
-        if "file" in keys:
-            return self._data.from_file(validated(FileSeries, written), quantity)
-        if "values" in keys:
-            return self._data.from_values(validated(ValueSeries, written), quantity)
-        if "periods" in keys:
-            periods = validated(PeriodSeries, written)
-            return self._by_clock(periods, self._timeline.hours, quantity)
-        if "daily" in keys:
-            daily = validated(DailySeries, written)
-            return self._by_clock(daily, daily.hours, quantity)
-        strange = next((key for key in keys if key not in FileSeries.model_fields), None)
-        if strange is None:
-            raise InputError("the field 'file' is missing")
-        raise InputError(f"unknown field '{strange}'; {suggestion(strange, _FORMS)}")
-
-    def _by_clock(
-        self, form: PeriodSeries | DailySeries, hours: float, quantity: Quantity
-    ) -> Array:
+        if (model := next((FORMS[key] for key in keys if key in FORMS), None)) is None:
+            strange = next((key for key in keys if key not in FileSeries.model_fields), None)
+            if strange is None:
+                raise InputError("the field 'file' is missing")
+            raise InputError(
+                f"unknown field '{strange}'; {suggestion(strange, [*FORMS, 'generate'])}"
+            )
+        form = validated(model, written)
+        if isinstance(form, FileSeries):
+            return self._data.from_file(form, quantity)
+        if isinstance(form, ValueSeries):
+            return self._data.from_values(form, quantity)
+        assert isinstance(form, PeriodSeries | DailySeries)
         conversion = settle_unit(form, None, quantity, self.units)
+        hours = form.hours if isinstance(form, DailySeries) else self._timeline.hours
         return conversion.apply(
             form.per_slot(self._timeline) / (hours if conversion.per_row else 1)
         )

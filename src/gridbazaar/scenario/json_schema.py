@@ -1,0 +1,148 @@
+"""The scenario format as a JSON Schema for editors, drawn from the models that read it."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+from pydantic import BaseModel
+from pydantic.json_schema import GenerateJsonSchema, models_json_schema
+
+from gridbazaar.devices.catalogue import DEVICES
+from gridbazaar.devices.plant import Plant
+from gridbazaar.scenario.groups import Choice, Group, Uniform
+from gridbazaar.scenario.loader import SECTIONS
+from gridbazaar.scenario.profiles import Profile
+from gridbazaar.scenario.schema import AgentSpec, Setting
+from gridbazaar.series.source import FORMS
+
+Schema: TypeAlias = dict[str, Any]
+_BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
+
+
+def scenario_schema() -> Schema:
+    sections = [model for model in SECTIONS.values() if model is not None]
+    forms: list[type[BaseModel]] = [*FORMS.values(), Profile]
+    models = [Setting, AgentSpec, Group, Uniform, Choice, *sections, *forms, *_plants()]
+    pairs: Any = [(model, "validation") for model in [*models, *DEVICES.values()]]
+    references, whole = models_json_schema(pairs, schema_generator=_Generator)
+    parts: Schema = _tidied(whole["$defs"])
+
+    def ref(model: type[BaseModel]) -> Schema:
+        return dict(references[model, "validation"])
+
+    def part(model: type[BaseModel]) -> Schema:
+        return dict(parts[_name(ref(model))])
+
+    numbers = {"type": "array", "items": {"type": "number"}}
+    parts["series"] = {"anyOf": [{"type": "number"}, numbers, *map(ref, forms)]}
+    parts["plant"] = {"anyOf": [ref(plant) for plant in _plants()]}
+    parts["draw"] = {"anyOf": [ref(Uniform), ref(Choice)]}
+    kinds = {kind: ref(device) for kind, device in DEVICES.items()}
+    _allow_draws(parts, [*kinds.values(), *map(ref, _plants())])
+    for kind, reference in kinds.items():
+        parts[_name(reference)]["properties"]["kind"] = {"const": kind}
+        _allow_plants(parts[_name(reference)]["properties"], DEVICES[kind])
+    top = part(Setting)
+    top["properties"] |= {name: ref(model) for name, model in SECTIONS.items() if model}
+    top["properties"]["agents"] = {
+        "type": "array",
+        "items": _agent(part(AgentSpec), part(Group), kinds),
+    }
+    for merged in (Setting, AgentSpec, Group):
+        del parts[_name(ref(merged))]
+    return top | {
+        "$schema": GenerateJsonSchema.schema_dialect,
+        "title": "gridbazaar scenario",
+        "description": "A market, its agents and their devices.",
+        "required": [*top["required"], "agents"],
+        "$defs": parts,
+    }
+
+
+def _agent(agent: Schema, group: Schema, kinds: dict[str, Schema]) -> Schema:
+    plug_in = {"type": "string", "pattern": ":", "description": "A plug-in, as module:Class."}
+    device = {
+        "type": "object",
+        "required": ["kind"],
+        "properties": {"kind": {"anyOf": [{"enum": list(kinds)}, plug_in]}},
+        "allOf": [
+            {"if": {"properties": {"kind": {"const": kind}}, "required": ["kind"]}, "then": then}
+            for kind, then in kinds.items()
+        ],
+    }
+    fields = group["properties"] | agent["properties"]
+    fields["devices"] = {"type": "array", "items": device}
+    fields["bus"] = {"anyOf": [fields["bus"], {"type": "array", "items": fields["bus"]}]}
+    return agent | {
+        "properties": fields,
+        "required": [name for name in agent["required"] if name != "name"],
+        "anyOf": [{"required": ["name"]}, {"required": ["columns"]}],
+    }
+
+
+def _allow_draws(parts: Schema, waiting: list[Schema]) -> None:
+    """Any field of a device may be drawn at random, and so may those of its parts."""
+    done = {"draw"}
+    while waiting:
+        if (name := _name(waiting.pop())) not in done:
+            done.add(name)
+            waiting += _references(parts[name])
+            for key, field in (fields := parts[name].get("properties", {})).items():
+                notes = {
+                    note: field.pop(note) for note in ("description", "default") if note in field
+                }
+                fields[key] = notes | {"anyOf": [field, {"$ref": "#/$defs/draw"}]}
+
+
+def _allow_plants(fields: Schema, device: type[BaseModel]) -> None:
+    """A device that looks at a field before it is read takes a plant's description there."""
+    for validator in device.__pydantic_decorators__.field_validators.values():
+        for name in validator.info.fields if validator.info.mode == "before" else ():
+            fields[name]["anyOf"].append({"$ref": "#/$defs/plant"})
+
+
+def _plants(base: type[Plant] = Plant) -> list[type[Plant]]:
+    kinds = base.__subclasses__()
+    return [plant for kind in kinds for plant in _plants(kind)] if kinds else [base]
+
+
+def _name(reference: Schema) -> str:
+    return str(reference["$ref"]).rpartition("/")[2]
+
+
+def _references(node: Any) -> Iterator[Schema]:
+    if isinstance(node, dict) and "$ref" in node:
+        yield node
+    if isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            yield from _references(child)
+
+
+def _tidied(node: Any) -> Any:
+    """Pydantic leaves bounds under its own names, and knows no parts but its own."""
+    if isinstance(node, list):
+        return [_tidied(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "x-part" in node:
+        notes = {note: node[note] for note in ("description", "default") if note in node}
+        return notes | {"$ref": f"#/$defs/{node['x-part']}"}
+    return {_BOUNDS.get(key, key): _tidied(value) for key, value in node.items()}
+
+
+class _Generator(GenerateJsonSchema):
+    ignored_warning_kinds = {"skipped-choice", "non-serializable-default"}  # noqa: RUF012
+
+    def handle_invalid_for_json_schema(self, schema: Any, error_info: str) -> Schema:
+        return {}
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+    def str_schema(self, schema: Any) -> Schema:
+        numbers = {"type": ["string", "number"]} if schema.get("coerce_numbers_to_str") else {}
+        return super().str_schema(schema) | numbers
+
+    def function_before_schema(self, schema: Any) -> Schema:
+        """A list that is looked at first may be written as its only item."""
+        declared = super().function_before_schema(schema)
+        return {"anyOf": [declared, declared["items"]]} if "items" in declared else declared
