@@ -40,14 +40,15 @@ def make_strategy(spec: AgentSpec, setting: Setting, folder: Path | None) -> Str
             raise InputError(f"should be a name, module:Class or a Strategy, not {given!r}")
         if kind.bid is Strategy.bid:
             raise InputError(f"{defined_at(kind)} has no method bid(self, quote)")
-        deadline = Deadline(setting.market.deadline)
         if given is kind:
             _check_options(kind, spec.options)
-            return deadline.call(partial(kind, **copy.deepcopy(spec.options)))
-        if spec.options:
+        elif spec.options:
             raise InputError("options go to a class, but this is an object that is already built")
-        built: Strategy = given
-        return deadline.call(lambda: copy.deepcopy(built))
+
+        def build() -> Strategy:
+            return kind(**copy.deepcopy(spec.options)) if given is kind else copy.deepcopy(given)
+
+        return Deadline(setting.market.deadline).call(build)
 
 
 def _check_options(kind: type, options: Mapping[str, Any]) -> None:
@@ -64,7 +65,7 @@ def _check_options(kind: type, options: Mapping[str, Any]) -> None:
 
 class Strategist:
     def __init__(self, strategy: Strategy, name: str, setting: Setting) -> None:
-        self._strategy, self._name, self._seed = strategy, name, setting.seed
+        self._strategy, self._name, self._setting = strategy, name, setting
         self._deadline = Deadline(setting.market.deadline)
         self.failure: str | None = None
         """Why its latest bid failed, if it did."""
@@ -74,12 +75,12 @@ class Strategist:
     ) -> None:
         self._names = [device.name for device in devices]
         self._problem, self._horizon = problem, horizon
-        self._what_if = WhatIf(problem, devices, horizon)
+        self._what_if = WhatIf(problem, devices, self._setting.units)
         self._strategy._given = Situation(
             self._name,
             MappingProxyType(dict(zip(self._names, devices, strict=True))),
             horizon,
-            stream(self._seed, "strategy", self._name, day),
+            stream(self._setting.seed, "strategy", self._name, day),
             self._what_if.optimise,
         )
         self._prepared, self.failure = False, None

@@ -13,15 +13,17 @@ from gridbazaar.errors import InputError, located, suggestion
 from gridbazaar.fields import Quantity, as_numbers
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY, Quote
-from gridbazaar.validation import validated
 from gridbazaar.solvers.own_problem import OwnProblem
+from gridbazaar.timeline import Units
+from gridbazaar.validation import validated
 
 _KEPT = 8
 
 
 class WhatIf:
-    def __init__(self, problem: OwnProblem, devices: Sequence[Device], horizon: Horizon) -> None:
-        self._own, self._devices, self._horizon = problem, devices, horizon
+    def __init__(self, problem: OwnProblem, devices: Sequence[Device], units: Units) -> None:
+        self._own, self._devices = problem, devices
+        self._horizon, self._units = problem.horizon, units
         # Kept by value: a problem remembers its commitment, and is slow to build.
         self._changed: dict[bytes, OwnProblem] = {}
         self._last: tuple[OwnProblem, dict[str, Array]] | None = None
@@ -50,13 +52,15 @@ class WhatIf:
             if name not in devices:
                 raise InputError(f"changes: no device '{name}'; {suggestion(name, devices)}")
             with located(f"changes: device '{name}'"):
-                devices[name] = _changed(devices[name], fields, self._horizon)
+                devices[name] = _changed(devices[name], fields, self._horizon, self._units)
         return list(devices.values())
 
 
-def _changed(device: Device, fields: Mapping[str, object], horizon: Horizon) -> Device:
+def _changed(
+    device: Device, fields: Mapping[str, object], horizon: Horizon, units: Units
+) -> Device:
     present = {name: getattr(device, name) for name in device.model_fields_set}
-    changed = validated(type(device), {**present, **fields}, _Today(horizon.slots))
+    changed = validated(type(device), {**present, **fields}, _Today(horizon.slots, units))
     changed.check(horizon)
     return changed
 
@@ -66,6 +70,7 @@ class _Today:
     """Reads a series as one number, or as one for each slot of today's horizon."""
 
     slots: int
+    units: Units
 
     def resolve(self, written: object, quantity: Quantity) -> Array:
         values = as_numbers(written)

@@ -45,6 +45,15 @@ class MarketAgent(mesa.Agent):  # type: ignore[misc]
     def strategy(self) -> Strategy:
         return self._participant.strategy
 
+    @property
+    def cost(self) -> float:
+        """The sum of its devices' costs on the days settled so far."""
+        return sum(map(self._cost_on, self._participant.history), 0.0)
+
+    def _cost_on(self, day: int) -> float:
+        hours: float = self.model._loaded.setting.time.hours
+        return hours * sum(float(plan.cost.sum()) for plan in self._participant.history[day])
+
     def __repr__(self) -> str:
         return f"MarketAgent({self.name!r})"
 

@@ -35,14 +35,14 @@ def describe_failure(error: BaseException) -> str:
 def users_line(stack: list[tuple[Any, int]]) -> str:
     """The innermost line that is the user's and not a library's, in brackets, if there is one."""
     foreign = [
-        (package, frame.f_code.co_filename, line)
+        (package, frame, line)
         for frame, line in stack
         if (package := _package(frame)) != "gridbazaar" and package not in sys.stdlib_module_names
     ]
-    for package, file, line in reversed(foreign):
+    for package, frame, line in reversed(foreign):
         # An installed plug-in is the first foreign package that we called.
-        if package == foreign[0][0] or "-packages" not in file:
-            return f" ({file}, line {line})"
+        if package == foreign[0][0] or "-packages" not in str(frame.f_globals.get("__file__")):
+            return f" ({frame.f_code.co_filename}, line {line})"
     return ""
 
 

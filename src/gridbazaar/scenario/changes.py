@@ -10,6 +10,11 @@ from typing import Any
 
 from gridbazaar.devices.base import Device
 from gridbazaar.errors import InputError, located, suggestion
+from gridbazaar.fields import folded
+
+
+class _AbsentError(InputError):
+    """A list has no entry by that name."""
 
 
 def changed(source: Mapping[str, Any], changes: Mapping[str, object]) -> dict[str, Any]:
@@ -23,22 +28,38 @@ def changed(source: Mapping[str, Any], changes: Mapping[str, object]) -> dict[st
     return result
 
 
+def picks(pattern: str, name: str) -> bool:
+    """A pattern picks an agent by its name, or all the numbered members of a group."""
+    group, _, number = name.rpartition("-")
+    return name == pattern or fnmatchcase(name, pattern) or (group == pattern and number.isdigit())
+
+
 def _set(part: Any, steps: Sequence[str], value: object) -> Any:
     if not steps:
         return value
     if isinstance(part, list | tuple):
-        entries = list(part)
-        for place, used in _matches(entries, steps):
-            entries[place] = _set(entries[place], steps[used:], value)
-        return entries
+        return _set_in_list(list(part), steps, value)
     if isinstance(part, Device):
         fields = {name: getattr(part, name) for name in part.model_fields_set}
         return type(part).model_construct(**_set(fields, steps, value))
     if part is not None and not isinstance(part, Mapping):
         raise InputError(f"'{steps[0]}' is not a field of the value {part!r:.40}")
     fields = dict(part or {})
-    key = next((key for key in fields if str(key).lower() == steps[0].lower()), steps[0])
+    key = next((key for key in fields if folded(key) == folded(steps[0])), steps[0])
     return {**fields, key: _set(fields.get(key), steps[1:], value)}
+
+
+def _set_in_list(entries: list[Any], steps: Sequence[str], value: object) -> list[Any]:
+    """A pattern passes over the entries that lack the rest of the path, unless they all do."""
+    matches, misses = _matches(entries, steps), []
+    for place, used in matches:
+        try:
+            entries[place] = _set(entries[place], steps[used:], value)
+        except _AbsentError as miss:
+            misses.append(miss)
+    if len(misses) == len(matches):
+        raise misses[0]
+    return entries
 
 
 def _matches(entries: list[Any], steps: Sequence[str]) -> list[tuple[int, int]]:
@@ -50,7 +71,7 @@ def _matches(entries: list[Any], steps: Sequence[str]) -> list[tuple[int, int]]:
         return [(int(steps[0]), 1)]
     if not any(labels):
         raise InputError(f"'{steps[0]}' should be a place in a list of {len(entries)}, from 0")
-    raise InputError(
+    raise _AbsentError(
         f"nothing is called '{steps[0]}'; {suggestion(steps[0], filter(None, labels))}"
     )
 
@@ -69,7 +90,7 @@ def _label(entry: object) -> str:
         return entry.name or _class_label(entry)
     if not isinstance(entry, Mapping):
         return ""
-    fields = {str(key).lower(): value for key, value in entry.items()}
+    fields = {folded(key): value for key, value in entry.items()}
     return str(fields.get("name") or str(fields.get("kind", "")).rpartition(":")[2])
 
 

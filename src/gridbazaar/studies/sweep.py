@@ -1,0 +1,187 @@
+"""Running a scenario over a grid of its fields and seeds, into a table with a row per run."""
+
+import json
+import math
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, as_completed
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from itertools import product
+from os import PathLike
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from gridbazaar.errors import InputError, UnreachableError, suggestion
+from gridbazaar.results.files import require_writable
+from gridbazaar.scenario.changes import changed, picks
+from gridbazaar.scenario.loader import ScenarioLike, load_scenario
+from gridbazaar.scenario.schema import Scenario
+from gridbazaar.studies.cluster import dask_executor
+from gridbazaar.studies.pool import LocalPool
+from gridbazaar.studies.sweep_journal import Fingerprints, Journal, Row
+from gridbazaar.studies.sweep_page import sweep_study
+from gridbazaar.studies.sweep_run import ERROR, Experiment, Measure, failed
+
+MAX_RUNS = 100_000
+
+
+def sweep(
+    scenario: ScenarioLike,
+    grid: Mapping[str, Iterable[object]] | None = None,
+    *,
+    seeds: Iterable[int] | None = None,
+    mode: Literal["mesa", "central"] = "mesa",
+    track: Iterable[str] = (),
+    measure: Measure | None = None,
+    out: str | PathLike[str] | None = None,
+    resume: bool = True,
+    workers: int | None = None,
+    scheduler: str | Executor | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Run every combination of `grid`'s values, given by path, with every seed.
+
+    A run that fails is a row. `track` adds columns for the agents that a pattern picks, and
+    `measure` any others from each converged result. With `out` the table is written there, and the
+    sweep resumes from what it finds. `scheduler` is a Dask address, or any executor.
+    """
+    if mode not in ("mesa", "central"):
+        raise InputError(f"a sweep runs in the mode mesa or central, not '{mode}'")
+    base = load_scenario(scenario)
+    patterns = [track] if isinstance(track, str) else list(track)
+    experiment = Experiment(base.source, base.folder, mode, patterns, measure)
+    runs = _runs(grid or {}, seeds, base.setting.seed)
+    _check(experiment, base, runs[0])
+    executor = _executor(scheduler, workers)
+    if out is not None:
+        require_writable(Path(out))
+    journal = None if out is None else Journal(Path(out))
+    keys = _keys(experiment, runs) if journal else [str(number) for number in range(len(runs))]
+    earlier = journal.rows if journal and resume else {}
+    rows = {key: row for key, row in earlier.items() if row.get("status", ERROR) != ERROR}
+    waiting = {key: changes for key, changes in zip(keys, runs, strict=True) if key not in rows}
+    with (
+        _progress(len(runs), len(runs) - len(waiting), progress) as advance,
+        closing(_finished(experiment, waiting, executor)) as finished,
+    ):
+        for key, rows[key] in finished:
+            if journal:
+                journal.add(key, rows[key])
+            advance()
+    table = _table(runs, [rows[key] for key in keys])
+    if out is not None:
+        sweep_study(base.setting, table, list(runs[0])).save(out)
+    return table
+
+
+def _runs(
+    grid: Mapping[str, Iterable[object]], seeds: Iterable[int] | None, seed: int
+) -> list[dict[str, object]]:
+    if seeds is not None and "seed" in grid:
+        raise InputError("the seeds are given twice")
+    axes = {path: _values(path, values) for path, values in grid.items()}
+    axes["seed"] = axes.pop("seed", []) or _values("seeds", [seed] if seeds is None else seeds)
+    if (count := math.prod(map(len, axes.values()))) > MAX_RUNS:
+        raise InputError(f"{count:,} runs are above the limit of {MAX_RUNS:,}")
+    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+
+
+def _values(path: str, given: object) -> list[object]:
+    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+        raise InputError(f"'{path}' needs a list of values, not {given!r}")
+    values = [value.item() if isinstance(value, np.generic) else value for value in given]
+    if not values:
+        raise InputError(f"'{path}' has no values")
+    return values
+
+
+def _check(experiment: Experiment, base: Scenario, first: Mapping[str, object]) -> None:
+    """A misspelt path would fail every run, so it is refused. A bad value is only a row."""
+    changed(experiment.source, first)
+    names = [agent.name for agent in base.agents]
+    try:
+        names += [agent.name for agent in experiment.load(first).agents]
+    except InputError as error:
+        steps = [step for path in first for step in path.split(".")]
+        if any(f"unknown field '{step}'".lower() in str(error).lower() for step in steps):
+            raise
+    for pattern in experiment.track:
+        if not any(picks(pattern, name) for name in names):
+            raise InputError(f"cannot track '{pattern}': {suggestion(pattern, names)}")
+
+
+def _keys(experiment: Experiment, runs: Sequence[Mapping[str, object]]) -> list[str]:
+    fingerprints = Fingerprints(experiment.folder)
+    common = fingerprints.of(
+        [value for name, value in vars(experiment).items() if name != "folder"]
+    )
+    return [fingerprints.of([common, changes]) for changes in runs]
+
+
+def _executor(
+    scheduler: str | Executor | None, workers: int | None
+) -> AbstractContextManager[Executor]:
+    if scheduler is None:
+        return LocalPool(workers)
+    if workers is not None:
+        raise InputError("a number of workers is for the local pool; a scheduler has its own")
+    return dask_executor(scheduler) if isinstance(scheduler, str) else nullcontext(scheduler)
+
+
+def _finished(
+    experiment: Experiment,
+    waiting: Mapping[str, Mapping[str, object]],
+    place: AbstractContextManager[Executor],
+) -> Generator[tuple[str, Row], None, None]:
+    """Yields each run's key and row, as it ends."""
+    if not waiting:
+        return
+    with place as executor:
+        calls = {executor.submit(experiment.row, changes): key for key, changes in waiting.items()}
+        try:
+            for call in as_completed(calls):
+                if call.cancelled():
+                    raise UnreachableError(
+                        "the scheduler dropped the sweep; run it again to resume"
+                    )
+                yield calls[call], failed(error) if (error := call.exception()) else call.result()
+        finally:
+            for call in calls:
+                call.cancel()
+
+
+@contextmanager
+def _progress(total: int, done: int, wanted: bool) -> Iterator[Callable[[], None]]:
+    console = Console(stderr=True)
+    shown = wanted and (console.is_terminal or console.is_jupyter)
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=console, disable=not shown) as bar:
+        task = bar.add_task("sweep", total=total, completed=done)
+        yield lambda: bar.advance(task)
+
+
+def _table(runs: Sequence[Mapping[str, object]], rows: Sequence[Row]) -> pd.DataFrame:
+    settings = pd.DataFrame([{path: _shown(value) for path, value in run.items()} for run in runs])
+    measured = pd.DataFrame(rows)
+    usual = ["status", "reason", "missing", "rounds", "total_cost"]
+    measured = measured.reindex(columns=list(dict.fromkeys([*usual, *measured.columns])))
+    measured = measured.astype({"missing": "Int64", "rounds": "Int64", "total_cost": float})
+    return pd.concat([settings, measured.drop(columns=settings.columns, errors="ignore")], axis=1)
+
+
+def _shown(value: object) -> object:
+    """A value as one cell."""
+    if isinstance(value, int | float | str | None):
+        return value
+    if isinstance(value, type):
+        return value.__name__
+    if isinstance(value, Mapping | list | tuple | np.ndarray):
+        return json.dumps(
+            value.tolist() if isinstance(value, np.ndarray) else value, default=_shown
+        )
+    is_described = type(value).__str__ is not object.__str__
+    return str(value) if is_described else f"{type(value).__name__}({_shown(vars(value))})"

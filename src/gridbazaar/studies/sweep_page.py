@@ -1,0 +1,61 @@
+"""A sweep's table as a page: what each field does to the cost, and which runs failed."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from gridbazaar.results.look import Figure
+from gridbazaar.results.page import Section
+from gridbazaar.scenario.schema import Setting
+from gridbazaar.studies.study import Study
+
+
+def sweep_study(setting: Setting, table: pd.DataFrame, axes: Sequence[str]) -> Study:
+    """`axes` are the columns that were swept."""
+    varied = [axis for axis in axes if table[axis].nunique(dropna=False) > 1]
+    fields = [axis for axis in varied if axis != "seed"] or ["seed"]
+    cleared, currency = table["status"] == "converged", setting.units.currency
+    lead = f"{cleared.sum():,} of {len(table):,} runs converged."
+    sections = []
+    if cleared.any():
+        costs = table.loc[cleared, "total_cost"]
+        lead += (
+            f" Their total cost ranges from {costs.min():,.2f} to {costs.max():,.2f} {currency}."
+        )
+        sections.append(_means(table[cleared], fields, currency))
+    if (troubled := ~cleared | (table["missing"].fillna(0) > 0)).any():
+        shown = table.loc[troubled, [*varied, "status", "reason"]]
+        sections.append(Section("Runs that failed or lost an agent", table=shown))
+    return Study(f"Sweep of {setting.name}", lead, sections, {"sweep": table})
+
+
+def _means(cleared: pd.DataFrame, fields: list[str], currency: str) -> Section:
+    tracked = [name for name in cleared.columns if name.startswith("net_cost:")]
+    groups = cleared.groupby(fields, sort=False, dropna=False)
+    means = groups[["total_cost", "mean_price", "peak", *tracked]].mean()
+    means.insert(0, "runs", groups.size())
+    charts = [
+        _chart(cleared, field, y, currency) for field in fields for y in ["total_cost", *tracked]
+    ]
+    text = "Means over the seeds of the runs that converged. sweep.csv has every run and column."
+    return Section("Results", text, means.reset_index(), charts)
+
+
+def _chart(cleared: pd.DataFrame, field: str, figure: str, currency: str) -> Figure:
+    is_numeric = cleared[field].dtype.kind in "iuf"
+    x = cleared[field] if is_numeric else cleared[field].map(str)
+    means = cleared[figure].groupby(x, sort=is_numeric).mean()
+    runs = {"name": "runs", "x": x.tolist(), "y": cleared[figure].tolist(), "opacity": 0.4}
+    mean = {"name": "mean", "x": means.index.tolist(), "y": means.tolist(), "marker": {"size": 10}}
+    return {
+        "data": [
+            {"type": "scatter", "mode": "markers", **runs},
+            {"type": "scatter", "mode": "lines+markers" if is_numeric else "markers", **mean},
+        ],
+        "layout": {
+            "title": {"text": figure.replace("_", " ", 1).capitalize()},
+            "xaxis": {"title": {"text": field}},
+            "yaxis": {"title": {"text": currency}},
+            "meta": {"half": True},
+        },
+    }
