@@ -29,6 +29,10 @@ def header(result: Result) -> Header:
     if faults := summary["faults"]:
         verdict += f", with {counted(len(faults), 'agent')} missing"
         return replace(cleared, verdict=verdict, tone="doubtful")
+    if _failed_slots(result):
+        notices = [ac_check(result), *cleared.notices]
+        verdict += ", but fails the AC check"
+        return replace(cleared, verdict=verdict, tone="doubtful", notices=notices)
     return cleared
 
 
@@ -52,6 +56,22 @@ def lead(result: Result) -> str:
         return f"The market {how}. This is the operator's view: devices and costs stay private."
     cost = f"{figure(result.total_cost, 2)} {units_of(result).currency}"
     return f"The market {how}, at a total cost of {cost}. {_who_gained(result)}".strip()
+
+
+def ac_check(result: Result) -> str:
+    if "ac_check" not in result.tables:
+        return ""
+    if not (failed := _failed_slots(result)):
+        return "An AC power flow confirms the schedules in every slot."
+    return (
+        f"An AC power flow does not confirm the schedules in {counted(len(failed), 'slot')}, "
+        f"from slot {failed[0]}. The figures are in ac_check.csv."
+    )
+
+
+def _failed_slots(result: Result) -> list[int]:
+    check = result.tables.get("ac_check")
+    return [] if check is None else check.loc[~check["passed"], "slot"].tolist()
 
 
 def _who_gained(result: Result) -> str:

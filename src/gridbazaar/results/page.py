@@ -32,6 +32,8 @@ class Section:
     """For the table's numbers. By default each column gets what it needs."""
     searchable: bool = False
     """A long table always is."""
+    table_last: bool = False
+    """Put the table below the figures, where a searchable one always goes."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,7 @@ def _table(frame: pd.DataFrame, section: Section) -> dict[str, Any]:
         "first": rows[:_PAGE_ROWS] if is_long else rows,
         "rows": rows,
         "searchable": is_long or section.searchable,
+        "last": is_long or section.searchable or section.table_last,
         "left_out": len(frame) - len(rows),
     }
 

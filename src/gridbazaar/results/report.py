@@ -9,7 +9,7 @@ from gridbazaar.results.charts import chart
 from gridbazaar.results.charts.drawing import units_of
 from gridbazaar.results.charts.groups import totals_by_group
 from gridbazaar.results.charts.money import type_label
-from gridbazaar.results.charts.network import energy_prices
+from gridbazaar.results.charts.network import energy_prices, live_buses
 from gridbazaar.results.look import Figure
 from gridbazaar.results.page import Section, render_page
 from gridbazaar.results.result import Result
@@ -84,7 +84,7 @@ def _supply(result: Result) -> Section:
     }
     table = totals_by_group(result).rename(columns=names).rename_axis("Devices").reset_index()
     figures = _charts(result, "supply", "daily_supply")
-    return Section("Supply and use", "", table if len(table) else None, figures, decimals=2)
+    return Section("Supply and use", "", table if len(table) else None, figures, 2, table_last=True)
 
 
 def _load(result: Result) -> Section:
@@ -100,11 +100,12 @@ def _network(result: Result) -> Iterator[Section]:
     units, parts = units_of(result), []
     if (prices := energy_prices(result)) is not None:
         parts.append(_range(prices, "bus", "price", units.price))
-    if "buses" in result.tables:
-        parts.append(_range(result.tables["buses"], "bus", "voltage", "per unit"))
+    if (buses := live_buses(result)) is not None:
+        parts.append(_range(buses, "bus", "voltage", "per unit"))
     if parts:
         table = pd.concat(parts, axis=1).rename_axis("Bus").reset_index()
-        yield Section("Buses", "", table, _charts(result, "bus_prices", "voltages"))
+        figures = _charts(result, "bus_prices", "voltages")
+        yield Section("Buses", headline.ac_check(result), table, figures, table_last=True)
     if (rows := result.tables.get("lines")) is not None:
         lines = rows.assign(power=rows["power"].abs()).groupby("line", sort=False)
         columns = {
@@ -113,7 +114,7 @@ def _network(result: Result) -> Iterator[Section]:
             f"Loss ({units.energy})": result.summary["step_hours"] * lines["loss"].sum(),
         }
         table = pd.DataFrame(columns).dropna(axis=1, how="all").rename_axis("Line").reset_index()
-        yield Section("Lines", "", table, _charts(result, "lines"))
+        yield Section("Lines", "", table, _charts(result, "lines"), table_last=True)
 
 
 def _range(rows: pd.DataFrame, label: str, value: str, unit: str) -> pd.DataFrame:

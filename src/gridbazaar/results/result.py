@@ -38,7 +38,7 @@ class Result:
     @property
     def total_cost(self) -> float | None:
         """None unless the run converged and the devices' costs are known."""
-        cost: float | None = self.summary["total_cost"]
+        cost: float | None = self.summary.get("total_cost")
         return cost
 
     def require_converged(self) -> "Result":

@@ -14,6 +14,7 @@ from gridbazaar.results import files
 from gridbazaar.results.csv_tables import read_table
 from gridbazaar.results.report import render_report
 from gridbazaar.results.result import MAIN_TABLES, Result
+from gridbazaar.results.tables import rounds
 
 FAILED = "failed"
 """The subfolder for a failed run that would otherwise replace good results."""
@@ -47,11 +48,13 @@ def load_result(folder: str | PathLike[str]) -> Result:
     if manifest and files.SUMMARY not in manifest.files:
         raise InputError(f"{folder} holds a study, not a run: open its {files.REPORT}")
     summary = _read_summary(folder)
-    if manifest is None or not set(MAIN_TABLES) <= manifest.tables.keys():
+    if manifest is None or not {"prices", "schedules", "bills"} <= manifest.tables.keys():
         raise InputError(f"{folder / files.MANIFEST} is missing or damaged")
     tables = {
         name: read_table(folder / f"{name}.csv", layout) for name, layout in manifest.tables.items()
     }
+    if "rounds" not in tables:  # A deployed agent's own results have none.
+        tables["rounds"] = rounds([])
     if _status(folder / FAILED) not in (None, "converged"):
         _log.warning("a later run into %s failed, and is in %s", folder, folder / FAILED)
     return Result(summary, **{name: tables.pop(name) for name in MAIN_TABLES}, tables=tables)
@@ -62,6 +65,8 @@ def redraw(folder: Path) -> tuple[Result, Path]:
     result = load_result(folder)
     try:
         page = render_report(result)
+    except InputError:
+        raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise InputError(
             f"the results in {folder} are not as a run wrote them ({type(error).__name__}: {error})"

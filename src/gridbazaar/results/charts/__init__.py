@@ -30,6 +30,8 @@ _ALWAYS: dict[str, Callable[[Result], Figure | None]] = {
 
 
 def chart(result: Result, name: str) -> Figure | None:
+    if agent := result.summary.get("agent"):
+        raise InputError(f"these are the own tables of agent '{agent}'; only a whole run is drawn")
     if name in _ALWAYS:
         return _ALWAYS[name](result)
     return _SETTLED[name](result) if len(result.prices) else None

@@ -105,8 +105,8 @@ class Clock:
         if not self._summary["start"]:
             clock = "%H:%M" if self.days <= 1 else "day %-j %H:%M"
             return axis("Time", type="date", tickformat=clock, hoverformat=clock)
-        zone = self._summary["zone"]
-        if not (np.diff(self.times.tz_localize(None)) == np.diff(self.times.values)).all():
+        zone, wall = self._summary["zone"], self.times.tz_localize(None)
+        if (wall - wall[0] != self.times - self.times[0]).any():
             zone = f"UTC{self.times[0].isoformat()[-6:]} throughout"
         title = f"Time ({zone})" if zone else "Time"
         return axis(title, type="date", hoverformat="%a %-d %b, %H:%M")

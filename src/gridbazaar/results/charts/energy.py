@@ -1,6 +1,5 @@
 """Charts of power and stored energy."""
 
-
 import numpy as np
 
 from gridbazaar.arrays import Array

@@ -20,7 +20,7 @@ def bus_prices(result: Result) -> Figure | None:
 
 
 def voltages(result: Result) -> Figure | None:
-    if (rows := result.tables.get("buses")) is None:
+    if (rows := live_buses(result)) is None:
         return None
     voltage = axis("Voltage (per unit)")
     return _spread(result, "The voltage at each bus", voltage, _wide(rows, "bus", "voltage"))
@@ -41,6 +41,12 @@ def lines(result: Result) -> Figure | None:
 def energy_prices(result: Result) -> pd.DataFrame | None:
     rows = result.tables.get("bus_prices")
     return None if rows is None else rows[rows["product"] == "energy"]
+
+
+def live_buses(result: Result) -> pd.DataFrame | None:
+    """A bus that is cut off has no voltage to show."""
+    rows = result.tables.get("buses")
+    return None if rows is None else rows[rows["state"] != "dead"]
 
 
 def _wide(rows: pd.DataFrame, label: str, value: str) -> pd.DataFrame:
