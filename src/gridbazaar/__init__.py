@@ -10,35 +10,58 @@ if TYPE_CHECKING:
     from gridbazaar.agents.strategy import Strategy as Strategy
     from gridbazaar.devices.base import Device as Device
     from gridbazaar.devices.base import Formulation as Formulation
+    from gridbazaar.devices.base import Plan as Plan
     from gridbazaar.errors import GridbazaarError as GridbazaarError
     from gridbazaar.errors import InputError as InputError
+    from gridbazaar.experiments.environment import MarketEnv as MarketEnv
     from gridbazaar.experiments.model import MarketModel as MarketModel
+    from gridbazaar.fields import Clock as Clock
+    from gridbazaar.fields import PowerSeries as PowerSeries
+    from gridbazaar.fields import PriceSeries as PriceSeries
+    from gridbazaar.fields import Series as Series
+    from gridbazaar.horizon import Horizon as Horizon
+    from gridbazaar.protocols.messages import Bill as Bill
     from gridbazaar.protocols.messages import Quote as Quote
+    from gridbazaar.protocols.messages import Range as Range
     from gridbazaar.results.result import Result as Result
     from gridbazaar.results.storage import load_result as load_result
     from gridbazaar.runner import run as run
     from gridbazaar.scenario.loader import load_scenario as load_scenario
     from gridbazaar.scenario.schema import Scenario as Scenario
     from gridbazaar.studies.heuristics import compare_heuristics as compare_heuristics
+    from gridbazaar.studies.strategy_check import check_strategy as check_strategy
+    from gridbazaar.studies.sweep import sweep as sweep
 
 # Imported on first use, so that `--help` and agent processes load only what they need.
 _HOMES = {
+    "Bill": "protocols.messages",
+    "Clock": "fields",
     "Device": "devices.base",
     "Formulation": "devices.base",
     "GridbazaarError": "errors",
+    "Horizon": "horizon",
     "InputError": "errors",
+    "MarketEnv": "experiments.environment",
     "MarketModel": "experiments.model",
+    "Plan": "devices.base",
+    "PowerSeries": "fields",
+    "PriceSeries": "fields",
     "Quote": "protocols.messages",
+    "Range": "protocols.messages",
     "Result": "results.result",
     "Scenario": "scenario.schema",
+    "Series": "fields",
     "Strategy": "agents.strategy",
+    "check_strategy": "studies.strategy_check",
     "compare_heuristics": "studies.heuristics",
     "load_result": "results.storage",
     "load_scenario": "scenario.loader",
     "run": "runner",
+    "sweep": "studies.sweep",
 }
 
-__all__ = list(_HOMES)
+# `import *` must work without the extra that MarketEnv needs.
+__all__ = [name for name in _HOMES if name != "MarketEnv"]
 
 
 def __getattr__(name: str) -> Any:

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from gridbazaar.cli import check, examples, report, reproduce, run, site
+from gridbazaar.cli import check, check_strategy, examples, report, reproduce, run, site, sweep
 from gridbazaar.cli.terminal import complain
 from gridbazaar.errors import GridbazaarError
 
@@ -14,7 +14,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for module in (run, check, examples, reproduce, report, site):
+for module in (run, check, examples, reproduce, report, site, sweep, check_strategy):
     app.add_typer(module.commands)
 
 
