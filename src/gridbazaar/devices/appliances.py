@@ -3,12 +3,12 @@
 import math
 from typing import ClassVar, Self
 
-import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from gridbazaar.arrays import Array, Mask
 from gridbazaar.devices.base import Device, Formulation, Plan, within
+from gridbazaar.devices.lazy import cp
 from gridbazaar.errors import InputError
 from gridbazaar.fields import Clock, NonNegative, Positive
 from gridbazaar.horizon import Horizon, window_length

@@ -2,12 +2,12 @@
 
 from typing import Annotated, Self
 
-import cvxpy as cp
 import numpy as np
 from pydantic import Field, model_validator
 
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Device, Formulation, Plan
+from gridbazaar.devices.lazy import cp
 from gridbazaar.errors import InputError
 from gridbazaar.fields import Efficiency, NonNegative
 from gridbazaar.horizon import Horizon

@@ -2,12 +2,12 @@
 
 from typing import Self
 
-import cvxpy as cp
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Constraint, Device, Expression, Formulation, Plan
+from gridbazaar.devices.lazy import cp
 from gridbazaar.errors import InputError
 from gridbazaar.fields import NonNegative, Number, Series
 from gridbazaar.horizon import Horizon

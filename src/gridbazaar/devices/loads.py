@@ -2,12 +2,12 @@
 
 from typing import Annotated, ClassVar, Self
 
-import cvxpy as cp
 import numpy as np
 from pydantic import Field, model_validator
 
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Device, Formulation, Plan, require_ordered, within
+from gridbazaar.devices.lazy import cp
 from gridbazaar.errors import InputError
 from gridbazaar.fields import NonNegative, Number, PowerSeries, Share, SignedPowerSeries
 from gridbazaar.horizon import Horizon
