@@ -1,8 +1,8 @@
 """Running one agent's strategy: what it is given, and what is accepted from it."""
 
-import copy
 import inspect
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from types import MappingProxyType
@@ -46,7 +46,8 @@ def make_strategy(spec: AgentSpec, setting: Setting, folder: Path | None) -> Str
             raise InputError("options go to a class, but this is an object that is already built")
 
         def build() -> Strategy:
-            return kind(**copy.deepcopy(spec.options)) if given is kind else copy.deepcopy(given)
+            built: Strategy = kind(**deepcopy(spec.options)) if given is kind else deepcopy(given)
+            return built
 
         return Deadline(setting.market.deadline).call(build)
 

@@ -45,7 +45,7 @@ def _set(part: Any, steps: Sequence[str], value: object) -> Any:
     if part is not None and not isinstance(part, Mapping):
         raise InputError(f"'{steps[0]}' is not a field of the value {part!r:.40}")
     fields = dict(part or {})
-    key = next((key for key in fields if folded(key) == folded(steps[0])), steps[0])
+    key = next((key for key in fields if folded(str(key)) == folded(steps[0])), steps[0])
     return {**fields, key: _set(fields.get(key), steps[1:], value)}
 
 
@@ -90,7 +90,7 @@ def _label(entry: object) -> str:
         return entry.name or _class_label(entry)
     if not isinstance(entry, Mapping):
         return ""
-    fields = {folded(key): value for key, value in entry.items()}
+    fields = {folded(str(key)): value for key, value in entry.items()}
     return str(fields.get("name") or str(fields.get("kind", "")).rpartition(":")[2])
 
 
