@@ -23,13 +23,13 @@ class Delivery:
     def __init__(self, bid: OwnProblem, truth: Sequence[Device], *, traded: bool = True) -> None:
         """Without `traded`, the problem's last answer is a delivery already."""
         self._horizon = horizon = bid.horizon
-        real = [revealed(*pair, horizon) for pair in zip(bid._devices, truth, strict=True)]
+        real = [revealed(*pair, horizon) for pair in zip(bid.devices, truth, strict=True)]
         if traded and any(device.may_deviate for device in real):
             real = [
                 device.delivering(plan, horizon)
                 for device, plan in zip(real, bid.plans(), strict=True)
             ]
-        unchanged = all(new is old for new, old in zip(real, bid._devices, strict=True))
+        unchanged = all(new is old for new, old in zip(real, bid.devices, strict=True))
         self._problem = bid if unchanged else OwnProblem(real, horizon)
         self._truth = truth
         self._separate: list[Plan] | None = None

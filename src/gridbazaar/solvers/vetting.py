@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from gridbazaar.devices.base import Device, Expression, Formulation
+from gridbazaar.devices.lazy import cp
 from gridbazaar.errors import InputError, located
 from gridbazaar.horizon import Horizon
 from gridbazaar.plugins import blaming, defined_at
