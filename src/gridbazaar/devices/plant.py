@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
 from gridbazaar.arrays import Array
 from gridbazaar.devices import weather
@@ -12,9 +12,17 @@ from gridbazaar.errors import InputError, suggestion
 from gridbazaar.fields import Count, Efficiency, Model, NonNegative, Number, Positive, SeriesOf
 
 _MOST_DRAWS = 20_000_000
+_FASTEST_WIND = 120
 _ROTOR_FIELDS = {"power_coefficient", "tip_speed_ratio", "pitch", "air_density", "efficiency"}
 
-Reading = Annotated[Array, SeriesOf("other", signed=False)]
+
+def _on_earth(speed: Array) -> Array:
+    if speed.max() > _FASTEST_WIND:
+        raise ValueError(f"{speed.max():g} is faster than any wind; speeds are in m/s")
+    return speed
+
+
+Speed = Annotated[Array, SeriesOf("other", signed=False), AfterValidator(_on_earth)]
 
 
 class Plant(Model):
@@ -93,7 +101,7 @@ class Turbine(Plant):
 
 
 class SteadyWind(Turbine):
-    speed: Reading
+    speed: Speed
     """In m/s."""
 
     def power(self, watts_per_unit: float) -> Array:
@@ -103,7 +111,7 @@ class SteadyWind(Turbine):
 class GustyWind(Turbine):
     """Its power has a row for each sample: the mean over each slot's sub-horizons."""
 
-    max_speed: Reading
+    max_speed: Speed
     """Speeds are drawn evenly between zero and this, in m/s."""
     count: Count = 50
     """The number of samples."""

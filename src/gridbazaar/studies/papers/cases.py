@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -11,7 +12,8 @@ from gridbazaar.errors import SolveError
 from gridbazaar.results.page import Section
 from gridbazaar.results.result import Result
 from gridbazaar.runner import Mode, run
-from gridbazaar.scenario.loader import load_scenario
+from gridbazaar.scenario.bundled import bundled
+from gridbazaar.scenario.yaml_text import read_yaml
 from gridbazaar.studies.study import Study
 
 Source: TypeAlias = dict[str, Any]
@@ -27,7 +29,7 @@ class Cases:
 
     def source(self, **changes: Mapping[str, Any]) -> Source:
         """The scenario as written, with new fields for every device of each kind that is named."""
-        source = copy.deepcopy(dict(load_scenario(self.name).source))
+        source = copy.deepcopy(_as_written(self.name))
         source["market"] |= {"tolerance": TOLERANCE, **changes.pop("market", {})}
         for kind, fields in changes.items():
             for device in devices(source, kind):
@@ -42,6 +44,11 @@ class Cases:
 
     def result(self, **changes: Mapping[str, Any]) -> Result:
         return self.clear(self.source(**changes))
+
+
+@cache
+def _as_written(name: str) -> Source:
+    return dict(read_yaml(bundled()[name]))
 
 
 def devices(source: Source, kind: str) -> Iterator[dict[str, Any]]:
