@@ -11,6 +11,7 @@ from gridbazaar.arrays import Array, Indices, Mask
 from gridbazaar.devices.generator import Generator
 from gridbazaar.devices.grid import Grid
 from gridbazaar.devices.loads import FixedLoad
+from gridbazaar.devices.network.device import Network
 from gridbazaar.devices.renewables import Renewable
 from gridbazaar.devices.response import DemandResponse
 from gridbazaar.errors import InputError, located, suggestion
@@ -84,8 +85,12 @@ def outage_slots(scenario: Scenario) -> Mask:
     """The slots in which a generator, a line or the grid is out."""
     out = np.zeros(scenario.setting.time.count, dtype=bool)
     for device in (device for agent in scenario.agents for device in agent.devices):
-        if isinstance(device, Grid) and device.max_import.any():
-            out |= device.max_import == 0
+        if isinstance(device, Grid):
+            out |= device.max_import + device.max_export == 0
+        elif isinstance(device, Generator):
+            out |= device.available == 0
+        elif isinstance(device, Network):
+            out[[slot for line in device.lines for slot in line.out]] = True
     return out
 
 

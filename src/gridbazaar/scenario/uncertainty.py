@@ -6,7 +6,7 @@ from pydantic import Field
 
 from gridbazaar.fields import Count, Model, NonNegative, Positive, Share
 
-MAX_SAMPLES = 10_000
+MAX_SAMPLES = 5000
 """Reduction holds the distance between every two samples in memory."""
 
 

@@ -1,0 +1,1 @@
+"""Comparing the demand-response programs under uncertainty."""
