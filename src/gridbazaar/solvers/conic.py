@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import clarabel
@@ -102,13 +103,16 @@ def _osqp_workspace(program: Conic, lower: Array) -> Any:
 
 def _clarabel(program: Conic) -> Array | str:
     cones = dims_to_solver_cones(program.cones)
-    for accuracy in (ACCURACY / 10, ACCURACY * 10, ACCURACY * 100):
+    # A rigid quote can stall it unless the objective is scaled down, which costs some accuracy.
+    scales = dict.fromkeys((1.0, float(program.P.data.max(initial=1.0))))
+    for accuracy, scale in product((ACCURACY / 10, ACCURACY * 10, ACCURACY * 100), scales):
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.max_threads = 1
         settings.max_iter = CLARABEL_ITERATIONS
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy
-        solver = clarabel.DefaultSolver(program.P, program.q, program.A, program.b, cones, settings)
+        objective = program.P / scale, program.q / scale
+        solver = clarabel.DefaultSolver(*objective, program.A, program.b, cones, settings)
         answer = solver.solve()
         close = max(answer.r_prim, answer.r_dual) < ACCURACY * 10
         if str(answer.status) == "Solved" or (str(answer.status) == "AlmostSolved" and close):

@@ -32,6 +32,11 @@ class OwnProblem:
         self._general: GeneralResponse | None = None
         self._answered: FastResponse | GeneralResponse | None = None
 
+    @property
+    def devices(self) -> tuple[Device, ...]:
+        """With the choices of their present commitment."""
+        return self._devices
+
     def solve(self, quote: Quote) -> Amounts:
         """The best amount of each product. Under a commitment, the devices can really run it."""
         [answer] = solve_together([self], [quote])

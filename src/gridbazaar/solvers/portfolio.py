@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-import cvxpy as cp
 import numpy as np
 
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Constraint, Device, Expression, Formulation, Plan
+from gridbazaar.devices.lazy import cp
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY, Range
 

@@ -142,4 +142,6 @@ def _day_of_slot(horizon: Horizon) -> Indices:
 
 
 def _cores() -> int:
+    if (allowed := os.environ.get("NUMBA_NUM_THREADS", "")).isdecimal():
+        return int(allowed)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
