@@ -9,6 +9,7 @@ from gridbazaar.errors import GridbazaarError
 from gridbazaar.plugins import describe_failure
 from gridbazaar.protocols.messages import Bill, Close, Fault, FromAgent, FromOperator, Open, Quote
 from gridbazaar.scenario.schema import AgentSpec, Setting
+from gridbazaar.solvers.fast.response import warm_up
 from gridbazaar.solvers.own_problem import solve_together
 
 
@@ -18,6 +19,8 @@ class Host:
     ) -> None:
         self.participants = {spec.name: Participant(spec, setting, folder) for spec in specs}
         self._horizon = lru_cache(maxsize=1)(setting.horizon)
+        if not all(participant.optimises for participant in self.participants.values()):
+            warm_up()  # Now, and not while a strategy's deadline runs.
 
     @property
     def histories(self) -> dict[str, History]:
