@@ -1,0 +1,59 @@
+"""Running a command, with its time and the peak memory of all its processes."""
+
+import json
+import subprocess
+import tempfile
+import threading
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+import psutil
+
+# Reading the memory of 300 processes is itself work, which is kept to this share of one core.
+_WATCHING = 0.03
+
+
+class Measured(NamedTuple):
+    seconds: float
+    megabytes: float
+    output: str
+
+    @property
+    def answer(self):
+        """The JSON on the last line that it printed."""
+        return json.loads(self.output.splitlines()[-1])
+
+
+def measured(*command):
+    peak, ended = [0], threading.Event()
+    with tempfile.TemporaryFile("w+") as errors:
+        began = time.perf_counter()
+        child = psutil.Popen(list(map(str, command)), stdout=subprocess.PIPE, stderr=errors)
+        watcher = threading.Thread(target=_watch, args=(child, peak, ended), daemon=True)
+        watcher.start()
+        output, _ = child.communicate()
+        seconds = time.perf_counter() - began
+        ended.set()
+        watcher.join()
+        if child.returncode:
+            errors.seek(0)
+            raise SystemExit(f"{' '.join(map(str, command))} failed:\n{errors.read()[-2000:]}")
+    return Measured(seconds, peak[0] / 1e6, output.decode())
+
+
+def _watch(root, peak, ended):
+    pause = 0.05
+    while not ended.wait(pause):
+        began = time.thread_time()
+        with suppress(psutil.Error):
+            peak[0] = max(peak[0], sum(map(_memory, [root, *root.children(recursive=True)])))
+        pause = max(0.05, (time.thread_time() - began) / _WATCHING)
+
+
+def _memory(process):
+    """The proportional set size, which counts a shared page once among its users."""
+    with suppress(psutil.Error):
+        memory = process.memory_full_info()
+        return getattr(memory, "pss", memory.rss)
+    return 0
