@@ -3,13 +3,13 @@
 from collections import Counter
 from typing import Annotated, Self
 
-import cvxpy as cp
 import numpy as np
 from pydantic import Field, field_validator
 
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Constraint, Device, Expression, Formulation, Plan, Rows
 from gridbazaar.devices.customer import Customer
+from gridbazaar.devices.lazy import cp
 from gridbazaar.errors import InputError
 from gridbazaar.fields import NonNegative, Number, PriceSeries
 from gridbazaar.horizon import Horizon

@@ -1,9 +1,8 @@
 """Demand that is paid to go away."""
 
-import cvxpy as cp
-
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Device, Formulation, Plan, within
+from gridbazaar.devices.lazy import cp
 from gridbazaar.fields import PowerSeries, PriceSeries
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import Range

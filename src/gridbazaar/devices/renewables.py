@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import cvxpy as cp
 from pydantic import ValidationInfo, field_validator
 
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Device, Formulation, within
+from gridbazaar.devices.lazy import cp
 from gridbazaar.devices.plant import Panels, SteadyWind, power_of
 from gridbazaar.fields import PowerSeries
 from gridbazaar.horizon import Horizon

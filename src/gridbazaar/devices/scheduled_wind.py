@@ -2,12 +2,12 @@
 
 from typing import Annotated, Any, Self
 
-import cvxpy as cp
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Device, Formulation, Plan, Rows, require_ordered, within
+from gridbazaar.devices.lazy import cp
 from gridbazaar.devices.plant import GustyWind, power_of
 from gridbazaar.errors import InputError
 from gridbazaar.fields import PowerSeries, PriceSeries
