@@ -15,10 +15,11 @@ from gridbazaar.agents.attendance import Attendance
 from gridbazaar.agents.participant import Participant
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Plan
-from gridbazaar.errors import SolveError
+from gridbazaar.errors import InfeasibleError, SolveError
 from gridbazaar.horizon import Horizon
 from gridbazaar.market.book import Book
-from gridbazaar.market.clearing import Clearing, Day
+from gridbazaar.market.clearing import clear
+from gridbazaar.market.floor import Day, Floor
 from gridbazaar.market.outcome import DayOutcome, NotCleared, Round, settled_day
 from gridbazaar.market.settlement import Accounts, Settlement, Trades
 from gridbazaar.protocols.messages import (
@@ -30,6 +31,7 @@ from gridbazaar.protocols.messages import (
     Join,
     Open,
     Quote,
+    Status,
 )
 from gridbazaar.scenario.schema import AgentSpec, Member, Setting
 
@@ -149,18 +151,16 @@ class Operator:
         tariffs = self._settlement.tariffs(book, horizon)
         opening = self._opening_price(book, horizon)
         absent = [name for name in self._others if name not in book.index]
-        clearing = Clearing(
-            Day(self.run, day, self.setting, horizon, book, tariffs, self._own_bid, opening),
-            self.rounds,
-        )
-        rounds = clearing.rounds()
+        facts = Day(self.run, day, self.setting, horizon, book, tariffs, self._own_bid, opening)
+        floor = Floor(facts, self.rounds)
+        rounds = clear(floor)
         while True:
             try:
                 quotes = next(rounds)
             except StopIteration as end:
                 trades: tuple[Trades, Trades] = end.value
                 return trades
-            self.price = clearing.pricing.price[0]
+            self.price = floor.pricing.price[0]
             invitations = [self._invitation(day, name) for name in absent]
             answers = yield from self._exchange([*quotes, *invitations], horizon)
             if absent and (latecomers := _only(Join, answers)):
@@ -184,7 +184,8 @@ class Operator:
         try:
             return self.own.bid(quote)
         except SolveError as error:
-            raise NotCleared("infeasible", f"agent '{self.own.name}': {error}") from None
+            status: Status = "infeasible" if isinstance(error, InfeasibleError) else "not_converged"
+            raise NotCleared(status, f"agent '{self.own.name}': {error}") from None
 
     def _opening_price(self, book: Book, horizon: Horizon) -> Array | None:
         """Yesterday's look-ahead, followed by its last day again."""

@@ -31,6 +31,7 @@ class Book:
         self.members = [members[join.agent] for join in self.joins]
         self.index = {member.name: agent for agent, member in enumerate(self.members)}
         self.kinds = np.array([member.kind for member in self.members])
+        self.may_deviate: Mask = np.array([join.may_deviate for join in self.joins])
         self.operator = int(np.argmax(self.kinds == "operator"))
         rows = [(agent, ENERGY) for agent in range(len(self.joins))]
         self.extra_rows: dict[int, dict[str, int]] = {}

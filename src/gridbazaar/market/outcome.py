@@ -51,6 +51,9 @@ class NotCleared(Exception):
         super().__init__(reason)
         self.status, self.reason, self.details = status, reason, details
 
+    def explained(self, circumstance: str, status: Status | None = None) -> "NotCleared":
+        return NotCleared(status or self.status, f"{circumstance}: {self.reason}", **self.details)
+
     def outcome(self, day: int, horizon: Horizon, missing: dict[str, str]) -> DayOutcome:
         reason = self.reason
         if missing:

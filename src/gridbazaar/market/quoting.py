@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 
 import numpy as np
+from msgspec.structs import astuple
 
 from gridbazaar.arrays import Array, Mask, read_only
 from gridbazaar.market.book import Book
-from gridbazaar.protocols.messages import Phase, Quote, Surcharge, Terms
+from gridbazaar.protocols.messages import ENERGY, Phase, Quote, Surcharge, Terms
 
 
 class Quoter:
@@ -18,6 +19,28 @@ class Quoter:
         self.commitment = np.zeros(book.agents, dtype=np.intp)
         self.draws = draws
         self.surcharges: Mapping[int, tuple[Surcharge, ...]] = {}
+
+    def own_quote(self, by_market: Terms) -> Quote:
+        """The operator's quote to its own devices, from terms with a row per market."""
+        book = self._book
+        own = {ENERGY: book.operator, **book.extra_rows.get(book.operator, {})}
+        terms = {
+            product: Terms(*(rows[book.market[row]] for rows in astuple(by_market)))
+            for product, row in own.items()
+        }
+        energy = terms.pop(ENERGY)
+        return Quote(
+            run=self._run,
+            day=self._day,
+            round=self.round,
+            agent=book.members[book.operator].name,
+            price=energy.price,
+            anchor=energy.anchor,
+            stiffness=energy.stiffness,
+            extras=terms or None,
+            commitment=int(self.commitment[book.operator]),
+            draw=float(self.draws[book.operator]),
+        )
 
     def quotes(self, asked: Mask, phase: Phase, terms: Terms) -> list[Quote]:
         """`terms` has a price per market, and an anchor and a stiffness per row."""

@@ -129,7 +129,7 @@ class Settlement:
         settled = (slice(book.agents), slice(horizon.settled))
         change = (delivered.amounts - traded.amounts)[settled] * horizon.hours
         price = delivered.price[book.market][settled]
-        deviated = np.array([join.may_deviate for join in book.joins])
+        deviated = book.may_deviate
         value = (change * price).sum(axis=1)
         premium = self._rules.imbalance_premium * np.abs(change * price).sum(axis=1)
         accounts.add("balancing", value * ~deviated)
