@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gridbazaar.studies.programs.report import compare_programs as compare_programs
     from gridbazaar.agents.strategy import Strategy as Strategy
     from gridbazaar.devices.base import Device as Device
     from gridbazaar.devices.base import Formulation as Formulation
@@ -54,6 +55,7 @@ _HOMES = {
     "Strategy": "agents.strategy",
     "check_strategy": "studies.strategy_check",
     "compare_heuristics": "studies.heuristics",
+    "compare_programs": "studies.programs.report",
     "load_result": "results.storage",
     "load_scenario": "scenario.loader",
     "run": "runner",
