@@ -4,7 +4,17 @@ import sys
 
 import typer
 
-from gridbazaar.cli import check, check_strategy, examples, report, reproduce, run, site, sweep
+from gridbazaar.cli import (
+    check,
+    check_strategy,
+    examples,
+    programs,
+    report,
+    reproduce,
+    run,
+    site,
+    sweep,
+)
 from gridbazaar.cli.terminal import complain
 from gridbazaar.errors import GridbazaarError
 
@@ -14,7 +24,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for module in (run, check, examples, reproduce, report, site, sweep, check_strategy):
+for module in (run, check, examples, reproduce, report, site, sweep, check_strategy, programs):
     app.add_typer(module.commands)
 
 
