@@ -49,6 +49,8 @@ class SettledDay:
     """By market, with the look-ahead."""
     plans: list[Plan]
     """Of its own devices."""
+    amounts: Array
+    """What each row of the book traded, with the look-ahead."""
 
 
 class Operator:
@@ -68,6 +70,7 @@ class Operator:
         self._attendance = Attendance()
         self._settlement = Settlement(setting)
         self._last_price: dict[str, Array] = {}
+        self._last_amounts: Array = np.empty((0, 0))
         self.rounds: list[Round] = []
         self.days: list[DayOutcome] = []
         self.price: Array | None = None
@@ -97,12 +100,14 @@ class Operator:
         """The day whose bills are in `outgoing`."""
         outcome = self.days[-1]
         rounds = [played for played in self.rounds if played.day == outcome.day]
-        return SettledDay(outcome, rounds, self._last_price, self.own.history[outcome.day])
+        plans = self.own.history[outcome.day]
+        return SettledDay(outcome, rounds, self._last_price, plans, self._last_amounts)
 
     def _restore(self, day: SettledDay) -> None:
         self.days.append(day.outcome)
         self.rounds += day.rounds
         self._last_price, self.own.history[day.outcome.day] = day.price, day.plans
+        self._last_amounts = day.amounts
         self._settlement.restore(day.outcome.agents, day.outcome.accounts)
 
     def _run(self) -> Exchanges[None]:
@@ -140,6 +145,7 @@ class Operator:
         accounts = self._settlement.settle(book, horizon, *trades)
         self.days.append(settled_day(day, horizon, book, *trades, accounts, dict(self.missing)))
         self._last_price = dict(zip(book.markets, trades[0].price, strict=True))
+        self._last_amounts = trades[0].amounts
         bills = _bills(self.run, day, len(self.rounds), book, *trades, accounts)
         self.own.settle(bills.pop(book.operator))
         yield from self._exchange(bills, horizon)
@@ -149,7 +155,7 @@ class Operator:
     ) -> Exchanges[tuple[Trades, Trades] | None]:
         """Run the rounds. If a latecomer joins, add it to `joins` and give up with None."""
         tariffs = self._settlement.tariffs(book, horizon)
-        opening = self._opening_price(book, horizon)
+        opening = self._opening(book, horizon)
         absent = [name for name in self._others if name not in book.index]
         facts = Day(self.run, day, self.setting, horizon, book, tariffs, self._own_bid, opening)
         floor = Floor(facts, self.rounds)
@@ -187,14 +193,21 @@ class Operator:
             status: Status = "infeasible" if isinstance(error, InfeasibleError) else "not_converged"
             raise NotCleared(status, f"agent '{self.own.name}': {error}") from None
 
-    def _opening_price(self, book: Book, horizon: Horizon) -> Array | None:
+    def _opening(self, book: Book, horizon: Horizon) -> Trades | None:
         """Yesterday's look-ahead, followed by its last day again."""
         if not self._last_price.keys() >= set(book.markets):
             return None
-        price = np.array([self._last_price[market] for market in book.markets])
-        spent = horizon.first - self.days[-1].first_slot
-        known = np.hstack([price[:, spent:], price[:, -spent:]])
-        return known[:, np.minimum(np.arange(horizon.slots), known.shape[1] - 1)]
+        yesterday, amounts = self.days[-1], self._last_amounts
+        spent = horizon.first - yesterday.first_slot
+
+        def moved_on(rows: Array) -> Array:
+            known = np.hstack([rows[:, spent:], rows[:, -spent:]])
+            return known[:, np.minimum(np.arange(horizon.slots), known.shape[1] - 1)]
+
+        price = moved_on(np.array([self._last_price[market] for market in book.markets]))
+        if yesterday.agents != tuple(book.index) or len(amounts) != len(book.bids):
+            return Trades(np.zeros_like(book.bids), price)
+        return Trades(moved_on(amounts), price)
 
 
 Kind = TypeVar("Kind")

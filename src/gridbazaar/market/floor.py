@@ -18,6 +18,7 @@ from gridbazaar.market.book import Book
 from gridbazaar.market.outcome import NotCleared, Round, cannot_balance
 from gridbazaar.market.pricing import Pricing
 from gridbazaar.market.quoting import Quoter
+from gridbazaar.market.settlement import Trades
 from gridbazaar.market.tariffs import Tariffs
 from gridbazaar.protocols.messages import Bid, Phase, Quote, Terms
 from gridbazaar.scenario.schema import Setting
@@ -40,7 +41,8 @@ class Day:
     tariffs: Tariffs | None
     own_bid: Callable[[Quote], Bid]
     """Has the operator's own devices answer."""
-    last_price: Array | None = None
+    opening: Trades | None = None
+    """What the day before foresaw."""
 
 
 class Floor:
@@ -54,7 +56,9 @@ class Floor:
         """The agents that get quotes."""
         draws = commitment.draws(book.agents, day.setting.seed, day.number)
         self.quoter = Quoter(book, day.run, day.number, draws)
-        self.pricing = Pricing(book, self._own_answer, day.last_price)
+        self.pricing = Pricing(book, self._own_answer)
+        if day.opening:
+            self.pricing.open_at(day.opening.price, day.opening.amounts)
         self._unrest = np.zeros(book.agents)
 
     def play(self, asked: Mask, phase: Phase, terms: Terms, *, measured: bool = False) -> Rounds:

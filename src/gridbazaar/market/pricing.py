@@ -26,7 +26,7 @@ _PRICE_CEILING = 1e5
 class Pricing:
     _point: Array
 
-    def __init__(self, book: Book, own: OwnAnswer, price: Array | None = None) -> None:
+    def __init__(self, book: Book, own: OwnAnswer) -> None:
         self._book, self._own = book, own
         self._others = 1.0 * ~book.own[:, None]
         self.weight = weights(book)
@@ -34,7 +34,7 @@ class Pricing:
         opening, self._dearest = _opening_price(book)
         self._opening_scale = float(np.abs(opening[0]).mean()) or self._dearest
         self.movement = np.inf
-        self.resume(opening if price is None else price, np.clip(0, book.lower, book.upper))
+        self.resume(opening, np.clip(0, book.lower, book.upper))
 
     @property
     def scale(self) -> float:
@@ -55,6 +55,13 @@ class Pricing:
         self.price, self.anchor = price, anchor
         self._stiffness = Stiffness(self.scale / self.weight)
         self._rebase()
+
+    def open_at(self, price: Array, amounts: Array) -> None:
+        """Start from a guess. Its anchors must balance, or the first post would move the price."""
+        book = self._book
+        anchor = np.clip(amounts, book.lower, book.upper)
+        excess = (book.total(anchor) / self._market_weight)[book.market]
+        self.resume(price, anchor - self.weight * self._others * excess)
 
     def forget(self) -> None:
         """The agents' problems have changed, so past steps no longer predict the next."""
