@@ -1,12 +1,12 @@
 """A network's tables from files, with our own column names or with pandapower's."""
 
-import csv
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from gridbazaar.errors import InputError, located
+from gridbazaar.fields import folded
 
 Row: TypeAlias = dict[str, Any]
 
@@ -22,8 +22,8 @@ _IDLE = ("0", "0.0", "false", "nan")
 class Cells:
     """One line of a file. Each cell is taken once, so that what is left was not understood."""
 
-    def __init__(self, cells: dict[str, str], number: Callable[[str], float]) -> None:
-        self.left, self._number = {key: cell for key, cell in cells.items() if cell}, number
+    def __init__(self, cells: dict[str, str]) -> None:
+        self.left = {folded(column): cell for column, cell in cells.items() if cell}
 
     def text(self, *columns: str) -> str | None:
         found = [self.left.pop(column) for column in columns if column in self.left]
@@ -33,8 +33,10 @@ class Cells:
         """The first of these columns that has a value, times its scale."""
         for column, scale in scales.items():
             if (cell := self.text(column)) is not None and cell.lower() != "nan":
-                with located(column):
-                    return self._number(cell) * scale
+                try:
+                    return float(cell) * scale
+                except ValueError:
+                    raise InputError(f"{column}: should be a number, not '{cell}'") from None
         return None
 
     def flag(self, *columns: str) -> bool:
@@ -48,11 +50,14 @@ def file_rows(
     table: str, path: Path, per_megawatt: float, warnings: list[str]
 ) -> Iterator[tuple[str, Row]]:
     """Each row in the scenario's own fields, with the place where it stands."""
+    # The reader of files is slow to import, and a network may be written inline.
+    from gridbazaar.series.records import read_records
+
     ignored: dict[str, None] = {}
     with located(path.name):
-        records = list(_records(path))
-    for position, (line, cells) in enumerate(records):
-        place = f"{path.name}, line {line}"
+        records = read_records(path)
+    for position, (line, record) in enumerate(records.items()):
+        place, cells = f"{path.name}, line {line}", Cells(record)
         with located(place):
             row = _TRANSLATIONS[table](cells, per_megawatt)
         if table in ("lines", "transformers"):
@@ -66,12 +71,6 @@ def file_rows(
         yield place, {field: value for field, value in row.items() if value is not None}
     if ignored:
         warnings.append(f"network: {path.name}: these columns are not used: {', '.join(ignored)}")
-
-
-def _records(path: Path) -> Iterator[tuple[int, Cells]]:
-    with path.open(newline="") as file:
-        for line, record in enumerate(csv.DictReader(file), start=2):
-            yield line, Cells({k.strip().lower(): v.strip() for k, v in record.items()}, float)
 
 
 def _bus(cells: Cells, mega: float) -> Row:
