@@ -73,7 +73,9 @@ class Clock:
     def figure(self, title: str, y_axis: Mapping[str, Any], data: Iterable[Trace]) -> Figure:
         x_axis = self._axis() | {"range": [self._start_of(0), self._start_of(self.slots)]}
         layout = {"xaxis": x_axis, "yaxis": y_axis, "meta": {"timed": True}}
-        return figure(title, data, half=False, hovermode="x unified", showlegend=True, **layout)
+        # Any distance, or the middle of a wide slot would show nothing.
+        hover = {"hovermode": "x unified", "hoverdistance": -1}
+        return figure(title, data, half=False, showlegend=True, **layout, **hover)
 
     def by_group(self, table: pd.DataFrame, groups: Indices, count: int, column: str) -> Array:
         """Sum a column into a row for each group and a column for each slot."""

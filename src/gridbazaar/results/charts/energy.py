@@ -25,7 +25,8 @@ def supply(result: Result) -> Figure | None:
         for place, (side, values) in enumerate(sides):
             stacking = {"stackgroup": str(side), "fillcolor": colour}
             legend = {"legendgroup": name, "showlegend": place == 0}
-            traces.append(clock.steps(name, values, colour, width=0) | stacking | legend)
+            label = f"{name}, taking" if place else name
+            traces.append(clock.steps(label, values, colour, width=0) | stacking | legend)
     title = "Supply above zero, and use below"
     stack = clock.figure(title, axis(f"Power ({units_of(result).power})"), traces)
     stack["layout"] |= {"height": 420, "legend": {"traceorder": "normal"}}

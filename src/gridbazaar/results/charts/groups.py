@@ -24,6 +24,7 @@ _LABELS = {
     "scheduled_wind": "Wind",
     "generator": "Generators",
     "battery": "Home batteries",
+    "network": "Network losses",
     "household": "Households, net",
     "storage": _SHARED_STORES,
 }

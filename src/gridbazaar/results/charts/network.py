@@ -39,8 +39,13 @@ def lines(result: Result) -> Figure | None:
 
 
 def energy_prices(result: Result) -> pd.DataFrame | None:
-    rows = result.tables.get("bus_prices")
-    return None if rows is None else rows[rows["product"] == "energy"]
+    """In the order of the network's own table, so that a bus keeps its colour."""
+    if (rows := result.tables.get("bus_prices")) is None:
+        return None
+    buses = result.tables.get("buses", rows)["bus"].unique()
+    place = {bus: number for number, bus in enumerate(buses)}
+    energy = rows[rows["product"] == "energy"]
+    return energy.sort_values("bus", key=lambda names: names.map(place), kind="stable")
 
 
 def live_buses(result: Result) -> pd.DataFrame | None:
@@ -51,7 +56,7 @@ def live_buses(result: Result) -> pd.DataFrame | None:
 
 def _wide(rows: pd.DataFrame, label: str, value: str) -> pd.DataFrame:
     wide = rows.pivot_table(value, "slot", label, sort=False).sort_index()
-    return wide.rename(columns=lambda name: f"{label.capitalize()} {name}")
+    return wide.rename(columns=lambda name: f"{label} {name}" if name[0].isdigit() else name)
 
 
 def _spread(result: Result, title: str, y_axis: dict[str, Any], wide: pd.DataFrame) -> Figure:

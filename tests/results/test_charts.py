@@ -1,0 +1,103 @@
+"""What the charts and the headline say."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import agent, battery, home, load, pv, scenario, utility
+
+import gridbazaar
+from gridbazaar import InputError
+from gridbazaar.results import headline
+from gridbazaar.results.numbers import column_texts
+
+
+@pytest.fixture(scope="module")
+def sunny():
+    """The store takes 2 kWh of the surplus, 1 kWh is exported, and the evening needs 1 kWh more."""
+    market = scenario(
+        utility([0.2, 0.4], sell=0.1, max_export=10),
+        agent("store", "storage", battery(capacity=2)),
+        home("solar", load(1), pv([6, 0])),
+        home("flat", load(2)),
+        slots=2,
+    )
+    return gridbazaar.run(market, "central")
+
+
+def test_the_supply_stack_has_each_group_on_its_side(sunny):
+    drawn = {(t.name, t.stackgroup): t.y[:2] for t in sunny.plot("supply").data}
+    assert drawn == {
+        ("Solar", "0"): (6, 0),
+        ("Shared storage", "0"): (0, 2),
+        ("Grid", "0"): (0, 1),
+        ("Fixed load", "1"): (-3, -3),
+        ("Shared storage, taking", "1"): (-2, 0),
+        ("Grid, taking", "1"): (-1, 0),
+    }
+
+
+def test_prices_hold_to_the_end_of_the_last_slot_and_storage_stands_at_slot_ends(sunny):
+    figure = sunny.plot()
+    assert figure.data[0].y == pytest.approx((0.1, 0.4, 0.4), abs=1e-5)
+    assert figure.layout.yaxis.title.text == "Price (EUR/kWh)"
+    stored = sunny.plot("storage").data[0]
+    assert stored.x0.endswith("T01:00:00")
+    assert stored.y == pytest.approx((2, 0), abs=1e-5)
+
+
+def test_the_lead_says_what_it_cost_and_who_gained(sunny):
+    # Only the flat gains: it buys 2 kWh at 0.10 in place of 0.20.
+    assert headline.lead(sunny) == (
+        "The market was solved as one central problem, at a total cost of 0.30 EUR. "
+        "Households paid 0.20 EUR less than with no market: 1 of 2 gained, and 0 lost."
+    )
+
+
+def test_time_does_not_fold_back_at_a_clock_change(awkward):
+    x_axis = awkward.plot().layout.xaxis
+    assert x_axis.range == ("2025-10-26T00:00:00", "2025-10-26T06:00:00")
+    assert x_axis.title.text == "Time (UTC+02:00 throughout)"
+
+
+def test_a_chart_that_is_not_there_is_explained(plain, failed):
+    with pytest.raises(InputError, match="did you mean 'supply'"):
+        plain.plot("suply")
+    with pytest.raises(InputError, match=r"no 'storage' chart; it has .*prices"):
+        plain.plot("storage")
+    with pytest.raises(InputError, match="no 'prices' chart"):
+        failed.plot()
+
+
+def test_a_run_that_fails_on_a_later_day_shows_the_earlier_days_as_partial():
+    time = {"step": "12h", "days": 2, "lookahead": 0}
+    result = gridbazaar.run(scenario(utility(), home("h", load([1, 1, 1, 200])), time=time))
+    top = headline.header(result)
+    assert (top.verdict, top.tone, top.facts) == ("Infeasible", "bad", ())
+    assert "only the 1 day settled" in headline.lead(result)
+    assert "did not clear" in result.plot().layout.title.text
+
+
+def test_missing_agents_and_a_failed_ac_check_qualify_the_verdict(plain):
+    silent = replace(plain, summary=plain.summary | {"faults": {"h": "no answer"}})
+    assert headline.header(silent).verdict == "Cleared, with 1 agent missing"
+    check = pd.DataFrame({"slot": [0, 1], "passed": [True, False]})
+    top = headline.header(replace(plain, tables=plain.tables | {"ac_check": check}))
+    assert top.tone == "doubtful"
+    assert "1 slot, from slot 1" in top.notices[0]
+
+
+@pytest.mark.parametrize(
+    ("values", "texts"),
+    [
+        ([1234.5, -1e-12, np.nan], ["1,234.50", "0.00", "–"]),
+        ([0.0712, 12.0], ["0.0712", "12.0000"]),
+        ([3.0, 4000.0], ["3", "4,000"]),
+        ([2e-7, np.inf], ["2.0e-07", "inf"]),
+        ([2025, 30000], ["2025", "30,000"]),
+        ([True, None, "007", [1, 2]], ["yes", "–", "007", "[1, 2]"]),
+    ],
+)
+def test_numbers_as_people_read_them(values, texts):
+    assert column_texts(pd.Series(values)) == texts
