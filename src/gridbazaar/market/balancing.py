@@ -11,6 +11,7 @@ BALANCED = 4e-7
 """The imbalance that final schedules may have."""
 # So stiff that a whole price moves an agent by only this share of its range.
 _GIVE = 1e-7
+_GENTLE = 10
 _LEAST_TRUST = 1e-4
 
 
@@ -30,6 +31,8 @@ class Balancing:
 
     def widest(self, among: Mask) -> Mask:
         """The few agents, usually just the utility, that can often take the whole gap."""
+        if self._book.has_buses:
+            return among
         sizes = self._pricing.weight[: self._book.agents].mean(axis=1) * among
         return np.asarray(among & (sizes >= 0.5 * sizes.max()))
 
@@ -59,5 +62,7 @@ class Balancing:
         book, pricing = self._book, self._pricing
         peak = book.peak()
         others = book.total(book.bids * ~book.own[:, None])
-        stiffness = pricing.scale / (_GIVE * np.clip(room, 1e-3 * peak, peak))
+        # Lines that were pushed hard enough to turn a price negative would burn a surplus.
+        give = max(_GIVE, _GENTLE * book.imbalance()) if book.has_buses else _GIVE
+        stiffness = pricing.scale / (give * np.clip(room, 1e-3 * peak, peak))
         self._own(Terms(pricing.price, -others, stiffness))

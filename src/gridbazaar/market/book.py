@@ -65,6 +65,10 @@ class Book:
     def agents(self) -> int:
         return len(self.members)
 
+    @cached_property
+    def has_buses(self) -> bool:
+        return any("@" in market for market in self.markets)
+
     def total(self, rows: Array) -> Array:
         """Sum the rows of each market."""
         return np.asarray(self._adder @ rows)
@@ -89,7 +93,7 @@ class Book:
 
     def peak(self) -> float:
         """The most that is bought in any slot: the yardstick for every imbalance."""
-        bought = np.maximum(self.bids[: self.agents], 0).sum(axis=0).max()
+        bought = np.maximum(self.net(self.bids), 0).sum(axis=0).max()
         return max(float(bought), self._least_peak)
 
     @cached_property
@@ -101,7 +105,10 @@ class Book:
 
     def imbalance(self) -> float:
         """The worst gap between demand and supply, as a share of the peak."""
-        return float(np.abs(self.total(self.bids)).max()) / self.peak()
+        gap = float(np.abs(self.total(self.bids)).max())
+        if self.has_buses:
+            gap = max(gap, float(np.abs(self.net(self.bids).sum(axis=0)).max()))
+        return gap / self.peak()
 
     def unavoidable_gap(self) -> Array:
         """The excess of demand, or if negative of supply, that the declared ranges force."""
