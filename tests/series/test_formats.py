@@ -46,6 +46,8 @@ def test_a_stated_code_page(bench):
         f"time;load (W)\n{A};1.500,0\n{B};2\u202f250,0",
         f'time,load (W)\n{A},"1,500.0"\n{B},2.25e3',
         f"exported,time,load\n2025-04-01 09:00,{A},1.5\n2025-04-01 09:00,{B},2.25",
+        f"time,Wh\nTotal,3750\n{A},1500\n{B},2250",
+        f"Real-time load (W),time\n1500,{A}\n2250,{B}",
         "load\n1.5\n2.25\n",
         "load\n1,5\n2,25\n",
         "1.5\n2.25",

@@ -200,6 +200,11 @@ def test_a_daily_profile_follows_the_clock(bench):
     assert bench.run(None, slots=26).read(content) == [*range(1, 25), 1, 2]
 
 
+def test_clock_times_that_come_round_again(bench):
+    content = table(*(f"{hour % 24}:00" for hour in range(48)))
+    assert bench.run(slots=48).read(content) == list(range(1, 49))
+
+
 def test_a_typical_year_is_in_standard_time(bench):
     content = table("7,1,10", "7,1,11", "7,1,12", header="Month,Day,Hour,load")
     assert bench.run("2031-07-01T11:00", zone=BERLIN).read(content) == [1, 2]

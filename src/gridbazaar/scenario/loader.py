@@ -1,6 +1,8 @@
 """From a file, a bundled name or a mapping to a checked scenario."""
 
+import gc
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -26,6 +28,19 @@ SECTIONS: dict[str, type[Model] | None] = {"agents": None, "network": Section}
 """What a scenario holds beside its setting, with the model of each where one reads it whole."""
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Loading makes millions of objects that all stay, which the collector would keep walking."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collection()
 def load_scenario(scenario: ScenarioLike, *, folder: str | PathLike[str] = ".") -> Scenario:
     """Read and check a scenario: a file, a bundled name, or a mapping shaped like the YAML.
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from enum import Enum
+from enum import IntEnum
 from functools import lru_cache
 from math import nan
 from typing import NamedTuple
@@ -33,12 +33,13 @@ _NUMBER = re.compile(
     r"([-+(]?) ?([$€£¥]?) ?(-?)([.,]?\d(?:[\d.,' ]*\d)?\.?(?:e[-+]?\d+)?)([-)]?) ?(\D.*)?"
 )
 _POINT = re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[,' ]\d{3})+)(?:\.\d*)?(?:e[-+]?\d+)?")
+_DIGITS = re.compile(r"-?\d+(?:[.,]\d+)?", re.ASCII)
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _BLANKS = frozenset({"", "-", "--", "?", "na", "n/a", "n/e", "nan", "null", "none", "nat"})
 _LONGEST = 100
 
 
-class Kind(Enum):
+class Kind(IntEnum):
     BLANK = 0
     WORD = 1
     NUMBER = 2
@@ -77,6 +78,8 @@ def plain(cell: str) -> str:
 
 @lru_cache(maxsize=65_536)
 def kind_of(cell: str) -> Kind:
+    if _DIGITS.fullmatch(cell):
+        return Kind.NUMBER
     text = plain(cell)
     if text in _BLANKS or text.startswith(("#n/a", "#div", "#value", "#ref", "#num", "#name")):
         return Kind.BLANK
@@ -87,6 +90,7 @@ def kind_of(cell: str) -> Kind:
     return Kind.DATE if moments(cell) else Kind.WORD
 
 
+@lru_cache(maxsize=65_536)
 def figure(cell: str) -> Figure | None:
     if len(cell) > _LONGEST or not (match := _NUMBER.fullmatch(plain(cell))):
         return None

@@ -19,7 +19,7 @@ from gridbazaar.series.layout import open_layout
 from gridbazaar.series.placement import Placement
 from gridbazaar.series.resampling import Resampler
 from gridbazaar.series.stamps import Stamps
-from gridbazaar.series.table import Column, Table
+from gridbazaar.series.table import Column, Filter, Table
 from gridbazaar.timeline import Timeline, Units
 
 _reading_options = attrgetter(*(name for name in Source.model_fields if name != "file"))
@@ -35,7 +35,8 @@ class DataReader:
     readings: list[Mapping[str, Any]]
     _paths: dict[str, Path] = field(default_factory=dict)
     _tables: dict[Hashable, Table] = field(default_factory=dict)
-    _placements: dict[Hashable, Placement] = field(default_factory=dict)
+    _placements: dict[Hashable, tuple[Filter, Placement, object]] = field(default_factory=dict)
+    """The latest for each table, with the rows and the times that it was made for."""
     _warned: set[str] = field(default_factory=set)
     _origin: float | None = None
     """Where the files begin, in a scenario that does not say."""
@@ -110,16 +111,19 @@ class DataReader:
         return self._tables[key]
 
     def _placement(self, table: Table, column: Column, form: FileSeries) -> Placement:
-        key = table, column.rows, _placing_options(form)
-        if key in self._placements:
-            return self._placements[key]
-        if table.timed:
-            placement = self._placed(table.stamps(column.rows), form)
-        else:
+        options = table, _placing_options(form)
+        rows, latest, signature = self._placements.get(options, (None, None, None))
+        if latest and rows == column.rows:
+            return latest
+        if not table.timed:
             placement = self._in_turn(table.lines(column.rows), form, "rows and no column of times")
-        if len(self._placements) > 100:  # Each meter of a long table has its own.
-            self._placements.clear()
-        self._placements[key] = placement
+        elif (stamps := table.stamps(column.rows)).signature == signature and latest:
+            placement = latest.with_lines(stamps.lines)  # The next meter of a long table.
+        else:
+            placement = self._placed(stamps, form)
+        # A warning names its own rows, so it cannot stand for those of another meter.
+        signature = None if placement.warnings else placement.stamps.signature
+        self._placements[options] = column.rows, placement, signature
         return placement
 
     def _placed(self, stamps: Stamps, form: Timed) -> Placement:

@@ -62,7 +62,7 @@ def _number(day: Date, order: str) -> float:
         found = date(day.year, *((day.second, day.first) if swap else (day.first, day.second)))
     except ValueError:
         return np.nan
-    return found.toordinal() - _EPOCH if 1800 < day.year < 2250 else np.nan
+    return found.toordinal() - _EPOCH
 
 
 def _other(order: str) -> str:

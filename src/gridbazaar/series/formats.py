@@ -76,7 +76,7 @@ def _rows(stream: io.StringIO, separator: str) -> Iterator[tuple[int, list[str]]
 
 def _separator(head: list[str]) -> str:
     """The separator that leaves the most text in numbers and dates."""
-    lines = [line[:2000] for line in head if line.strip()]
+    lines = [line[:500] for line in head if line.strip()]
     scores = {}
     for separator in _SEPARATORS:
         rows = [next(csv.reader([ln], delimiter=separator, skipinitialspace=True)) for ln in lines]
@@ -117,7 +117,9 @@ def _workbook(data: bytes, wanted: str | None) -> dict[str, Sheet]:
 
 def _page_rows(page: Any) -> Iterator[tuple[int, list[str]]]:
     page.reset_dimensions()  # Many writers state a wrong size.
+    count = 0
     for line, row in enumerate(page.iter_rows(values_only=True), start=1):
+        check_cells(count := count + len(row))
         yield line, [_cell_text(value) for value in row]
 
 

@@ -29,8 +29,8 @@ File = Annotated[
 def _row_length(step: object, handler: ValidatorFunctionWrapHandler) -> object:
     if str(step).strip().lower() == "varies":
         return UNTIL_NEXT
-    if (length := handler(step)).total_seconds() < 1:
-        raise ValueError("should be at least a second")
+    if not timedelta(seconds=1) <= (length := handler(step)) <= timedelta(days=366):
+        raise ValueError("should lie between a second and a year")
     return length
 
 

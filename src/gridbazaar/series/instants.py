@@ -66,6 +66,10 @@ def _in_order(stamps: Stamps, timeline: Timeline) -> tuple[Indices, Array]:
     if np.sign(np.diff(wall)).sum() < 0:
         rows, wall = rows[::-1], wall[::-1]
     first, last = (timeline.start_of(slot).date() for slot in (0, timeline.count))
+    if stamps.repeats == "day" and len(np.unique(wall)) < len(wall):
+        # Clock times that come round again are several days in turn.
+        days = np.datetime64(first).astype(int) + np.cumsum(np.diff(wall, prepend=0) < -DAY / 2)
+        return rows, wall + days * DAY
     if stamps.repeats == "day" and (timeline.start or wall.min() == 0):
         days = np.arange(np.datetime64(first) - 1, np.datetime64(last) + 1).astype(int)
         return np.tile(rows, len(days)), np.add.outer(days * DAY, wall).ravel()

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +62,8 @@ def _find_layout(sheet: Sheet) -> Layout:
     first = 1 if sheet.headed else _first_data_row(kinds)
     if first >= len(sheet):
         raise InputError("has a header but no rows")
+    while first > 1 and _is_stray(head[first - 1], kinds[first - 1], kinds[first - 2]):
+        first -= 1
     names, units = _header(head[:first])
     rows = np.arange(first, len(sheet))
     _refuse_split_numbers(sheet, rows, len(names))
@@ -102,6 +104,12 @@ def _is_data(row: list[Kind], times: list[tuple[int, Kind]], columns: list[int])
     return Kind.NUMBER in found and Kind.WORD not in found
 
 
+def _is_stray(row: list[str], kinds: list[Kind], upper: list[Kind]) -> bool:
+    """A total, or a row with a broken date, right under the header. It is no header of numbers."""
+    under_names = len(upper) >= len(kinds) > 1 and set(upper) == {Kind.WORD}
+    return under_names and Kind.NUMBER in kinds and not _TIME_NAME.search(" ".join(row).lower())
+
+
 def _header(above: list[list[str]]) -> tuple[list[str], list[str]]:
     """The names and the units in the rows above the data."""
     units: list[str] = []
@@ -140,11 +148,12 @@ def _refuse_split_numbers(sheet: Sheet, rows: Indices, width: int) -> None:
 def _usual(column: tuple[Kind, ...]) -> Kind:
     counts = Counter(column)
     del counts[Kind.BLANK]
-    return max(counts, key=lambda kind: (counts[kind], kind.value), default=Kind.BLANK)
+    return max(counts, key=lambda kind: (counts[kind], kind), default=Kind.BLANK)
 
 
 def _decimal(rows: list[list[str]]) -> str | None:
-    figures = list(filter(None, (figure(cell) for row in rows for cell in row[:100])))
+    cells = dict.fromkeys(cell for row in rows for cell in row if "," in cell or "." in cell)
+    figures = list(filter(None, map(figure, islice(cells, 1000))))
     points = sum(number.comma != number.comma for number in figures)
     commas = sum(number.point != number.point for number in figures)
     return "point" if points > commas else "comma" if commas > points else None

@@ -1,5 +1,7 @@
 """Laying a file's rows on a scenario's slots. One placement serves every column of a table."""
 
+from copy import copy
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 
@@ -63,6 +65,12 @@ class Placement:
         """The usual length of the rows that the run uses."""
         return float(np.median((self.end - self.start)[self.piece_row]))
 
+    def with_lines(self, lines: Indices) -> "Placement":
+        """For other rows with the same times."""
+        other = copy(self)
+        other.stamps = replace(self.stamps, lines=lines)
+        return other
+
     def when(self, time: float) -> str:
         moment = _EPOCH + timedelta(seconds=float(time))
         if zone := self._timeline.first.tzinfo:
@@ -119,6 +127,8 @@ class Placement:
         if early <= 0 and late <= 0:
             return
         advice = "change time.start or the run's length"
+        if (self._form.zone or self.stamps.zone) and self._timeline.zone not in (None, self.clock):
+            advice += f" (these times are in {self._timeline.zone}; the file's are in {self.clock})"
         if not self.ends and late < 0 and early == self.end[0] - self.start[0]:
             advice = "if its times mark the ends of intervals, set `stamps: end`"
         raise InputError(
@@ -180,6 +190,9 @@ class Placement:
                 f"a typical year is read in standard time ({self.clock}); "
                 f"if it follows daylight saving, set `zone: {timeline.zone}`"
             )
+        begins = (stamps.wall.min() - self.ends * self.step) % DAY
+        if timeline.start is None and begins and not self._form.cumulative:
+            self.warnings.append("does not begin at midnight, as a run with no time.start does")
         first, last = stamps.wall.min() % DAY, stamps.wall.max() % DAY
         if (
             not (self._form.stamps or self.ends or stamps.length is not None)

@@ -20,7 +20,7 @@ def row_lengths(time: Array, stated: Array | None, step: float | None) -> Array:
     spacing = np.diff(time)
     given = np.empty(0) if stated is None else stated[stated > 0]
     if not len(spacing):
-        if step is None and not len(given):
+        if step == np.inf or (step is None and not len(given)):
             raise InputError("has a single row, so its length is unknown; set `step`")
         return np.array([step or given[0]])
     if step == np.inf or (step is None and _is_monthly(spacing)):

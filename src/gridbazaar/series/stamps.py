@@ -21,6 +21,7 @@ from gridbazaar.series.zones import zone_in_header
 LEAP_YEAR = 2000
 """Stands in for the year of a table that gives none."""
 _SPREADSHEET_EPOCH = 25_569
+_FARTHEST = 250 * 365 * DAY
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,12 @@ class Stamps:
             - (0 if self.offset is None else np.nan_to_num(self.offset))
         )
 
+    @property
+    def signature(self) -> tuple[bytes | None, ...]:
+        """Equal for two series of one table that have the same times."""
+        parts = (self.wall, self.offset, self.length, self.elapsed)
+        return tuple(None if part is None else part.tobytes() for part in parts)
+
     def of(self, picked: Indices) -> "Stamps":
         parts = {k: v[picked] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **parts)  # type: ignore[arg-type]
@@ -63,6 +70,11 @@ class Stamps:
 
 def read_stamps(layout: Layout, columns: TimeColumns, source: Source) -> Stamps:
     """A stamp for each row; in a table with a column per interval, the row's midnight."""
+    stamps = _read_stamps(layout, columns, source)
+    return replace(stamps, wall=np.where(np.abs(stamps.moment) < _FARTHEST, stamps.wall, np.nan))
+
+
+def _read_stamps(layout: Layout, columns: TimeColumns, source: Source) -> Stamps:
     reader = _Reader(layout, columns, source)
     dates = reader.dates(columns.date) if columns.date is not None else reader.calendar()
     named = [
@@ -138,7 +150,7 @@ class _Reader:
     def with_number(self, days: Stamps, column: int) -> Stamps:
         """Hours or settlement periods, counted from 0 or from 1."""
         name, numbers = self._layout.names[column].lower(), self._numbers(column)
-        lowest, highest = np.nanmin(numbers), np.nanmax(numbers)
+        lowest, highest = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
         minute = self._columns.parts.get("minute")
         if not re.search("period|interval|quarter|^sp$", name):
             from_one = lowest > 0 and (highest >= 24 or names_an_end(name)) and minute is None
@@ -167,7 +179,7 @@ class _Reader:
 
 def _from_numbers(numbers: Array) -> Dates:
     """Spreadsheet serials, 20250131, 202501310030, or Unix time in seconds or milliseconds."""
-    size = np.nanmedian(numbers)
+    size = np.median(np.nan_to_num(numbers))
     if size < 1e5:
         return Dates(np.round((numbers - _SPREADSHEET_EPOCH) * DAY))
     for digits in (0, 2, 4, 6):
@@ -176,7 +188,7 @@ def _from_numbers(numbers: Array) -> Dates:
             clock = time // 1e4 * 3600 + time // 100 % 100 * 60 + time % 100
             return Dates(_midnights(day // 1e4, day // 100 % 100, day % 100) + clock)
     seconds = np.round(numbers / (1000 if size > 1e11 else 1))
-    return Dates(np.where(np.abs(seconds) < 8e9, seconds, np.nan), np.zeros(len(numbers)))
+    return Dates(seconds, np.zeros(len(numbers)))
 
 
 def _midnights(year: Array | int, month: Array, day: Array) -> Array:

@@ -1,7 +1,6 @@
 """A file's table, and the picking of one series out of it."""
 
 import re
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +12,7 @@ from gridbazaar.errors import InputError, suggestion
 from gridbazaar.series.cells import Kind, kind_of, plain
 from gridbazaar.series.forms import Source
 from gridbazaar.series.layout import Layout
+from gridbazaar.series.names import Names
 from gridbazaar.series.numbers import read_numbers
 from gridbazaar.series.sheet import Cells, distinct
 from gridbazaar.series.stamps import Stamps, read_stamps, spread
@@ -42,13 +42,12 @@ class Column:
 class Table:
     def __init__(self, layout: Layout, source: Source) -> None:
         self._layout, self._source = layout, source
-        self._places: dict[str, list[int]] = defaultdict(list)
-        for place, name in enumerate(layout.names):
-            self._places[plain(name)].append(place)
+        self._names = Names(layout.names)
         chosen = None if source.time_column is None else self._place(source.time_column)
         self._time = find_time_columns(layout, chosen)
         self.timed = self._time.dated or self._time.has_times
         self._groups: dict[int, dict[str, Indices]] = {}
+        self._texts: dict[int, Names] = {}
         self._all = self._rows_of_data()
 
     def names(self, by: str | None = None) -> list[str]:
@@ -95,9 +94,9 @@ class Table:
         return Column(name or "intervals", values, cells, unit, rows)
 
     def _unit_cell(self, picked: Indices) -> str:
-        if self._time.intervals and "consumption category" in self._places:
+        if self._time.intervals and self._names.exactly("consumption category"):
             return "kWh"  # Ausgrid's layout, which states its unit in a separate note.
-        for place in (self._places[name][0] for name in _UNIT_COLUMNS if name in self._places):
+        for place in (place for name in _UNIT_COLUMNS for place in self._names.exactly(name)):
             units = [text for text in distinct(self._cells(place, picked))[0] if text]
             if len(set(map(plain, units))) > 1:
                 raise InputError(f"the rows differ in their units ({', '.join(units[:5])})")
@@ -105,16 +104,8 @@ class Table:
         return ""
 
     def _place(self, name: str, *, values: bool = False) -> int:
-        """A column by its name in any case, with or without its unit."""
-        names, wanted = self._layout.names, plain(name)
-        places = self._places.get(wanted)
-        if places and len(places) > 1:
-            places = [place for place in places if names[place] == name] or places
-        if not places:
-            start = re.compile(re.escape(_words(wanted)) + r"(?: ?[(\[]| [kmg]?wh?$|$)")
-            places = [
-                place for place, known in enumerate(names) if start.match(_words(plain(known)))
-            ]
+        names = self._layout.names
+        places = self._names.exactly(name) or self._names.loosely(name)
         if not places:
             known = self.names() if values else names
             raise InputError(f"no column '{name}'; {suggestion(name, known or names)}")
@@ -125,12 +116,9 @@ class Table:
 
     def _key_holding(self, name: str) -> int | None:
         """The column of a long table in which `name` is a meter or a channel."""
-        if plain(name) in self._places and not self._time.intervals:
+        if self._names.exactly(name) and not self._time.intervals:
             return None
-        holders = self._keys + [n for n, kind in enumerate(self._layout.kinds) if kind is Kind.WORD]
-        if self._time.intervals:
-            holders += range(self._time.intervals[0])
-        return next((key for key in holders if self._spelling(key, name) is not None), None)
+        return next((key for key in self._labels if self._spelling(key, name) is not None), None)
 
     def _condition(self, place: int, text: str) -> tuple[int, str]:
         if (known := self._spelling(place, text)) is None:
@@ -139,9 +127,10 @@ class Table:
         return place, known
 
     def _spelling(self, place: int, text: str) -> str | None:
-        if text in (groups := self._grouped(place)):
-            return text
-        return next((known for known in groups if plain(known) == plain(text)), None)
+        if place not in self._texts:
+            self._texts[place] = Names(list(self._grouped(place)))
+        texts = self._texts[place]
+        return next((texts.written[found] for found in texts.exactly(text)), None)
 
     def _picked(self, rows: Filter) -> Indices:
         groups = sorted((self._grouped(place)[text] for place, text in rows), key=len)
@@ -184,6 +173,12 @@ class Table:
         return [] if self._time.intervals else [n for n in numeric if n not in spent]
 
     @cached_property
+    def _labels(self) -> list[int]:
+        """The columns that may name a series, also where the table holds only one."""
+        words = [place for place, kind in enumerate(self._layout.kinds) if kind is Kind.WORD]
+        return [*self._keys, *words, *range(min(self._time.intervals, default=0))]
+
+    @cached_property
     def _keys(self) -> list[int]:
         """The columns that tell apart the rows that share a time."""
         if not self.timed:
@@ -216,7 +211,3 @@ def _is_footer(row: list[str]) -> bool:
     kinds = set(map(kind_of, row))
     note = Kind.NUMBER not in kinds and Kind.WORD in kinds
     return note or any(_TOTAL.fullmatch(plain(cell)) for cell in row)
-
-
-def _words(name: str) -> str:
-    return re.sub(r"[\s_-]+", " ", name)

@@ -48,11 +48,11 @@ def unicode_encoding(data: bytes) -> str:
 def decoded(data: bytes, encoding: str, advice: str) -> str:
     try:
         return data.decode(encoding).lstrip("\ufeff")
-    except LookupError:
-        raise InputError(f"unknown encoding '{encoding}'") from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise InputError(f"line {line} is not {encoding.upper()} text; {advice}") from None
+    except (LookupError, ValueError):
+        raise InputError(f"unknown encoding {encoding!r}") from None
 
 
 def guessed_text(data: bytes) -> str:

@@ -10,6 +10,7 @@ from gridbazaar.errors import InputError
 from gridbazaar.series.cells import Kind, clocks, figure, moments, plain
 from gridbazaar.series.layout import Layout
 from gridbazaar.series.sheet import distinct
+from gridbazaar.series.units import unit_in
 from gridbazaar.series.zones import zone_in_header
 
 _END = re.compile(r"(?<![a-z])(end|ending|ende|to|until|bis|fin|he)(?![a-z])|end(time|date)")
@@ -69,9 +70,8 @@ def find_time_columns(layout: Layout, chosen: int | None) -> TimeColumns:
         [column for column, held in enumerate(layout.kinds) if held is kind]
         for kind in (Kind.DATE, Kind.CLOCK, Kind.NUMBER)
     )
-    serials = [
-        n for n in numbers if (n == chosen or _DATED.search(names[n])) and _is_serial(layout, n)
-    ]
+    named = [] if dates else [column for column in numbers if _DATED.search(names[column])]
+    serials = [n for n in numbers if (n == chosen or n in named) and _is_serial(layout, n)]
     if chosen is not None and chosen not in (*dates, *times, *serials):
         raise InputError(f"time_column: '{layout.names[chosen]}' holds no dates or times")
     found = TimeColumns()
@@ -82,10 +82,11 @@ def find_time_columns(layout: Layout, chosen: int | None) -> TimeColumns:
     parts = {_PARTS[names[column]]: column for column in numbers if names[column] in _PARTS}
     if found.date is not None or {"month", "day"} <= parts.keys():
         found.parts = parts
-    if numbered and (found.dated or (len(layout.rows) == 24 and names[numbered[0]][0] == "h")):
-        found.number = numbered[0]
-    if found.dated and not found.has_times:
+    if found.dated and found.clock is None:
         found.intervals = _intervals(layout, names, found.date)
+    a_day = len(layout.rows) == 24 and numbered and names[numbered[0]].startswith("h")
+    if numbered and not found.intervals and (found.dated or a_day):
+        found.number = numbered[0]
     counters = [n for n in numbers if _is_counter(layout, n, names[n])]
     found.spent = {*dates, *times, *serials, *numbered, *parts.values(), *counters}
     return found
@@ -118,7 +119,7 @@ def _first_numbers(layout: Layout, column: int) -> list[float]:
 
 
 def _is_serial(layout: Layout, column: int) -> bool:
-    numbers = _first_numbers(layout, column)
+    numbers = [] if unit_in(layout.names[column]) else _first_numbers(layout, column)
     return bool(numbers) and all(25_569 < number < 80_000 or number > 1970e4 for number in numbers)
 
 
