@@ -11,16 +11,25 @@ from typing import Any
 
 import clarabel
 import cvxpy as cp
+import highspy
 import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from gridbazaar.arrays import Array, Indices
 from gridbazaar.errors import InfeasibleError, SolveError
 
 _ITERATIONS = 40
-_MILP_INFEASIBLE = 2
+# With few choices among many other variables, restarts and searches of sub-problems take most of
+# the time and find nothing that branching does not.
+_HIGHS: dict[str, Any] = {
+    "output_flag": False,
+    "mip_allow_restart": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+}
 
 
 @dataclass(frozen=True)
@@ -92,18 +101,21 @@ class _OuterModel:
         upper = cuts @ self._b
         lower = np.where(np.arange(len(upper)) < self._dims.zero, upper, -np.inf)
         whole = np.isin(np.arange(len(self._c)), self._whole)
-        found = milp(
-            self._c,
-            constraints=LinearConstraint(cuts @ self._matrix, lower, upper),
-            integrality=whole,
-            bounds=Bounds(np.where(whole, 0, -np.inf), np.where(whole, 1, np.inf)),
-            options={"mip_rel_gap": gap, "time_limit": seconds},
-        )
-        if found.status == _MILP_INFEASIBLE:
+        rows = sparse.csr_array(cuts @ self._matrix)
+        highs = highspy.Highs()  # type: ignore[no-untyped-call, unused-ignore]
+        for option, value in {**_HIGHS, "mip_rel_gap": gap, "time_limit": seconds}.items():
+            highs.setOptionValue(option, value)
+        highs.addVars(len(whole), np.where(whole, 0, -np.inf), np.where(whole, 1, np.inf))
+        highs.changeColsCost(len(whole), np.arange(len(whole)), self._c)
+        highs.changeColsIntegrality(len(whole), np.arange(len(whole)), whole.astype(np.uint8))
+        highs.addRows(len(upper), lower, upper, rows.nnz, rows.indptr, rows.indices, rows.data)
+        highs.run()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             raise InfeasibleError("no whole start times and on/off states fit")
-        if found.x is None:
+        if not (found := highs.getSolution()).value_valid:
             return None, -np.inf
-        return np.round(found.x[self._whole]) + 0.0, float(found.mip_dual_bound)
+        picked = np.round(np.array(found.col_value)[self._whole]) + 0.0
+        return picked, float(highs.getInfo().mip_dual_bound)
 
     def _solve_conic(self, fixed: Indices, values: Array) -> float:
         free = np.setdiff1d(np.arange(len(self._c)), fixed)
