@@ -1,0 +1,126 @@
+"""Days in turn, forecasts, and an agent that restarts."""
+
+import numpy as np
+import pytest
+from support import (
+    agent,
+    assert_balanced,
+    battery,
+    home,
+    load,
+    power_of,
+    pv,
+    scenario,
+    utility,
+)
+
+import gridbazaar
+from gridbazaar.agents.host import Host
+from gridbazaar.agents.operator import Operator
+from gridbazaar.protocols.messages import Bill
+
+
+def days(count, **fields):
+    return {"step": "12h", "days": count, **fields}
+
+
+def approx(values):
+    return pytest.approx(values, abs=2e-3)
+
+
+@pytest.mark.parametrize("mode", ["mesa", "central"])
+@pytest.mark.parametrize(("lookahead", "power"), [(1, [0, 1, -1, 0]), (0, [0, 0, 0, 0])])
+def test_a_store_fills_for_tomorrow_only_with_a_look_ahead(mode, lookahead, power):
+    agents = utility([0.2, 0.1, 0.5, 0.3]), home("h", load(2), battery(capacity=12))
+    result = gridbazaar.run(scenario(*agents, time=days(2, lookahead=lookahead)), mode)
+    assert_balanced(result)
+    assert power_of(result, "h", "battery") == approx(power)
+
+
+def test_charge_is_continuous_across_days_of_23_hours():
+    time = {"step": "1h", "days": 3, "start": "2025-03-29T00:00", "zone": "Europe/Berlin"}
+    prices = list(0.25 + 0.1 * np.sin(np.arange(71) / 5))
+    store = battery(initial=4, charge_efficiency=0.9, leakage=0.01)
+    result = gridbazaar.run(scenario(utility(prices), home("h", load(2), store), time=time))
+    assert_balanced(result)
+    energy, expected = 4, []
+    for power in power_of(result, "h", "battery"):
+        expected.append(energy := 0.99 * energy + (0.9 * power if power > 0 else power))
+    assert list(result.tables["states"]["value"]) == pytest.approx(expected, abs=1e-5)
+    assert len(expected) == 71 and energy >= 4 - 1e-5
+
+
+def test_a_share_of_the_store_earned_yesterday_is_spent_today():
+    store = agent("mes", "storage", battery(capacity=12), markup=1.1)
+    agents = utility([0.1, 0.1, 0.5, 0.4], markup=1.5), store
+    prosumer = home("h", load([0, 0, 2, 0]), pv([1, 0, 0, 0]))
+    result = gridbazaar.run(scenario(*agents, prosumer, time=days(2), mechanism="mem-doa"))
+    ledger = result.tables["ledger"].query("agent == 'h'")
+    assert list(ledger["closing_share"]) == pytest.approx([12, 0], abs=0.05)
+    assert list(ledger["within_share"]) == pytest.approx([0, 12], abs=0.05)
+
+
+def test_a_day_opens_at_the_prices_that_the_last_one_foresaw():
+    agents = utility(0.2, quadratic=0.05), home("h", load([1, 2, 3, 4, 5, 6]))
+    model = gridbazaar.MarketModel(scenario(*agents, time=days(3)))
+    model.run_day()
+    model.step()
+    assert model.price[:2] == approx([0.5, 0.6])
+
+
+def test_an_agent_buys_its_forecast_and_pays_for_the_difference():
+    market = scenario(utility(0.2), home("h", load(2), forecast_error=0.1), slots=200)
+    model = gridbazaar.MarketModel(market)
+    model.step()
+    forecast = model.agent("h").bid
+    model.run_model()
+    result = model.result()
+    assert_balanced(result)
+    assert (forecast.mean(), forecast.std()) == pytest.approx((2, 0.2), abs=0.04)
+    assert power_of(result, "h") == approx([2] * 200)
+    bill = result.bills.set_index("agent").loc["h"]
+    assert bill["bought"] + bill["imbalance"] == pytest.approx(0.2 * 400, rel=1e-3)
+    premium = 0.25 * 0.2 * np.abs(forecast - 2).sum()
+    assert bill["imbalance_premium"] == pytest.approx(premium, rel=1e-3)
+
+
+def test_the_seed_fixes_the_forecasts():
+    market = scenario(utility(0.2), home("h", load(2), forecast_error=0.1))
+    one, again, other = (
+        list(gridbazaar.run(market | {"seed": n}).bills["paid"]) for n in (1, 1, 2)
+    )
+    assert one == again != other
+
+
+def test_a_battery_makes_up_for_its_homes_forecast():
+    flat = home("h", load(2), battery(100, initial=50, final=0, wear=1), forecast_error=0.1)
+    result = gridbazaar.run(scenario(utility(0.2), flat))
+    assert power_of(result, "h", "fixed_load") == approx([2] * 4)
+    assert np.abs(power_of(result, "h", "battery")).max() > 0.01
+    assert np.abs(result.bills.get("imbalance_premium", 0)).max() < 1e-6
+
+
+def test_unsure_panels_give_way_when_nobody_else_can_take_a_surplus():
+    homes = home("h", load(2), forecast_error=0.2), home("roof", pv(9), forecast_error=0.1)
+    result = gridbazaar.run(scenario(utility(0.2), *homes, slots=8))
+    assert_balanced(result)
+    assert power_of(result, "h") == approx([2] * 8)
+
+
+@pytest.mark.parametrize("fields", [{}, {"forecast_error": 0.1}, {"strategy": "no_response"}])
+def test_history_is_all_that_a_restarted_agent_needs(fields):
+    def charge(restarts):
+        owner = home("h", load(2), battery(capacity=12, leakage=0.01, initial=3), **fields)
+        market = scenario(utility([0.2, 0.1, 0.5, 0.3], quadratic=0.01), owner, time=days(2))
+        loaded = gridbazaar.load_scenario(market)
+        operator = Operator(loaded.operator, loaded.setting, [a.member for a in loaded.agents])
+        host = Host(loaded.participants, loaded.setting)
+        while not operator.done:
+            if restarts and isinstance(operator.outgoing[0], Bill):
+                kept, host = host.histories, Host(loaded.participants, loaded.setting)
+                for name, history in kept.items():
+                    host.participants[name].history.update(history)
+            operator.advance(host.handle(operator.outgoing))
+        return np.concatenate([plans[1].states["energy"] for plans in host.histories["h"].values()])
+
+    assert charge(restarts=True) == approx(charge(restarts=False))
