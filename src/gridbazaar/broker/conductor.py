@@ -10,7 +10,6 @@ from gridbazaar.agents.operator import Operator, SettledDay
 from gridbazaar.broker.floor import Floor
 from gridbazaar.broker.journal import Journal
 from gridbazaar.broker.logs import listing
-from gridbazaar.errors import UnreachableError
 from gridbazaar.market.outcome import Round
 from gridbazaar.protocols.frames import Progress
 from gridbazaar.protocols.messages import Bill, Fault, FromAgent
@@ -81,10 +80,9 @@ class Conductor:
     def _wait_for_agents(self) -> None:
         floor, expected = self._floor, self._agents - self._operator.missing.keys()
         log.info("waiting for %d agents", len(expected))
-        absent = floor.gather(expected, self._gather)
-        if absent and not floor.link_of:
-            raise UnreachableError(f"no agent reached the broker in {self._gather:g} s")
-        if absent:
+        if expected:
+            floor.await_anyone()
+        if absent := floor.gather(expected, self._gather):
             log.warning("going on without %s", listing(absent))
         floor.silent |= self._agents - floor.link_of.keys()
 

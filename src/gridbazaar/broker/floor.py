@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from gridbazaar.agents.attendance import belongs_to
 from gridbazaar.broker.link import Link
+from gridbazaar.errors import UnreachableError
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.frames import (
     Batch,
@@ -56,6 +57,16 @@ class Floor:
         self._pings, self._echoed = itertools.count(1), 0
         self._connections = 0
         self._receipted: list[Bill] = []
+
+    def await_anyone(self) -> None:
+        """A market that nobody can reach must not pass for one that has cleared."""
+        since = time.monotonic()
+        while not self.link_of:
+            self.listen()
+            if not self._link.up:
+                since = time.monotonic()
+            elif time.monotonic() - since > self._link.wait:
+                raise UnreachableError(f"no agent reached the broker in {self._link.wait:g} s")
 
     def gather(self, names: Collection[str], patience: float) -> set[str]:
         """Wait until they are all there, or none has come for `patience`. Returns the others."""

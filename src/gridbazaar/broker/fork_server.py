@@ -19,6 +19,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from threading import Event, Thread
 from typing import Any, NoReturn
@@ -53,6 +54,8 @@ class Orders:
     roster: Roster
     shares: Sequence[Share]
     rehearsed: Sequence[AgentSpec]
+    plug_in_devices: bool
+    """They are not rehearsed, since they are users' code, but they will need cvxpy."""
 
 
 class Dropbox:
@@ -118,6 +121,8 @@ def _start(orders: Orders, dropbox: Dropbox, children: dict[int, Share | None]) 
     try:
         children[_fork(partial(_be_broker, orders, dropbox), dropbox)] = None
         rehearse(orders.rehearsed, orders.setting)
+        if orders.plug_in_devices:
+            import_module("gridbazaar.solvers.general")
         while (endpoint := dropbox.endpoint()) is None:
             _reap(children, dropbox)
             if _launcher_gone(0.01):

@@ -13,6 +13,7 @@ from gridbazaar.protocols import codec
 from gridbazaar.protocols.frames import Batch, Beat, Refused, Welcome
 from gridbazaar.protocols.messages import Close, FromOperator, Open, Quote
 from gridbazaar.scenario.schema import AgentSpec, Setting
+from gridbazaar.solvers.fast.response import warm_up
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,8 @@ def serve(link: Link, lanes: Lanes, wait: float, interrupted: str | None = None)
 def rehearse(specs: Iterable[AgentSpec], setting: Setting) -> None:
     """Load and compile the solvers that these agents need, before any deadline is running."""
     samples = {tuple(map(type, spec.devices)): spec for spec in specs if spec.devices}
-    plain = [spec.model_copy(update={"strategy": None, "options": {}}) for spec in samples.values()]
+    plain = [without_strategy(spec) for spec in samples.values()]
+    warm_up()
     host, horizon = Host(plain[:_REHEARSED], setting), setting.horizon(0)
     ones = horizon.full(1.0)
     ones.flags.writeable = False
@@ -67,6 +69,10 @@ def rehearse(specs: Iterable[AgentSpec], setting: Setting) -> None:
                 for name in host.participants
             ]
         )
+
+
+def without_strategy(spec: AgentSpec) -> AgentSpec:
+    return spec.model_copy(update={"strategy": None, "options": {}})
 
 
 def _take(batch: Batch, lanes: Lanes) -> Ending | None:

@@ -18,6 +18,7 @@ import cloudpickle
 from gridbazaar.agents.operator import Operator
 from gridbazaar.broker.floor import Exchange, Floor
 from gridbazaar.broker.fork_server import Dropbox, Orders, Share
+from gridbazaar.broker.hosting import without_strategy
 from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
 from gridbazaar.broker.link import Link
 from gridbazaar.broker.logs import listing
@@ -142,12 +143,12 @@ def _orders(scenario: Scenario, count: int, operator: Identity, broker: Identity
         shares = [Share(identities[n::count], _pickled(specs[n::count])) for n in range(count)]
     samples = {tuple(map(type, spec.devices)): spec for spec in specs}
     rehearsed = [
-        spec.model_copy(update={"strategy": None, "options": {}})
+        without_strategy(spec)
         for kinds, spec in samples.items()
         if all(kind.__module__.startswith("gridbazaar.devices.") for kind in kinds)
     ]
-    roster = Roster(operator.name, passes)
-    return Orders(scenario.setting, scenario.folder, broker, roster, shares, rehearsed)
+    roster, plug_ins = Roster(operator.name, passes), len(rehearsed) < len(samples)
+    return Orders(scenario.setting, scenario.folder, broker, roster, shares, rehearsed, plug_ins)
 
 
 def _pickled(specs: Sequence[AgentSpec]) -> bytes:

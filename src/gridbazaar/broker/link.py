@@ -31,7 +31,7 @@ class Link:
         greeting: Frame | None = None,
     ) -> None:
         """`wait` is how long the broker may be out of reach. `greeting` replaces the Hello."""
-        self._broker, self._wait, self._greeting = broker, wait, greeting
+        self._broker, self.wait, self._greeting = broker, wait, greeting
         self._identities = {identity.name: identity for identity in identities}
         self._context = zmq.Context()
         self._down_since: float | None = time.monotonic()
@@ -59,10 +59,10 @@ class Link:
             self._hung_up(recv_monitor_message(self._monitor)["event"])
         elif dialled not in self._identities:
             self._redial()
-        if self._down_since is not None and time.monotonic() - self._down_since > self._wait:
+        if self._down_since is not None and time.monotonic() - self._down_since > self.wait:
             hint = "; it hangs up, so it may be another site's" if self._was_hung_up_on else ""
             raise UnreachableError(
-                f"the broker at {self._broker.endpoint} was out of reach for {self._wait:g} s{hint}"
+                f"the broker at {self._broker.endpoint} was out of reach for {self.wait:g} s{hint}"
             )
         return frames
 
@@ -104,7 +104,7 @@ class Link:
             self._give_up({self._caller}, "the broker does not know its key")
         else:
             if self.up:
-                log.warning("lost the broker; trying again for %g s", self._wait)
+                log.warning("lost the broker; trying again for %g s", self.wait)
             self._was_hung_up_on = not self.up
             time.sleep(_REDIAL_SECONDS)
         self._redial()

@@ -19,7 +19,7 @@ from gridbazaar.plugins import reference_to
 from gridbazaar.scenario.agent_reader import AgentReader
 from gridbazaar.scenario.schema import AgentSpec, Member, Setting
 from gridbazaar.scenario.validation import validated
-from gridbazaar.timeline import Timeline
+from gridbazaar.timeline import Timeline, Units
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class _Listed:
     """Series as a folder holds them: a number or a list, never a file."""
 
     slots: int
+    units: Units
 
     def resolve(self, written: object, quantity: Quantity) -> Array:
         if isinstance(written, Mapping):
@@ -73,11 +74,13 @@ def read_residents(folders: Sequence[Path]) -> list[Resident]:
 def read_setting(written: Mapping[str, Any]) -> Setting:
     with located("time"):
         time = validated(Timeline, written.get("time"))
-    return validated(Setting, {**written, "time": time}, _Listed(time.count))
+    with located("units"):
+        units = validated(Units, written.get("units", {}))
+    return validated(Setting, {**written, "time": time}, _Listed(time.count, units))
 
 
 def read_spec(written: dict[str, Any], setting: Setting, folder: Path) -> AgentSpec:
-    return AgentReader(setting, _Listed(setting.time.count), folder).read(written)
+    return AgentReader(setting, _Listed(setting.time.count, setting.units), folder).read(written)
 
 
 def plain(model: BaseModel, without: set[str] | None = None) -> dict[str, Any]:

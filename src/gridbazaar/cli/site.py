@@ -55,6 +55,7 @@ def deploy(
 ) -> None:
     """Write a folder for the broker and for each participant, with its own key."""
     from gridbazaar.broker import deploy as sites
+    from gridbazaar.broker.hosting import rehearse
     from gridbazaar.broker.logs import listing
     from gridbazaar.scenario.loader import load_scenario
 
@@ -62,6 +63,8 @@ def deploy(
     for warning in loaded.warnings:
         warn(warning)
     changes = sites.deploy(loaded, out, broker, rekey or ())
+    # The solvers are compiled on first use. Done here, it does not delay this machine's agents.
+    rehearse(loaded.participants, loaded.setting)
     say(f"{loaded.name}: {len(loaded.agents)} agents in {out}, at {changes.endpoint}", "bold green")
     groups = {"New keys": changes.new_keys, "Kept keys": changes.kept, "Revoked": changes.revoked}
     for title, names in groups.items():
