@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
+from math import isclose
 
 from gridbazaar.arrays import Array
 from gridbazaar.errors import InputError
@@ -54,12 +55,9 @@ class Unit:
 
     def convert(self, values: Array, units: Units) -> Array:
         # Dividing by 1000 gives the decimals that people expect; multiplying by 0.001 does not.
-        factor = self.factor_to(units)
-        return (
-            (values - self.zero) * factor
-            if factor >= 1
-            else (values - self.zero) / round(1 / factor, 9)
-        )
+        factor, values = self.factor_to(units), values - self.zero
+        divisor = round(1 / factor)
+        return values / divisor if isclose(divisor * factor, 1) else values * factor
 
 
 _OTHER = {

@@ -11,7 +11,7 @@ ABBREVIATIONS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "cet": 1, "mez"
 ABBREVIATIONS |= {"mesz": 2, "eet": 2, "eest": 3, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
 ABBREVIATIONS |= {"edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
 # In a header "CET" stands for the zone, summer time included.
-_HEADER_ZONES = {"cet": "Europe/Brussels", "eet": "Europe/Helsinki", "wet": "Europe/Lisbon"}
+_HEADER_ZONES = {"cet": "CET", "eet": "EET", "wet": "WET"}
 _HEADER_ZONES |= {"utc": "UTC", "gmt": "UTC", "aest": "+10:00"}
 _IN_HEADER = re.compile(rf"(?:utc|gmt)\s?[+-][\d:]+|(?<![a-z])(?:{'|'.join(_HEADER_ZONES)})\b|utc$")
 
