@@ -1,5 +1,7 @@
 """The command line. Commands import the heavy modules only when they run."""
 
+import gc
+import os
 import sys
 
 import typer
@@ -29,6 +31,10 @@ for module in (run, check, examples, reproduce, report, site, sweep, check_strat
 
 
 def main() -> None:
+    # OpenBLAS's idle threads spin on the cores that the agents' solvers need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A run keeps millions of small objects and makes few cycles, so collect seldom.
+    gc.set_threshold(200_000, 20, 20)
     try:
         app(prog_name="gridbazaar")
     except GridbazaarError as error:
