@@ -11,12 +11,12 @@ upper voltage limit binds. In other slots it is replaced by its tangent at the A
 
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from gridbazaar.arrays import Array, Indices, Mask
 from gridbazaar.devices.base import Constraint, Expression
+from gridbazaar.devices.lazy import cp
 from gridbazaar.devices.network.layout import Layout
 from gridbazaar.devices.network.tangent import Tangent
 
