@@ -61,8 +61,9 @@ def file_rows(
         with located(place):
             row = _TRANSLATIONS[table](cells, per_megawatt)
         if table in ("lines", "transformers"):
-            row["element"] = cells.text("line", "trafo", "index", "") or str(position)
-            row["name"] = row["name"] or (row["element"] if table == "lines" else None)
+            label = cells.text("line", "trafo", "index", "")
+            row["element"] = label or str(position)
+            row["name"] = row["name"] or (label if table == "lines" else None)
         ignored |= {
             column: None
             for column, cell in cells.left.items()
