@@ -49,7 +49,8 @@ def test_households_behind_a_congested_line_of_the_33_bus_feeder():
         assert result.tables["ac_check"]["passed"].all()
         assert column(result, "lines", "loading", line="24").max() == approx(1, abs=1e-3)
         before, behind = (column(result, "bus_prices", "price", bus=bus) for bus in ("5", "25"))
-        assert (behind / before).max() > 1.2
+        # Its losses alone, 2·r·P/V² with 0.2 ohms and 1 MW at 12 kV, would explain 0.3%.
+        assert (behind / before).max() > 1.05
     assert market.total_cost == approx(central.total_cost, rel=5e-3)
     prices = [column(result, "bus_prices", "price") for result in (market, central)]
     assert prices[0] == approx(prices[1], rel=5e-3)

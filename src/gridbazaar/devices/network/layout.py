@@ -22,7 +22,7 @@ class Layout:
         self.slots, self.first = slots, first
         self._place = {bus.name: place for place, bus in enumerate(network.buses)}
         self.buses, self.slack = len(self._place), self._place[network.slack]
-        self.base = sum(connection.size for connection in network.connections) or 1.0
+        self.base = sum(c.size for c in network.connections if c.bus != network.slack) or 1.0
         """The power that is one per unit."""
         self.min_voltage = np.array([bus.min_voltage for bus in network.buses])
         self.max_voltage = np.array([bus.max_voltage for bus in network.buses])
@@ -39,6 +39,8 @@ class Layout:
 
     def typical_flows(self) -> Array:
         """What lies beyond each line, seen from the slack."""
+        if len(self.start) >= self.buses:  # With tie lines, anything may pass anywhere.
+            return np.clip(self.limit, _SMALLEST_FLOW, 1)
         order, parent = csgraph.breadth_first_order(self._graph(), self.slack, directed=False)
         beyond = self._sizes.copy()
         for bus in order[:0:-1]:

@@ -24,7 +24,7 @@ MISMATCH_TOLERANCE = 1e-5
 _VOLTS, _WATTS = 1e3, 1e6
 _SWITCH_REACTANCE = 1e-8
 _STIFF_SOURCE = 1e20
-_LEAST_PEAK = 0.01
+_LEAST_PEAK = 1e-3
 
 
 @dataclass(frozen=True)

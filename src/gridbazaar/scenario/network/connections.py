@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridbazaar.arrays import Array, largest
+from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.battery import Battery
 from gridbazaar.devices.curtailment import Curtailment
@@ -56,6 +56,7 @@ def reconnected(scenario: Scenario, outages: Mapping[str, Iterable[int]] | None 
         with located(f"agent '{agent.name}'"):
             bus = bus_of.get(str(agent.bus), str(agent.bus))
             groups[bus][_rule(agent)].append(_able_to_shed(agent, network.lost_load, horizon))
+    sizes = _sizes(scenario.agents, horizon)
     connections: list[Connection] = []
     agents: dict[str, AgentSpec] = {}
     for bus, by_rule in groups.items():
@@ -63,7 +64,8 @@ def reconnected(scenario: Scenario, outages: Mapping[str, Iterable[int]] | None 
         rules = sorted(by_rule, key=lambda rule: (rule.dispatched, abs(rule.ratio))) or [Rule()]
         for place, rule in enumerate(rules, start=1):
             name = bus if place == 1 else f"{bus}/{place}"
-            connections.append(_connection(name, bus, rule, by_rule[rule], horizon))
+            size = sum(sizes[agent.name] for agent in by_rule[rule])
+            connections.append(_connection(name, bus, rule, size, by_rule[rule], horizon))
             agents |= {a.name: a.model_copy(update={"bus": name}) for a in by_rule[rule]}
     with located("network"):
         network = _fitted(network, connections, _tied(groups[network.slack][Rule()], horizon))
@@ -120,7 +122,7 @@ def _able_to_shed(agent: AgentSpec, lost_load: Array | None, horizon: Horizon) -
 
 
 def _connection(
-    name: str, bus: str, rule: Rule, agents: Sequence[AgentSpec], horizon: Horizon
+    name: str, bus: str, rule: Rule, size: float, agents: Sequence[AgentSpec], horizon: Horizon
 ) -> Connection:
     devices = [device for agent in agents for device in agent.devices]
     source = _total(_most_output(d, horizon) for d in devices if isinstance(d, _FORMING))
@@ -138,7 +140,7 @@ def _connection(
         reactive_ratio=rule.ratio,
         dispatched=rule.dispatched,
         reactive=reactive,
-        size=sum(_size(agent, horizon) for agent in agents),
+        size=size,
         source=source,
         island_reactive=spare,
     )
@@ -157,10 +159,15 @@ def _most_output(device: Device, horizon: Horizon) -> Array:
     return -limits.lower if limits else horizon.zeros()
 
 
-def _size(agent: AgentSpec, horizon: Horizon) -> float:
-    """The limits of a grid or a generator may lie far above anything that flows."""
-    known = [d.limits(horizon) for d in agent.devices if not isinstance(d, Grid | Generator)]
-    return max((largest([limits.lower, limits.upper]) for limits in known if limits), default=0.0)
+def _sizes(agents: Sequence[AgentSpec], horizon: Horizon) -> dict[str, float]:
+    """Roughly each agent's most power. A limit may lie far above what the others can match."""
+    ranges = [[r for d in agent.devices if (r := d.limits(horizon))] for agent in agents]
+    taken = np.array([sum(max(r.upper.max(), 0) for r in known) for known in ranges])
+    given = np.array([sum(max(-r.lower.min(), 0) for r in known) for known in ranges])
+    sizes = np.minimum(np.maximum(taken, given), min(taken.sum(), given.sum()) or np.inf)
+    typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    sizes[[not agent.devices for agent in agents]] = typical
+    return {agent.name: float(size) for agent, size in zip(agents, sizes, strict=True)}
 
 
 def _total(series: Iterable[Array]) -> Array | None:
