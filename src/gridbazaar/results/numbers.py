@@ -40,6 +40,8 @@ def column_texts(column: "pd.Series[Any]", decimals: int | None = None) -> list[
             decimals = 0
         elif largest >= 1e-3:
             decimals = _decimals(sizes[sizes > 1e-7 * largest].tolist())
+            while decimals > 2 and (sizes.round(decimals) == sizes.round(decimals - 1)).all():
+                decimals -= 1
     return [figure(value, decimals) for value in values.tolist()]
 
 
