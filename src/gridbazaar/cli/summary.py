@@ -28,6 +28,8 @@ def conclude(summary: Mapping[str, Any], folder: Path) -> None:
     before = summary.get("baselines", {}).get("alone", {})
     say(f"  Peak supply      {_beside(summary, before, 'peak', ' ' + units['power'])}")
     say(f"  Peak to average  {_beside(summary, before, 'peak_to_average')}")
+    if network := summary.get("network"):
+        say(f"  AC check         {_ac_check(network, units['power'])}")
     if "savings" in summary:
         out.print(_savings(summary["savings"], units["currency"]))
     say(f"Results are in {folder}")
@@ -36,6 +38,13 @@ def conclude(summary: Mapping[str, Any], folder: Path) -> None:
 def _beside(now: Mapping[str, Any], before: Mapping[str, Any], key: str, unit: str = "") -> str:
     shown = "-" if now[key] is None else f"{now[key]:,.2f}{unit}"
     return f"{shown} ({before[key]:,.2f}{unit} with no market)" if before.get(key) else shown
+
+
+def _ac_check(network: Mapping[str, Any], unit: str) -> str:
+    findings = [f"losses {network['losses']:,.6g} {unit}h"]
+    if network["lowest_voltage"] is not None:
+        findings.append(f"lowest voltage {network['lowest_voltage']:.6f} pu")
+    return f"{network['ac_check']}: {', '.join(findings)}"
 
 
 def _savings(savings: Mapping[str, Mapping[str, float]], currency: str) -> Table:

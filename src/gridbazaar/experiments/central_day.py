@@ -42,10 +42,13 @@ class CentralDay:
 
     def solve(self, draws: Array) -> None:
         try:
-            self._equilibrium()
+            self._solve(draws)
         except InfeasibleError:
             first, gap = self._horizon.first, self._problem.least_gap()
             raise cannot_balance(self._setting, first, self._book.markets, gap) from None
+
+    def _solve(self, draws: Array) -> None:
+        self._equilibrium()
         self._note_bound(float(self._problem.cost.value))
         rounded = self._round_many_appliances(draws)
         if any(largest(c.value - np.round(c.value)) > 1e-6 for c in self._problem.choices):
