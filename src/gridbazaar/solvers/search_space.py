@@ -122,14 +122,7 @@ class SearchSpace:
         )
         self.origin = self.lower * self._spills[:, None, None]
         """Where each variable counts from: a renewable's is the power that it spills."""
-        self._most_generated = sum(
-            (
-                device.max * device.available if isinstance(device, Generator) else -device.required
-                for device in devices
-                if isinstance(device, Generator | ReserveRequirement)
-            ),
-            sum((a.lower for a in fixed if isinstance(a.device, Generator)), horizon.zeros()),
-        )
+        self._most_generated = _most_generated(devices, fixed, horizon)
 
     def evaluate(self, population: Array) -> Array:
         """Repair the population in place, and give each particle's cost: infinite if it died."""
@@ -146,7 +139,8 @@ class SearchSpace:
             if self._horizon.reserve:
                 generated = -power[self._generates].sum(axis=0)
                 alive &= generated <= self._most_generated[slot] + self._slack
-            memories = list(map(lambda a, m, p: a.remember(m, p), self._axes, memories, power))
+            for row, axis in enumerate(self._axes):
+                memories[row] = axis.remember(memories[row], power[row])
         costs = (self._cost_of(a, rows.T) for a, rows in zip(self._axes, population, strict=True))
         return np.where(alive, sum(costs, self._fixed_cost), np.inf)
 
@@ -171,3 +165,11 @@ class SearchSpace:
         """The device's own cost, for any number of schedules at once."""
         hourly = axis.device.incurred(Plan(power, self._horizon.zeros()), self._horizon)
         return self._horizon.hours * hourly.sum(axis=-1)
+
+
+def _most_generated(devices: Sequence[Device], fixed: Sequence[_Axis], horizon: Horizon) -> Array:
+    """What the searched generators may make together and still leave the reserve."""
+    capacity = [d.max * d.available for d in devices if isinstance(d, Generator)]
+    taken = [-axis.lower for axis in fixed if isinstance(axis.device, Generator)]
+    taken += [d.required for d in devices if isinstance(d, ReserveRequirement)]
+    return sum(capacity, horizon.zeros()) - sum(taken, horizon.zeros())

@@ -46,7 +46,7 @@ def reproduce(mode: Mode = "mesa") -> Study:
             "are read from the sweeps below, so they are only as fine as their steps.",
             _statements(results, types, dearer),
             [
-                stacked(supply(results[name]), f"Supply, {name} (Figure {number})", "kW")
+                stacked(supply(results[name]), f"Figure {number} (stand-in): {name}", "kW")
                 for number, name in enumerate(list(_CHANGES)[:3], start=1)
             ],
         ),
@@ -71,7 +71,8 @@ def reproduce(mode: Mode = "mesa") -> Study:
     }
     lead = (
         "The paper's wind draws and reserve are not given, so its charts can be matched only in "
-        f"direction. With stand-ins the base case costs {results['base'].total_cost:,.2f} £."
+        f"direction. With stand-ins the base case costs {results['base'].total_cost:,.2f} £, net "
+        "of the users' benefit and the surplus wind that is sold."
     )
     return paper_study("Brooks, Jiang and Sun: elastic demand and wind", lead, sections, _STAND_INS)
 

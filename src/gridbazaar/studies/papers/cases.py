@@ -18,19 +18,18 @@ from gridbazaar.studies.study import Study
 
 Source: TypeAlias = dict[str, Any]
 
-# Published tables have more digits than a market's usual tolerance gives.
-TOLERANCE = 1e-6
-
 
 @dataclass(frozen=True)
 class Cases:
     name: str
     mode: Mode
+    tolerance: float = 1e-6
+    """Published tables have more digits than a market's usual tolerance gives."""
 
     def source(self, **changes: Mapping[str, Any]) -> Source:
         """The scenario as written, with new fields for every device of each kind that is named."""
         source = copy.deepcopy(_as_written(self.name))
-        source["market"] |= {"tolerance": TOLERANCE, **changes.pop("market", {})}
+        source["market"] |= {"tolerance": self.tolerance, **changes.pop("market", {})}
         for kind, fields in changes.items():
             for device in devices(source, kind):
                 device.update(fields)

@@ -13,7 +13,7 @@ _STAND_INS = (
 
 
 def reproduce(mode: Mode = "mesa") -> Study:
-    first, second = Cases("nwulu-1", mode), Cases("nwulu-2", mode)
+    first, second = Cases("nwulu-1", mode), Cases("nwulu-2", mode, tolerance=1e-4)
     base = first.result()
     sections = first_case.sections(first, base) | second_case.sections(second)
     lead = (

@@ -1,5 +1,5 @@
 # Figures published in N. I. Nwulu and X. Xia, "Optimal dispatch for a microgrid incorporating
-# renewables and demand response", Renewable Energy (2016), by the number of their table.
+# renewables and demand response", Renewable Energy, by the number of their table.
 
 # Case 1, by customer.
 table 8:
