@@ -27,6 +27,7 @@ def test_every_device_is_described(validator):
     parts = validator.schema["$defs"].values()
     kinds = {part.get("properties", {}).get("kind", {}).get("const") for part in parts}
     assert kinds - {None} == set(DEVICES)
+    assert validator.schema["$defs"]["PV"]["properties"]["power"]["description"]
 
 
 @pytest.mark.parametrize(

@@ -48,6 +48,8 @@ def test_a_stated_code_page(bench):
         f"exported,time,load\n2025-04-01 09:00,{A},1.5\n2025-04-01 09:00,{B},2.25",
         f"time,Wh\nTotal,3750\n{A},1500\n{B},2250",
         f"Real-time load (W),time\n1500,{A}\n2250,{B}",
+        f"time,load\n-,-\n{A},1.5\n{B},2.25",
+        f"time,Load (K Wh)\n{A},1.5\n{B},2.25",
         "load\n1.5\n2.25\n",
         "load\n1,5\n2,25\n",
         "1.5\n2.25",
@@ -134,6 +136,11 @@ def test_a_row_per_day(bench, labels):
     days = [[f"2025-03-{13 + day}", *range(24 * day, 24 * day + 24), 999] for day in (0, 1)]
     content = "\n".join(",".join(map(str, row)) for row in [["date", *labels, "Total"], *days])
     assert bench.run(slots=48).read(content) == list(range(48))
+
+
+def test_a_row_per_day_from_right_to_left(bench):
+    content = "0:00,18:00,12:00,6:00,date\n4,3,2,1,2025-03-13"
+    assert bench.run(step="6h", slots=4).read(content) == [1, 2, 3, 4]
 
 
 def test_nem12(bench):

@@ -1,6 +1,9 @@
 """The scenario format as a JSON Schema for editors, drawn from the models that read it."""
 
+import ast
+import inspect
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 from pydantic import BaseModel
@@ -129,6 +132,19 @@ def _tidied(node: Any) -> Any:
     return {_BOUNDS.get(key, key): _tidied(value) for key, value in node.items()}
 
 
+def _field_notes(model: type) -> dict[str, str]:
+    """The docstrings under fields. Left to pydantic, reading them would slow every start-up."""
+    notes = {}
+    for base in reversed(model.__mro__):
+        if base.__module__.startswith("gridbazaar."):
+            body = ast.parse(inspect.getsource(base)).body[0]
+            for field, below in pairwise(ast.iter_child_nodes(body)):
+                match field, below:
+                    case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(note))):
+                        notes[name] = " ".join(note.split())
+    return notes
+
+
 class _Generator(GenerateJsonSchema):
     ignored_warning_kinds = {"skipped-choice", "non-serializable-default"}  # noqa: RUF012
 
@@ -137,6 +153,12 @@ class _Generator(GenerateJsonSchema):
 
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
+
+    def model_schema(self, schema: Any) -> Schema:
+        declared = super().model_schema(schema)
+        for name, note in _field_notes(schema["cls"]).items():
+            declared.get("properties", {}).get(name, {})["description"] = note
+        return declared
 
     def str_schema(self, schema: Any) -> Schema:
         numbers = {"type": ["string", "number"]} if schema.get("coerce_numbers_to_str") else {}

@@ -126,11 +126,11 @@ def _header(above: list[list[str]]) -> tuple[list[str], list[str]]:
 
 
 def _is_units_row(row: list[str], upper: list[str]) -> bool:
-    marked = any(is_unit(cell) or cell.startswith(("(", "[")) for cell in row)
+    marked = any(is_unit(cell) or cell == "-" or cell.startswith(("(", "[")) for cell in row)
     if not marked or len(upper) < len(row) or not upper[len(row) - 1]:
         return False
     # "Date,kWh" under "Meter,1234" is a header under export details.
-    under_names = all(kind_of(cell) in (Kind.WORD, Kind.BLANK) for cell in upper)
+    under_names = all(kind_of(cell) not in (Kind.NUMBER, Kind.DATE) for cell in upper)
     return not row[0] or (under_names and not _TIME_NAME.search(row[0].lower()))
 
 

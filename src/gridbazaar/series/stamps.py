@@ -106,7 +106,7 @@ def spread(days: Stamps, labels: list[str]) -> Stamps:
         times = np.arange(len(labels)) * DAY / len(labels)
     # Columns from 0:30 to 0:00 are named by their ends.
     ends = bool(times[0] > 0 and times[-1] % DAY == 0)
-    times[-1] = DAY if ends else times[-1]
+    times += DAY * np.cumsum(np.diff(times, prepend=0) < -DAY / 2)
     each = days.of(np.repeat(np.arange(len(days.wall)), len(times)))
     wall = each.wall + np.tile(times, len(days.wall))
     return replace(each, wall=wall, length=None, ends=ends, full_days=True)

@@ -176,7 +176,8 @@ class Table:
     def _labels(self) -> list[int]:
         """The columns that may name a series, also where the table holds only one."""
         words = [place for place, kind in enumerate(self._layout.kinds) if kind is Kind.WORD]
-        return [*self._keys, *words, *range(min(self._time.intervals, default=0))]
+        others = sorted({*range(len(self._layout.names))} - {*self._time.intervals})
+        return [*self._keys, *words, *(others if self._time.intervals else ())]
 
     @cached_property
     def _keys(self) -> list[int]:

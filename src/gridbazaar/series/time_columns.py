@@ -132,7 +132,8 @@ def _is_counter(layout: Layout, column: int, name: str) -> bool:
 
 def _intervals(layout: Layout, names: list[str], date: int | None) -> list[int]:
     if len(timed := [column for column, name in enumerate(names) if clocks(name)]) >= 4:
-        return timed
+        falling = np.median(np.diff([clocks(names[column])[0] for column in timed])) < 0
+        return timed[::-1] if falling else timed
     numbered = {
         n: int(match[1]) for n, name in enumerate(names) if (match := _INTERVAL.fullmatch(name))
     }

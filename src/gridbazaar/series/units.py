@@ -117,7 +117,8 @@ def is_unit(cell: str) -> bool:
 
 
 def _plain(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).strip().lower()
+    text = unicodedata.normalize("NFKC", text).strip().lower()
+    return re.sub(r"(?<![^\W_])([kmg])[ _](?=wh?\b)", r"\1", text)
 
 
 def _electric(match: re.Match[str] | None) -> Unit | None:
