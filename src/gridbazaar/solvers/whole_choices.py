@@ -20,10 +20,11 @@ from gridbazaar.arrays import Array, Indices
 from gridbazaar.errors import InfeasibleError, SolveError
 
 _ITERATIONS = 40
-# With few choices among many other variables, restarts and searches of sub-problems take most of
-# the time and find nothing that branching does not.
+# With few choices among many other variables, restarts, searches of sub-problems and further
+# threads take most of the time and find nothing that plain branching does not.
 _HIGHS: dict[str, Any] = {
     "output_flag": False,
+    "threads": 1,
     "mip_allow_restart": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rens": False,
@@ -109,7 +110,10 @@ class _OuterModel:
         highs.changeColsCost(len(whole), np.arange(len(whole)), self._c)
         highs.changeColsIntegrality(len(whole), np.arange(len(whole)), whole.astype(np.uint8))
         highs.addRows(len(upper), lower, upper, rows.nnz, rows.indptr, rows.indices, rows.data)
-        highs.run()
+        if highs.run() == highspy.HighsStatus.kError:
+            # HiGHS keeps the number of threads that its first caller asked for.
+            highs.setOptionValue("threads", 0)
+            highs.run()
         if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             raise InfeasibleError("no whole start times and on/off states fit")
         if not (found := highs.getSolution()).value_valid:

@@ -10,6 +10,7 @@ description: Six demand-response programs on a 14-bus microgrid, for two weeks. 
 seed: 1
 time: {step: 1h, slots: 336}
 units: {power: kW, currency: cent}
+market: {deadline: 120}
 programs:
   participation: 0.2
   base_price: 10

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from gridbazaar.results.page import Section
+from gridbazaar.runner import Mode
 from gridbazaar.scenario.loader import load_scenario
 from gridbazaar.studies.pool import LocalPool
 from gridbazaar.studies.programs.charts import LABELS
@@ -70,11 +71,11 @@ _STAND_INS = (
 )
 
 
-def reproduce(case: str | None = None) -> Study:
+def reproduce(mode: Mode | None = None, case: str | None = None) -> Study:
     """Both cases, or the one named."""
     with LocalPool() as pool:
         found = {
-            name: compare(load_scenario(f"imani-{name.removesuffix('-bus')}"), executor=pool)
+            name: compare(load_scenario(f"imani-{name.removesuffix('-bus')}"), mode, executor=pool)
             for name in ([case] if case else PUBLISHED)
         }
     return study(found)

@@ -44,6 +44,8 @@ class Measured:
     customer_profit: float
     """The enrolled load's gain over paying the base price for its usual consumption."""
     shed: float
+    proven: bool
+    """False if the search for the best commitment ended before it could prove its answer."""
 
 
 def measure(scenario: Scenario, result: Result) -> Measured:
@@ -59,6 +61,7 @@ def measure(scenario: Scenario, result: Result) -> Measured:
         penalties=penalties,
         customer_profit=incentives - penalties - forgone - extra_charges,
         shed=-float(devices.loc[is_shed, "energy"].sum()),
+        proven=result.summary.get("choices_proven", True),
     )
 
 

@@ -45,7 +45,7 @@ def stand_ins(forecast: Scenario) -> list[str]:
     defaults = {
         "participation": f"{programs.participation:.0%} of each fixed load takes part.",
         "elasticity": "The elasticities are those of Imani and others.",
-        "base_price": f"The base price is the supply's mean, {programs.base_price:.4g} {units.price}.",
+        "base_price": f"The base price is the mean, {programs.base_price:.4g} {units.price}.",
         "periods": f"The periods follow the load: low {_hours(programs.periods.low)}; "
         f"peak {_hours(programs.periods.peak)}.",
         "terms": unpriced and f"The terms of {unpriced} are multiples of the base price.",

@@ -72,6 +72,9 @@ def _answer(found: Comparison) -> str:
             f" This leaves out {failed} of {len(found.outcomes)} scenarios, with a probability of "
             f"{1 - kept:.1%}, because they did not clear."
         )
+    runs = [run for by_case in found.cleared.values() for run in by_case.values()]
+    if unproven := sum(not run.proven for run in runs):
+        answer += f" In {unproven} of {len(runs)} runs the commitment was not proven the best."
     return answer
 
 
@@ -162,4 +165,6 @@ def _commitment(found: Comparison) -> pd.DataFrame:
     market, exact = (run.operation if isinstance(run, Measured) else np.nan for run in both)
     gap = 100 * (market - exact) / abs(exact) if exact else np.nan
     note = next((run for run in both if isinstance(run, str)), None)
+    if any(isinstance(run, Measured) and not run.proven for run in both):
+        note = note or "the central commitment was not proven the best"
     return pd.DataFrame([(market, exact, gap, note)], columns=columns)
