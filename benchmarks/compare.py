@@ -17,7 +17,6 @@ from community import write_repeated
 from measure import measured
 from with_clarabel import by_kind
 
-from gridbazaar.solvers.fast.response import warm_up
 
 HERE = Path(__file__).parent
 EXACT, ACCURACY = 1e-8, 1e-3
@@ -154,9 +153,9 @@ def main():
     options = parser.parse_args()
     options.homes.sort()
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-    warm_up()
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(options, Path(folder))
+        bench.command("street")  # Compiles the solvers, on a first run.
         for part in options.only:
             print_table(getattr(bench, part)())
 

@@ -1,6 +1,7 @@
 """Running a command, with its time and the peak memory of all its processes."""
 
 import json
+import os
 import subprocess
 import tempfile
 import threading
@@ -12,6 +13,8 @@ import psutil
 
 # Reading the memory of 300 processes is itself work, which is kept to this share of one core.
 _WATCHING = 0.03
+# An installed package has its byte code ready. The command line uses one BLAS thread, so all do.
+_ENVIRONMENT = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", "OPENBLAS_NUM_THREADS": "1"}
 
 
 class Measured(NamedTuple):
@@ -29,7 +32,9 @@ def measured(*command):
     peak, ended = [0], threading.Event()
     with tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
-        child = psutil.Popen(list(map(str, command)), stdout=subprocess.PIPE, stderr=errors)
+        child = psutil.Popen(
+            list(map(str, command)), stdout=subprocess.PIPE, stderr=errors, env=_ENVIRONMENT
+        )
         watcher = threading.Thread(target=_watch, args=(child, peak, ended), daemon=True)
         watcher.start()
         output, _ = child.communicate()

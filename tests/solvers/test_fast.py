@@ -265,6 +265,16 @@ def test_an_answer_does_not_depend_on_its_batch():
         assert np.array_equal(alone[ENERGY], answer[ENERGY])
 
 
+def test_a_committed_answer_leaves_no_choice_open():
+    for seed in range(150):
+        dice = Dice(seed, horizon_of(12))
+        devices, quote = dice.agent(dice.pick(*FAMILIES)), dice.quote(commitment=1)
+        problem = OwnProblem(devices, dice.horizon)
+        problem.solve(quote)
+        again = commit(problem.devices, problem.plans(), dice.horizon, quote.price, 0.5)
+        assert all(new is old for new, old in zip(again, problem.devices, strict=True)), seed
+
+
 def test_a_limit_far_beyond_any_flow_costs_no_digits():
     dice = Dice(0, horizon_of(6))
     full = dice.horizon.full

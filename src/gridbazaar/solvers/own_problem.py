@@ -59,11 +59,12 @@ class OwnProblem:
 
     def _conclude(self, quote: Quote, power: Array | None) -> Amounts | None:
         """The answer, given the compiled one if any. None if new choices call for another solve."""
-        if power is None:
-            amounts = self._solve_generally(quote)
+        if power is None or self._fast is None:
+            amounts, whole = self._solve_generally(quote), not quote.commitment
         else:
             amounts, self._answered = {ENERGY: power}, self._fast
-        if not quote.commitment:
+            whole = not quote.commitment or self._fast.is_whole()
+        if whole:
             return amounts
         price = marginal_price(quote, amounts[ENERGY])
         chosen = commit(self._devices, self.plans(), self.horizon, price, quote.draw)

@@ -113,7 +113,7 @@ def _uninterruptible(run: Uninterruptible, horizon: Horizon) -> Blocks:
     profile, shape = run.profile(horizon), horizon.zeros()
     shape[: len(profile)] = profile / run.power
     # The daily total already bounds each start, so its own bound is kept out of the way.
-    upper = np.where(run.starts(horizon), 2 * run.power, 0.0)
+    upper = np.where(run.starts(horizon), 1.1 * run.power, 0.0)
     return [Block(0.0, upper, run.discomfort(horizon) / run.power, shape, RUN, amount=run.power)]
 
 

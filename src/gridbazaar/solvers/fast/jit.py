@@ -9,13 +9,34 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_KERNEL_FILES = ("layout", "jit", "tariff", "curves", "chain", "program", "skyline", "interior")
+_KERNEL_FILES = (
+    "layout",
+    "jit",
+    "tariff",
+    "curves",
+    "chain",
+    "program",
+    "skyline",
+    "interior",
+    "newton",
+)
+_INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_REGROUP = {"reassoc", "nsz"}
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that only other kernels call."""
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    """Compile a function that only kernels call. It makes no array, so it counts no references."""
+    return cast(Function, numba.njit(_nrt=False, **_INTERNAL)(function))
+
+
+def reduction(function: Function) -> Function:
+    """A kernel whose sums may be regrouped into vector lanes, the same way on every call."""
+    return cast(Function, numba.njit(_nrt=False, fastmath=_REGROUP, **_INTERNAL)(function))
+
+
+def allocating(function: Function) -> Function:
+    """A kernel that makes arrays."""
+    return cast(Function, numba.njit(_nrt=True, **_INTERNAL)(function))
 
 
 def entry_point(function: Function) -> Function:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridbazaar.arrays import Array, Indices
-from gridbazaar.solvers.fast.jit import kernel
+from gridbazaar.solvers.fast.jit import allocating, kernel
 from gridbazaar.solvers.fast.layout import (
     AMOUNT,
     ANCHOR,
@@ -49,7 +49,7 @@ class Program(NamedTuple):
     """How many variables and entries there are so far."""
 
 
-@kernel
+@allocating
 def assemble(series: Array, traits: Array, terms: Array, days: Indices) -> tuple[Program, float]:
     """The blocks' variables come first, in order. Also returns the devices' largest power."""
     blocks, _, slots = series.shape
@@ -93,7 +93,7 @@ def read_answer(series: Array, traits: Array, solution: Array, values: Array, ne
                 net[slot] += -value if kind == DISCHARGE else value
 
 
-@kernel
+@allocating
 def _number_rows(days: Indices, per_slot: int, per_day: int) -> tuple[Indices, Indices, int]:
     """For each slot, its own first row, and that of its day's totals or else −1."""
     slot_row, day_row = np.empty(len(days), np.intp), np.empty(len(days), np.intp)
@@ -169,7 +169,7 @@ def _add_block(
     sizes[0], sizes[1] = column, used
 
 
-@kernel
+@allocating
 def _add_meter(program: Program, terms: Array, slot_row: Indices) -> float:
     """A variable for each step of the tariff, measured from its point nearest to the anchor."""
     variables, columns, rows, entries, totals, sizes = program
@@ -182,7 +182,7 @@ def _add_meter(program: Program, terms: Array, slot_row: Indices) -> float:
     for slot, row in enumerate(slot_row):
         anchor, stiffness = terms[ANCHOR, slot], terms[STIFFNESS, slot]
         # The devices' own limits bound the meter. A second bound in the same place would stall.
-        power, top = least[row] - size / 2, most[row] + size / 2
+        power, top = least[row] - size / 16, most[row] + size / 16
         totals[row] += min(max(anchor, power), top)
         while power < top:
             price, end = step_from(terms, slot, power, top)
@@ -198,7 +198,7 @@ def _add_meter(program: Program, terms: Array, slot_row: Indices) -> float:
     return size
 
 
-@kernel
+@allocating
 def _reach(program: Program) -> tuple[Array, Array]:
     """Bounds on what the devices add up to in each row."""
     variables, columns, rows, entries, totals, sizes = program

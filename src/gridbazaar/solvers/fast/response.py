@@ -19,15 +19,15 @@ from gridbazaar.solvers.fast.layout import CHARGE, DISCHARGE, PLAIN, STORED
 
 Job: TypeAlias = tuple["FastResponse", Quote]
 
-_AGENTS_PER_CALL = {"chain": 256, "interior": 16}
+_AGENTS_PER_CALL = {"chain": 256, "interior": 24}
 """By method: a few milliseconds of work, which is worth handing to a thread."""
 _MOST_THREADS = 8
+# A battery that burns less than this share of its capacity in a slot has no direction to choose.
+_IDLE = 1e-8
 
 
 class FastResponse:
     """Holds an agent's devices as blocks, and their values in its last answer."""
-
-    __slots__ = ("_devices", "_spans", "horizon", "method", "series", "traits", "values")
 
     def __init__(self, devices: Sequence[Device], horizon: Horizon) -> None:
         self._devices, self.horizon = devices, horizon
@@ -44,11 +44,24 @@ class FastResponse:
         linked = [block.kind for block in blocks if block.kind != PLAIN]
         self.method = "chain" if linked in ([], [CHARGE, DISCHARGE, STORED]) else "interior"
         self.values: Array = self.series[:, 0]
+        self._undecided = any(device.lumpy and device.decided is None for device in devices)
+        self._batteries = [
+            (span.start, _IDLE * device.discharge_efficiency * device.capacity / horizon.hours)
+            for device, span in zip(devices, self._spans, strict=True)
+            if isinstance(device, Battery)
+        ]
 
     @staticmethod
     def covers(devices: Sequence[Device], horizon: Horizon) -> bool:
         return all(
             type(device) in TRANSLATIONS and not device.extra_limits(horizon) for device in devices
+        )
+
+    def is_whole(self) -> bool:
+        """Whether the last answer surely leaves no device a choice to make. It is quick to ask."""
+        return not self._undecided and all(
+            np.minimum(self.values[charge], self.values[charge + 1]).max() <= idle
+            for charge, idle in self._batteries
         )
 
     def plans(self) -> list[Plan]:

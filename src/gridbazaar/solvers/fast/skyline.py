@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridbazaar.arrays import Array
-from gridbazaar.solvers.fast.jit import kernel
+from gridbazaar.solvers.fast.jit import allocating, kernel
 
 Places = NDArray[np.uint32]
 """Unsigned, which spares every look-up a test for counting from the end."""
@@ -25,7 +25,7 @@ class Skyline(NamedTuple):
     entries: Array
 
 
-@kernel
+@allocating
 def empty_skyline(first: Places) -> Skyline:
     origin, used = np.empty(len(first), np.uint32), 0
     for row in range(len(first)):
