@@ -17,7 +17,6 @@ from community import write_repeated
 from measure import measured
 from with_clarabel import by_kind
 
-
 HERE = Path(__file__).parent
 EXACT, ACCURACY = 1e-8, 1e-3
 PARTS = ("sizes", "processes", "longe", "pypsa")
