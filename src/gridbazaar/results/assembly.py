@@ -2,9 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
-from importlib.metadata import PackageNotFoundError, version
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +11,9 @@ from gridbazaar.arrays import Array
 from gridbazaar.market.outcome import DayOutcome, Round
 from gridbazaar.results import device_tables, tables
 from gridbazaar.results.baseline import Baseline, baselines
-from gridbazaar.results.result import FORMAT, Result
-from gridbazaar.scenario.schema import Member, Scenario, Setting
+from gridbazaar.results.result import Result
+from gridbazaar.results.summary import network_figures, peak_figures, run_summary
+from gridbazaar.scenario.schema import AgentSpec, Member, Scenario, Setting
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class Record:
 def operator_result(
     setting: Setting, members: Sequence[Member], record: Record, mode: str
 ) -> Result:
-    """What the operator knows: net power and money, but no device and no cost."""
+    """What the operator knows: net power and money, but no device and no cost but its own."""
     return _result(setting, members, {member.name: member.kind for member in members}, record, mode)
 
 
@@ -54,8 +52,8 @@ def _result(
 ) -> Result:
     days = [day for day in record.days if day.status == "converged"]
     slots = tables.SlotTables(setting.time)
-    specs = {agent.name: agent for agent in scenario.agents} if scenario else {}
-    histories = record.histories if scenario else {}
+    specs = {member.name: member for member in members if isinstance(member, AgentSpec)}
+    histories = {name: record.histories[name] for name in specs.keys() & record.histories.keys()}
     found = list(device_tables.entries(days, list(types), specs, histories))
     further = {
         "load": _load(slots, days, members),
@@ -67,9 +65,11 @@ def _result(
     further = {name: table for name, table in further.items() if len(table)}
     if scenario and days:
         further["devices"] = device_tables.devices(found, setting.time.hours)
-    summary = _summary(setting, record, mode, len(members))
+    summary = run_summary(setting, record.days, len(record.rounds), mode, len(members))
     if summary["status"] == "converged":
-        summary |= _shape(further["load"]["supplied"].to_numpy())
+        summary |= peak_figures(further["load"]["supplied"].to_numpy())
+        if "ac_check" in further:
+            summary["network"] = network_figures(further["ac_check"], setting.time.hours)
     return Result(
         summary,
         tables.prices(slots, days),
@@ -78,47 +78,6 @@ def _result(
         tables.rounds(record.rounds),
         further,
     )
-
-
-def _summary(setting: Setting, record: Record, mode: str, agents: int) -> dict[str, Any]:
-    last, time = record.days[-1], setting.time
-    causes = {name: cause for day in record.days for name, cause in day.missing.items()}
-    return {
-        "format": FORMAT,
-        "gridbazaar": _release(),
-        "name": setting.name,
-        "description": setting.description,
-        "status": last.status,
-        "reason": last.reason,
-        "rounds": len(record.rounds),
-        "total_cost": None,
-        "peak": None,
-        "peak_to_average": None,
-        "missing": sorted(last.missing),
-        "faults": causes,
-        "warnings": [],
-        "mode": mode,
-        "mechanism": setting.market.mechanism,
-        "tolerance": setting.market.tolerance,
-        "seed": setting.seed,
-        "agents": agents,
-        "start": time.first.isoformat() if time.start else None,
-        "slots": time.count,
-        "days": time.clearings,
-        "days_settled": sum(day.status == "converged" for day in record.days),
-        "step_hours": time.hours,
-        "zone": time.zone,
-        "units": setting.units.model_dump(),
-        **last.details,
-    }
-
-
-@cache
-def _release() -> str | None:
-    try:
-        return version("gridbazaar")
-    except PackageNotFoundError:
-        return None
 
 
 def _load(
@@ -138,13 +97,6 @@ def _load(
     )
 
 
-def _shape(supplied: Array) -> dict[str, float | None]:
-    drawn = np.maximum(supplied, 0)
-    peak = float(drawn.max())
-    is_real = peak > 1e-5 * np.abs(supplied).max()
-    return {"peak": peak, "peak_to_average": peak / float(drawn.mean()) if is_real else None}
-
-
 def _add_baselines(result: Result, worlds: Mapping[str, Baseline]) -> None:
     if not worlds:
         return
@@ -155,7 +107,7 @@ def _add_baselines(result: Result, worlds: Mapping[str, Baseline]) -> None:
         bills[f"baseline_{name}"] = present.map(world.paid).astype(float)
         result.tables["load"][f"baseline_{name}"] = world.imports
     result.summary["baselines"] = {
-        name: _shape(world.imports)
+        name: peak_figures(world.imports)
         | {"utility_margin": world.margin, "within_limit": world.within_limit}
         for name, world in worlds.items()
     }
