@@ -3,7 +3,7 @@
     python benchmarks/processes.py SCENARIO [--processes N]
 
 Memory is the peak of the proportional set size, summed over this process and all below it, so a
-shared page counts once. It is sampled in a run of its own, since sampling takes time. Linux only.
+shared page counts once. The market stands still while it is sampled, and that time is left out.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import psutil
 
 import gridbazaar
 
-_SAMPLE_EVERY = 20
+_SAMPLE_EVERY = 50
 
 
 def timed(scenario, mode, **options):
@@ -36,14 +36,16 @@ def main():
     parser.add_argument("scenario")
     parser.add_argument("--processes", type=int)
     options = parser.parse_args()
-    scenario, samples = gridbazaar.load_scenario(options.scenario), []
+    scenario, samples, pauses = gridbazaar.load_scenario(options.scenario), [], []
 
     def sample(played):
         if played.round % _SAMPLE_EVERY == 1 or played.phase == "balance":
+            start = time.perf_counter()
             samples.append(family_memory())
+            pauses.append(time.perf_counter() - start)
 
-    timed(scenario, "processes", processes=options.processes, on_round=sample)
-    apart, seconds = timed(scenario, "processes", processes=options.processes)
+    apart, seconds = timed(scenario, "processes", processes=options.processes, on_round=sample)
+    seconds -= sum(pauses)
     together, in_process = timed(scenario, "mesa")
     memory, count = max(samples)
     gap = (apart.prices["price"] - together.prices["price"]).abs().max()
