@@ -18,6 +18,7 @@ from gridbazaar.studies.study import Study
 
 @dataclass(frozen=True)
 class Published:
+    scenario: str
     ranking: tuple[str, ...]
     figures: Mapping[str, tuple[float, ...]]
     """By index, in the order of CASES."""
@@ -28,6 +29,7 @@ class Published:
 # "energy consumption" are left out: they are a hundredth of what the peaks and load factors imply.
 PUBLISHED = {
     "11-bus": Published(
+        scenario="imani-11",
         ranking=("edrp", "dlc", "ic", "rtp", "tou", "cpp"),
         figures={
             "total_cost": (10895, 10102, 10140, 9845, 9542, 9770, 8995),
@@ -49,6 +51,7 @@ PUBLISHED = {
         },
     ),
     "14-bus": Published(
+        scenario="imani-14",
         ranking=("edrp", "dlc", "ic", "cpp", "tou", "rtp"),
         figures={
             "penalties": (0, 0, 2161, 0, 0, 0, 0),
@@ -71,12 +74,12 @@ _STAND_INS = (
 )
 
 
-def reproduce(mode: Mode | None = None, case: str | None = None) -> Study:
-    """Both cases, or the one named."""
+def reproduce(mode: Mode | None = None, full: bool = False) -> Study:
+    """The 11-bus case, and with `full` the 14-bus one too, which takes minutes."""
     with LocalPool() as pool:
         found = {
-            name: compare(load_scenario(f"imani-{name.removesuffix('-bus')}"), mode, executor=pool)
-            for name in ([case] if case else PUBLISHED)
+            name: compare(load_scenario(PUBLISHED[name].scenario), mode, executor=pool)
+            for name in (PUBLISHED if full else ["11-bus"])
         }
     return study(found)
 
@@ -100,9 +103,11 @@ def study(found: Mapping[str, Comparison]) -> Study:
         sections += [replace(s, title=f"{name}: {s.title}") for s in [*beside, *ours.sections]]
         own = {"published_ranking": ranks, "comparison": figures, **ours.tables}
         tables |= {f"{name}-{title}": table for title, table in own.items()}
-    caution = "Most inputs are stand-ins, so compare directions and not digits."
+    answers.append("Many inputs are stand-ins, so compare directions and not digits.")
+    if "14-bus" not in found:
+        answers.append("Add --full for the 14-bus case as well.")
     title = "Imani and others: six demand-response programs"
-    return Study(title, " ".join([*answers, caution]), sections, tables, _STAND_INS)
+    return Study(title, " ".join(answers), sections, tables, _STAND_INS)
 
 
 def _ranks(published: Published, found: Comparison) -> pd.DataFrame:

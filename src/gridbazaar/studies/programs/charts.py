@@ -67,4 +67,6 @@ def _lines(time: Iterable[object], table: pd.DataFrame, title: str, units: Units
         )
         for case in table.columns
     ]
-    return go.Figure(lines).update_layout(title=title, yaxis_title=f"Power ({units.power})")
+    return go.Figure(lines).update_layout(
+        title=title, xaxis_title="Time", yaxis_title=f"Power ({units.power})"
+    )

@@ -14,7 +14,6 @@ from gridbazaar.runner import Mode
 from gridbazaar.scenario.programs import PROGRAMS, Weights
 from gridbazaar.scenario.schema import Scenario
 from gridbazaar.scenario.uncertainty import Uncertainty
-from gridbazaar.scenario.validation import validated
 from gridbazaar.studies.programs.indices import (
     BASE,
     INDICES,
@@ -26,6 +25,7 @@ from gridbazaar.studies.programs.indices import (
 from gridbazaar.studies.programs.sampling import MonteCarlo, Reduced, Sample
 from gridbazaar.studies.programs.solving import Job, Progress, solve_all
 from gridbazaar.studies.programs.variants import running
+from gridbazaar.validation import validated
 
 CASES = (BASE, *PROGRAMS)
 
