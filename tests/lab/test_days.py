@@ -1,13 +1,22 @@
 """Days in turn, forecasts, and an agent that restarts."""
 
+import gc
+import runpy
+import weakref
+from unittest import mock
+
 import numpy as np
+import pandas as pd
 import pytest
 from support import (
+    ROOT,
+    SHARED,
     agent,
     assert_balanced,
     battery,
     home,
     load,
+    needs_shared,
     power_of,
     pv,
     scenario,
@@ -66,6 +75,35 @@ def test_a_day_opens_at_the_prices_that_the_last_one_foresaw():
     model.run_day()
     model.step()
     assert model.price[:2] == approx([0.5, 0.6])
+
+
+@needs_shared
+def test_a_measured_week_takes_fewer_rounds_than_from_cold_starts():
+    folder = SHARED / "data" / "ausgrid-week"
+    loads, panels = (
+        pd.read_csv(folder / f"{name}_kw.csv", index_col=0).T.to_numpy()[:24]
+        for name in ("load", "pv")
+    )
+    community = runpy.run_path(str(ROOT / "benchmarks" / "days.py"))["community"]
+    week = community({"step": "30min", "days": 7}, loads, 2 * panels)
+    warm = gridbazaar.run(week)
+    with mock.patch.object(Operator, "_opening", return_value=None):
+        cold = gridbazaar.run(week)
+    assert_balanced(warm)
+    assert warm.summary["days_settled"] == 7
+    assert warm.summary["rounds"] < cold.summary["rounds"]
+    assert warm.total_cost == pytest.approx(gridbazaar.run(week, "central").total_cost, rel=1e-3)
+
+
+def test_nothing_of_a_past_day_is_kept_but_its_settled_plans():
+    owner = home("h", load(2), battery(), strategy="withholding", forecast_error=0.1)
+    model = gridbazaar.MarketModel(scenario(utility([0.1, 0.5] * 3), owner, time=days(3)))
+    participant = model._host.participants["h"]
+    first_problem = weakref.ref(participant.problem)
+    model.run_day()
+    gc.collect()
+    assert first_problem() is None
+    assert participant.history[0][1].states["energy"].base is None
 
 
 def test_an_agent_buys_its_forecast_and_pays_for_the_difference():

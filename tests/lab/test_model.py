@@ -71,6 +71,16 @@ def test_one_seed_fixes_the_scenario_and_mesas_generator():
     assert all(one != other for one, other in zip(drawn(1), drawn(2), strict=True))
 
 
+@pytest.mark.skipif(not hasattr(mesa, "batch_run"), reason="Mesa 4 has no batch_run")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_mesas_own_batch_run_drives_it():
+    changes = [{"agents.utility.devices.grid.buy": buy} for buy in (0.1, 0.3)]
+    grid = {"scenario": [MARKET], "changes": changes, "collect_agents": False}
+    rows = mesa.batch_run(MarketModel, grid, display_progress=False)
+    assert [row["RunId"] for row in rows] == [0, 1]
+    assert all(row["imbalance"] < 1e-6 for row in rows)
+
+
 def test_a_finished_model_is_freed():
     model = MarketModel(MARKET)
     model.run_model()

@@ -53,6 +53,14 @@ def test_a_row_for_each_run_and_a_failure_is_a_row():
     assert list(cleared["n"]) == [4, 4]
 
 
+def test_a_failed_strategy_gets_no_figure_to_be_compared_by(tmp_path):
+    broken = type("Broken", (Strategy,), {"bid": lambda self, quote: 1 / 0})
+    table, _ = swept(MARKET, {"agents.h.strategy": [None, broken]}, track="h", out=tmp_path)
+    assert list(table["missing"]) == [0, 1]
+    assert list(table["net_cost:h"].isna()) == [False, True]
+    assert "1 of 2 runs converged with every agent" in (tmp_path / "report.html").read_text()
+
+
 def test_it_resumes_after_an_interruption_with_a_torn_last_line(tmp_path):
     whole, _ = swept(MARKET, {POWER: [1, 2, 3]}, out=tmp_path)
     journal = tmp_path / "sweep.jsonl"
@@ -106,6 +114,7 @@ def test_a_journal_that_is_not_ours_is_left_alone(tmp_path, text, words):
         ({BUY: []}, {}, "has no values"),
         ({BUY: range(1000)}, {"seeds": range(1000)}, "above the limit"),
         ({"seed": [1]}, {"seeds": [2]}, "twice"),
+        ({}, {"seeds": ["a"]}, "a seed is a whole number"),
         ({}, {"track": ["nobody"]}, "cannot track 'nobody'"),
     ],
 )
@@ -163,6 +172,13 @@ def test_the_command_gives_the_same_table_locally_and_on_dask(tmp_path):
     assert remote.returncode == 0, remote.stderr
     assert (tmp_path / "dask/sweep.csv").read_text() == (tmp_path / "local/sweep.csv").read_text()
     assert pd.read_csv(tmp_path / "local/sweep.csv")["total_cost"][:2].nunique() == 2
+
+
+@pytest.mark.parametrize("address", ["foo://127.0.0.1:1", "tcp://127.0.0.1", ""])
+def test_a_malformed_address_is_refused(address):
+    pytest.importorskip("distributed")
+    with pytest.raises(InputError, match="is no address such as"):
+        sweep(MARKET, scheduler=address)
 
 
 def test_a_scheduler_out_of_reach_is_named(monkeypatch):

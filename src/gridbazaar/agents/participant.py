@@ -1,13 +1,13 @@
 """An agent of any kind: it joins, bids for its own devices, and books what is settled."""
 
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
 
 from gridbazaar.agents.built_in import Optimiser
 from gridbazaar.agents.delivery import Delivery, order_to_deliver
 from gridbazaar.agents.forecast import foreseen
+from gridbazaar.agents.history import History, compacted
 from gridbazaar.agents.strategist import Strategist, make_strategy
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Device, Plan
@@ -21,8 +21,7 @@ from gridbazaar.seeding import stream
 from gridbazaar.solvers.own_problem import OwnProblem
 from gridbazaar.solvers.portfolio import joint_ranges
 
-History: TypeAlias = dict[int, list[Plan]]
-"""By settled day, each device's plan with its true cost. It is all that an agent must keep."""
+__all__ = ["History", "Participant"]
 
 
 class Participant:
@@ -60,7 +59,9 @@ class Participant:
     def join(self, invitation: Open) -> Join:
         horizon, devices = self._horizon, self.as_bid
         asks = [ask for device in devices if (ask := device.ask(horizon)) is not None]
-        unsure = not self.optimises or self.spec.forecast_error or any(d.may_deviate for d in devices)
+        unsure = (
+            not self.optimises or self.spec.forecast_error or any(d.may_deviate for d in devices)
+        )
         return Join(
             run=invitation.run,
             day=invitation.day,
@@ -107,12 +108,13 @@ class Participant:
         """Keep the settled part of today's final plans."""
         assert self._day is not None
         horizon = self._horizon
-        self.history[self._day] = [
+        settled = [
             Plan(plan.net_power, device.incurred(plan, horizon), plan.states, plan.extras).until(
                 horizon.settled
             )
             for device, plan in zip(self.devices, plans, strict=True)
         ]
+        self.history[self._day] = [*map(compacted, settled)] if self._setting.time.days else settled
 
     def _has_planned(self, power: Array) -> bool:
         if self._solved is None:

@@ -62,7 +62,7 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
     """A step is a round. `running` turns false when the last day has ended.
 
     `seed` replaces the scenario's, and `changes` sets any of its fields by path. The reporters
-    are added to those of `datacollector`; `collect_agents=False` drops its records of agents.
+    are added to those of `datacollector`; `collect_agents=False` keeps no agents and no prices.
     """
 
     def __init__(
@@ -84,10 +84,10 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
         members = [agent.member for agent in loaded.agents]
         self.operator = Operator(loaded.operator, loaded.setting, members, folder=loaded.folder)
         self._by_name = {name: MarketAgent(self, p) for name, p in self._host.participants.items()}
-        of_agents = {name: name for name in ("name", "type", "bid", "paid")}
+        of_rounds = {**_OF_ROUNDS, "price": "price"} if collect_agents else _OF_ROUNDS
         self.datacollector = mesa.DataCollector(
-            model_reporters={**_MODEL_REPORTERS, **(model_reporters or {})},
-            agent_reporters={**of_agents, **(agent_reporters or {})} if collect_agents else None,
+            model_reporters={**of_rounds, **(model_reporters or {})},
+            agent_reporters={**_OF_AGENTS, **(agent_reporters or {})} if collect_agents else None,
         )
         self.price: Array | None = None
         """The price of energy in each slot, as quoted in the latest round."""
@@ -146,7 +146,5 @@ def _of_last_round(field: str) -> Any:
     return lambda model: getattr(model.operator.rounds[-1], field)
 
 
-_MODEL_REPORTERS = {
-    **{field: _of_last_round(field) for field in ("day", "phase", "imbalance", "movement")},
-    "price": "price",
-}
+_OF_ROUNDS = {field: _of_last_round(field) for field in ("day", "phase", "imbalance", "movement")}
+_OF_AGENTS = {field: field for field in ("name", "type", "bid", "paid")}

@@ -111,7 +111,7 @@ def _net_cost(result: Result, name: str) -> float:
 
 
 def _proving_ground() -> dict[str, Any]:
-    """Two days of a few homes on generated profiles, with a dear evening."""
+    """Two days on generated profiles, with enough demand that no one home sets the price."""
     load = {"kind": "fixed_load", "power": {"generate": "household", "scale": 0.6}}
     panels = {"kind": "pv", "power": {"generate": "solar", "scale": 4}}
     limits = {"capacity": 8, "max_charge": 3, "max_discharge": 3, "initial": 2}
@@ -124,7 +124,7 @@ def _proving_ground() -> dict[str, Any]:
         "market": {"max_rounds": 500},
         "agents": [
             {"name": "utility", "kind": "utility", "devices": [{"kind": "grid", **tie}]},
-            {"name": "flat", "kind": "household", "count": 4, "devices": [load]},
+            {"name": "flat", "kind": "household", "count": 12, "devices": [load]},
             {"name": "neighbour", "kind": "household", "devices": [load, panels, battery]},
             {"name": "candidate", "kind": "household", "devices": [load, panels, battery]},
         ],

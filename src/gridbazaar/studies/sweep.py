@@ -85,6 +85,9 @@ def _runs(
         raise InputError("the seeds are given twice")
     axes = {path: _values(path, values) for path, values in grid.items()}
     axes["seed"] = axes.pop("seed", []) or _values("seeds", [seed] if seeds is None else seeds)
+    for value in axes["seed"]:
+        if type(value) is not int or value < 0:
+            raise InputError(f"a seed is a whole number from 0, not {value!r}")
     if (count := math.prod(map(len, axes.values()))) > MAX_RUNS:
         raise InputError(f"{count:,} runs are above the limit of {MAX_RUNS:,}")
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]

@@ -15,15 +15,14 @@ def sweep_study(setting: Setting, table: pd.DataFrame, axes: Sequence[str]) -> S
     varied = [axis for axis in axes if table[axis].nunique(dropna=False) > 1]
     fields = [axis for axis in varied if axis != "seed"] or ["seed"]
     cleared, currency = table["status"] == "converged", setting.units.currency
-    lead = f"{cleared.sum():,} of {len(table):,} runs converged."
+    sound = cleared & (table["missing"].fillna(0) == 0)
+    lead = f"{sound.sum():,} of {len(table):,} runs converged with every agent answering."
     sections = []
-    if cleared.any():
-        costs = table.loc[cleared, "total_cost"]
-        lead += (
-            f" Their total cost ranges from {costs.min():,.2f} to {costs.max():,.2f} {currency}."
-        )
-        sections.append(_means(table[cleared], fields, currency))
-    if (troubled := ~cleared | (table["missing"].fillna(0) > 0)).any():
+    if sound.any():
+        least, most = table.loc[sound, "total_cost"].agg(["min", "max"])
+        lead += f" Their total cost ranges from {least:,.2f} to {most:,.2f} {currency}."
+        sections.append(_means(table[sound], fields, currency))
+    if (troubled := ~sound).any():
         shown = table.loc[troubled, [*varied, "status", "reason"]]
         sections.append(Section("Runs that failed or lost an agent", table=shown))
     return Study(f"Sweep of {setting.name}", lead, sections, {"sweep": table})
@@ -37,7 +36,7 @@ def _means(cleared: pd.DataFrame, fields: list[str], currency: str) -> Section:
     charts = [
         _chart(cleared, field, y, currency) for field in fields for y in ["total_cost", *tracked]
     ]
-    text = "Means over the seeds of the runs that converged. sweep.csv has every run and column."
+    text = "Means over the seeds of those runs. sweep.csv has every run and column."
     return Section("Results", text, means.reset_index(), charts)
 
 

@@ -92,6 +92,9 @@ def _of_agents(result: Result, pattern: str) -> Row:
         return float(table.loc[table["agent"].isin(names), column].sum())
 
     names = [name for name in result.bills["agent"] if picks(pattern, name)]
+    if not result.summary["faults"].keys().isdisjoint(names):
+        # A failed agent's bill is for a bid that was held, and says nothing of its strategy.
+        return {}
     paid, cost = total(result.bills, "paid"), total(result.tables["devices"], "cost")
     return {f"paid:{pattern}": paid, f"net_cost:{pattern}": paid + cost}
 
