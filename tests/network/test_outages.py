@@ -76,6 +76,14 @@ def test_losing_the_grid_starts_a_generator(mode):
     assert set(column(result, "buses", "state", slot=1)) == {"island"}
 
 
+def test_an_empty_bus_that_is_cut_off_does_not_hold_up_the_market():
+    lines = [line("a", "b"), line("a", "empty")]
+    agents = utility(200, max_import=0.1), home("h", load(0.005), bus="b")
+    outages = [{"line": "a-empty", "slots": [1]}]
+    scenario = networked(*agents, slots=2, lines=lines, outages=outages, lost_load=3000)
+    assert_balanced(gridbazaar.run(scenario | {"units": {"power": "MW"}}))
+
+
 def test_a_tie_line_takes_over():
     outages = [*CUT, {"line": "a-c", "slots": [0]}]
     lines = [*CHAIN, line("a", "c", 0.3, 0)]

@@ -14,6 +14,7 @@ from gridbazaar.devices.network.parts import Bus, Connection, Line
 from gridbazaar.devices.network.power_flow import PowerFlow, solve_power_flow
 from gridbazaar.devices.network.tables import flow_tables
 from gridbazaar.devices.network.tangent import Tangent, tightened
+from gridbazaar.errors import InputError
 from gridbazaar.fields import Name, Positive, Series
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY, Range
@@ -36,6 +37,10 @@ class Network(Device):
     tied: Series | None = None
     """1 in the slots where the wider grid holds the slack's voltage."""
     tangent: SkipJsonSchema[InstanceOf[Tangent] | None] = Field(None, exclude=True, repr=False)
+
+    def check(self, horizon: Horizon) -> None:
+        if not self.connections:
+            raise InputError("a network is written in the scenario's `network`, not as a device")
 
     def during(self, horizon: Horizon) -> Self:
         """The layout cuts the series, as most of them lie inside the parts."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
+from unicodedata import normalize
 
 from gridbazaar.errors import InputError, located
 from gridbazaar.fields import folded
@@ -34,7 +35,7 @@ class Cells:
         for column, scale in scales.items():
             if (cell := self.text(column)) is not None and cell.lower() != "nan":
                 try:
-                    return float(cell) * scale
+                    return float(normalize("NFKC", cell)) * scale
                 except ValueError:
                     raise InputError(f"{column}: should be a number, not '{cell}'") from None
         return None
