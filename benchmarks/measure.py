@@ -2,7 +2,7 @@
 
 import json
 import os
-import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -28,23 +28,22 @@ class Measured(NamedTuple):
         return json.loads(self.output.splitlines()[-1])
 
 
-def measured(*command):
-    peak, ended = [0], threading.Event()
-    with tempfile.TemporaryFile("w+") as errors:
+def measured(*arguments):
+    """Memory is the sampled total of all processes, and at least the exact peak of the largest."""
+    command, peak, ended = list(map(str, arguments)), [0], threading.Event()
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
-        child = psutil.Popen(
-            list(map(str, command)), stdout=subprocess.PIPE, stderr=errors, env=_ENVIRONMENT
-        )
-        watcher = threading.Thread(target=_watch, args=(child, peak, ended), daemon=True)
-        watcher.start()
-        output, _ = child.communicate()
+        child = psutil.Popen(command, stdout=output, stderr=errors, env=_ENVIRONMENT)
+        threading.Thread(target=_watch, args=(child, peak, ended), daemon=True).start()
+        _, status, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - began
         ended.set()
-        watcher.join()
-        if child.returncode:
-            errors.seek(0)
-            raise SystemExit(f"{' '.join(map(str, command))} failed:\n{errors.read()[-2000:]}")
-    return Measured(seconds, peak[0] / 1e6, output.decode())
+        output.seek(0)
+        errors.seek(0)
+        if status:
+            raise SystemExit(f"{' '.join(command)} failed:\n{errors.read()[-2000:]}")
+        largest = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        return Measured(seconds, max(peak[0], largest) / 1e6, output.read())
 
 
 def _watch(root, peak, ended):

@@ -19,7 +19,7 @@ import pypsa
 def network_of(hours, slots, devices):
     network = pypsa.Network()
     network.set_snapshots(range(slots))
-    network.snapshot_weightings.loc[:, :] = hours
+    network.snapshot_weightings *= hours
     network.add("Bus", "market")
 
     def add(component, label, rows, fields):
