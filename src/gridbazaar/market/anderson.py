@@ -4,7 +4,7 @@ import numpy as np
 
 from gridbazaar.arrays import Array
 
-_MEMORY = 10
+_MEMORY = 5
 _REGULARISATION = 1e-8
 _MOST_REACH = 20.0
 

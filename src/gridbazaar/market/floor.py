@@ -87,9 +87,10 @@ class Floor:
             yield from self.play(self.free, phase, pricing.terms, measured=True)
             if pricing.diverged:
                 raise self.infeasible(self.book.total(self.book.bids))
-            if max(self._log[-1].imbalance, pricing.movement) <= tolerance or self._rounds >= last:
+            balanced = self._log[-1].imbalance <= tolerance
+            if (balanced and pricing.movement <= tolerance) or self._rounds >= last:
                 return
-            pricing.advance()
+            pricing.advance(tolerance, balanced)
 
     def finish(self, phase: Phase) -> Rounds:
         """Converge and balance. A gap that nobody can take needs more exact prices."""

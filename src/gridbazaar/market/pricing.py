@@ -53,7 +53,7 @@ class Pricing:
     def resume(self, price: Array, anchor: Array) -> None:
         """Start afresh from these prices and anchors."""
         self.price, self.anchor = price, anchor
-        self._stiffness = Stiffness(self.scale / self.weight)
+        self._stiffness, self._closing = Stiffness(self.scale / self.weight), False
         self._rebase()
 
     def open_at(self, price: Array, amounts: Array) -> None:
@@ -72,21 +72,26 @@ class Pricing:
         book = self._book
         self._move = (book.bids - self.anchor) * self._others
         gap = self._stiffness.values * self._move
-        mean_square = book.total(self.weight * np.square(gap)) / self._market_weight
+        # At an empty bus that is cut off any price will do, and the solver's noise moves it.
+        owned = self.weight * (book.owner >= 0)[:, None]
+        mean_square = book.total(owned * np.square(gap)) / self._market_weight
         self.movement = float(np.sqrt(mean_square.max())) / self.scale
         self._stiffness.observe(book.bids, self.price[book.market] + gap)
 
-    def advance(self) -> None:
+    def advance(self, tolerance: float, balanced: bool) -> None:
         """Move the prices and the anchors in answer to the measured bids."""
+        # Once bids have settled, only the gap is left to close. Closing it stirs them a little.
+        was_closing = self._closing
+        self._closing = not balanced and self.movement < tolerance * (10 if was_closing else 1)
         step = _RELAXATION * self._move
-        if not self._stiffness.due:
+        if not (self._stiffness.due or (self._closing and not was_closing)):
             self._point = self._anderson.next(self._point, step)
             self.post()
             return
         self._point = self._point + step
         self.post()
         typical = np.maximum(np.abs(self.price), self.scale)
-        self._stiffness.adapt(typical[self._book.market] / self.weight)
+        self._stiffness.adapt(typical[self._book.market] / self.weight, self._closing)
         self._rebase()
 
     def post(self) -> None:

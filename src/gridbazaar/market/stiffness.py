@@ -11,10 +11,13 @@ from gridbazaar.arrays import Array
 from gridbazaar.market.book import Book
 
 _LEAST_WEIGHT = 1e-3
-_ROUNDS_BETWEEN_CHANGES = 5
-_MOST_CHANGE = 3.0
+_ROUNDS_BETWEEN_CHANGES = 3
+_MOST_CHANGE = 5.0
+_CLOSING_CHANGE = 3.0
+# 0.5 would go all the way to the observed slope.
+_PACE = 0.4
 # As multiples of a typical price over the row's weight.
-_SOFTEST, _STIFFEST = 1 / 30, 100.0
+_SOFTEST, _STIFFEST = 1 / 30, 1e4
 
 
 class Stiffness:
@@ -27,7 +30,7 @@ class Stiffness:
     @property
     def due(self) -> bool:
         """Changes grow rarer, because the iteration is only sure to converge without them."""
-        return self._rounds >= _ROUNDS_BETWEEN_CHANGES + self._changes // 8
+        return self._rounds >= _ROUNDS_BETWEEN_CHANGES + self._changes // 10
 
     def observe(self, bids: Array, own_price: Array) -> None:
         """`own_price` is the price at which each bid would be made with no pull to an anchor."""
@@ -37,12 +40,16 @@ class Stiffness:
         self._last = bids.copy(), own_price
         self._rounds += 1
 
-    def adapt(self, natural: Array) -> None:
-        """Go part of the way to each row's observed slope, staying in reach of `natural`."""
+    def adapt(self, natural: Array, closing: bool) -> None:
+        """Move towards each row's observed slope, staying in reach of `natural`.
+
+        While `closing`, every row stiffens: that ends the drifting, and lets prices act faster.
+        """
         firm, loose = self._price_changes / self.values, self._power_changes * self.values
         noise = 1e-9 * (firm + loose) + 1e-300
-        change = np.sqrt(np.sqrt((firm + noise) / (loose + noise)))
-        changed = self.values * np.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
+        change = ((firm + noise) / (loose + noise)) ** _PACE
+        least = _CLOSING_CHANGE if closing else 1 / _MOST_CHANGE
+        changed = self.values * np.clip(change, least, _MOST_CHANGE)
         self.values = np.clip(changed, _SOFTEST * natural, _STIFFEST * natural)
         self._price_changes[:] = self._power_changes[:] = self._rounds = 0
         self._changes += 1

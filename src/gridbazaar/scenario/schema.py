@@ -34,7 +34,7 @@ class MarketRules(Model):
 
     mechanism: Literal["welfare", "mem-doa"] = "welfare"
     """Marginal-cost prices, or the MEM-DOA tariffs."""
-    tolerance: Annotated[Number, Field(gt=0, le=0.1)] = 2e-4
+    tolerance: Annotated[Number, Field(gt=0, le=0.1)] = 3e-4
     """Rounds stop when imbalance and the movement of bids are both below this share."""
     max_rounds: Count = 2000
     """The most rounds in one day's clearing."""
