@@ -6,7 +6,7 @@ from pytest import approx
 import gridbazaar
 from gridbazaar.scenario.network import reconnected
 from network.feeders import column, line, networked, sweep
-from support import agent, assert_balanced, battery, home, load, paid_by, power_of, utility
+from support import agent, assert_balanced, battery, home, load, paid_by, power_of, pv, utility
 
 both_modes = pytest.mark.parametrize("mode", ["central", "mesa"])
 CHAIN = [line("a", "b", 0.1, 0.05), line("b", "c", 0.2, 0.1)]
@@ -74,6 +74,12 @@ def test_losing_the_grid_starts_a_generator(mode):
     result = gridbazaar.run(networked(*agents, slots=2, lines=CHAIN), mode)
     assert power_of(result, "unit") == approx([0, -sweep([0.2 + 0.1j], [10])[1].real], abs=2e-3)
     assert set(column(result, "buses", "state", slot=1)) == {"island"}
+
+
+def test_a_solar_home_in_a_weak_island_can_shed_at_night():
+    dwelling = home("h", load(10), pv([5, 0]), bus="b", power_factor=0.8)
+    result = gridbazaar.run(cut_off(generator(2), dwelling, lost_load=4), "central")
+    assert power_of(result, "h", "shed") == approx([0, -8], abs=1e-4)
 
 
 def test_an_empty_bus_that_is_cut_off_does_not_hold_up_the_market():

@@ -42,6 +42,7 @@ def loaded(folder=".", **network):
         ({"lines": [{"to": "b", "r": 1, "x": 1}]}, "the field 'from' is missing"),
         ({"lines": {"file": "nowhere.csv"}}, "nowhere.csv"),
         ({"kv": None}, "bus 'a': has no nominal voltage"),
+        ({"kv": 12660}, "kv: should be less than or equal to 2000"),
         ({"slack": "z"}, "slack: unknown bus 'z'"),
         ({"slack_voltage": 1.2}, "outside the limits of bus 'a'"),
         ({"min_voltage": 1.2}, "min_voltage (1.2) is above max_voltage (1.1)"),

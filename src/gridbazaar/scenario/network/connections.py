@@ -126,7 +126,6 @@ def _connection(
 ) -> Connection:
     devices = [device for agent in agents for device in agent.devices]
     source = _total(_most_output(d, horizon) for d in devices if isinstance(d, _FORMING))
-    spare = None if rule.dispatched or source is None else source * _ratio(_GENERATOR_POWER_FACTOR)
     # The meter of an agent that also supplies says nothing of its loads' reactive power.
     reactive = _total(
         _ratio(agent.power_factor) * nominal
@@ -134,6 +133,10 @@ def _connection(
         for device in _loads(agent)
         if (nominal := device.baseline(horizon)) is not None
     )
+    # In an island its own inverters can supply that, which shedding could not remove.
+    spare = [] if reactive is None else [np.abs(reactive)]
+    if source is not None and not rule.dispatched:
+        spare.append(source * _ratio(_GENERATOR_POWER_FACTOR))
     return Connection(
         name=name,
         bus=bus,
@@ -142,7 +145,7 @@ def _connection(
         reactive=reactive,
         size=size,
         source=source,
-        island_reactive=spare,
+        island_reactive=_total(spare),
     )
 
 

@@ -9,7 +9,6 @@ from gridbazaar.fields import (
     Name,
     NonNegative,
     Number,
-    Positive,
     PriceSeries,
     Series,
     SignedPowerSeries,
@@ -17,11 +16,15 @@ from gridbazaar.fields import (
 from gridbazaar.scenario.schema import PowerFactor
 
 Voltage = Annotated[Number, Field(ge=0.5, le=1.5)]
+# Wide enough for any real network, and narrow enough that no product of them overflows.
+Kilovolts = Annotated[Number, Field(ge=0.01, le=2000)]
+Rating = Annotated[Number, Field(ge=1e-9, le=1e12)]
+Ohms = Annotated[Number, Field(ge=-1e6, le=1e6)]
 
 
 class BusRow(Model):
     name: Name
-    kv: Positive | None = None
+    kv: Kilovolts | None = None
     """The nominal voltage between phases."""
     min_voltage: Voltage | None = None
     max_voltage: Voltage | None = None
@@ -40,28 +43,28 @@ class Branch(Model):
 
 
 class LineRow(Branch):
-    r: NonNegative
+    r: Ohms = Field(ge=0)
     """The resistance, in ohms."""
-    x: Number
+    x: Ohms
     """The reactance, in ohms."""
     b: NonNegative = 0.0
     """The charging susceptance, in microsiemens."""
-    limit: Positive | None = None
+    limit: Rating | None = None
     """The most current, as apparent power at nominal voltage."""
-    max_current: Positive | None = None
+    max_current: Rating | None = None
     """The same in amperes. The lower of the two holds."""
 
 
 class TransformerRow(Branch):
-    rating: Positive
+    rating: Rating
     """The most apparent power."""
     impedance: Annotated[Number, Field(gt=0, le=100)]
     """The short-circuit voltage, in per cent."""
     resistance: NonNegative = 0.0
     """Its resistive part, in per cent."""
-    from_kv: Positive | None = None
+    from_kv: Kilovolts | None = None
     """The winding's rated voltage, if it is not the bus's."""
-    to_kv: Positive | None = None
+    to_kv: Kilovolts | None = None
     """The winding's rated voltage, if it is not the bus's."""
 
 
@@ -87,7 +90,7 @@ class Outage(Model):
 class Section(Model):
     """Each table is `{file}`, or a list of rows and files."""
 
-    kv: Positive | None = None
+    kv: Kilovolts | None = None
     """The nominal voltage of buses that give none."""
     slack: Name | None = None
     """Where the wider grid connects. Defaults to the bus of the grid tie, or else the first."""
