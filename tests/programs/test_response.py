@@ -76,6 +76,8 @@ def test_an_emergency_is_called_when_the_grid_is_out():
     # 80% of the middle's 12 go; the low and the peak grow by 25.6% of 8 and 16% of 18.
     assert power_of(result, "home", "demand_response") == pytest.approx([2.048, -9.6, 2.88])
     assert bill(result)["program_incentive"] == pytest.approx(-9.6 * 120)
+    written["programs"]["edrp"]["hours"] = ["02:00", "03:00"]
+    assert not power_of(run(written, "central"), "home", "demand_response").any()
 
 
 def test_a_program_that_is_never_called_says_so():

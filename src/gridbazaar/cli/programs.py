@@ -3,9 +3,10 @@
 from typing import Annotated, Literal
 
 import typer
+from rich.progress import Progress
 
 from gridbazaar.cli.study import present
-from gridbazaar.cli.terminal import OutOption, ScenarioArgument, live_progress, results_folder, warn
+from gridbazaar.cli.terminal import OutOption, ScenarioArgument, err, results_folder, warn
 from gridbazaar.errors import InputError
 
 commands = typer.Typer()
@@ -48,8 +49,16 @@ def programs(
         warn(warning)
     folder = results_folder(out, f"programs-{loaded.name}")
     require_writable(folder)
-    with live_progress(f"Comparing programs for {loaded.name}"), LocalPool(workers) as pool:
-        study = compare_programs(loaded, mode, weights=weights, executor=pool)
+    bar = Progress(console=err, transient=True, disable=not err.is_terminal)
+    task = bar.add_task("Comparing programs", total=None)
+    with bar, LocalPool(workers) as pool:
+        study = compare_programs(
+            loaded,
+            mode,
+            weights=weights,
+            executor=pool,
+            on_progress=lambda done, total: bar.update(task, completed=done, total=total),
+        )
     present(study, folder)
 
 

@@ -124,7 +124,7 @@ def _idle(programs: Programs, horizon: Horizon) -> list[str]:
     if programs.active is None or moves_price or terms.incentive.any():
         return []
     cause = {
-        "edrp": "there is no outage, and no slot in edrp.events",
+        "edrp": "there is no outage and no event in its hours",
         "rtp": "its price is the base price throughout",
         "tou": "its prices are the base price throughout",
     }.get(programs.active, "check its terms, hours and events")

@@ -47,7 +47,8 @@ def offer(programs: Programs, horizon: Horizon) -> Offer:
             penalty = given(ic.penalty, _PENALTY_PER_INCENTIVE * incentive)
             return Offer(incentive * called(ic), penalty * called(ic))
         case "edrp":
-            return Offer(given(edrp.incentive, _EMERGENCY * base) * given(edrp.events, 0), nothing)
+            emergency = inside(edrp.hours, horizon.clock) * given(edrp.events, 0)
+            return Offer(given(edrp.incentive, _EMERGENCY * base) * emergency, nothing)
         case "tou":
             written = programs.tou.model_dump(exclude_none=True)
             prices = np.array([written.get(name, _TIME_OF_USE[name] * base) for name in PERIODS])

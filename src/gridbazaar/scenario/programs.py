@@ -103,6 +103,8 @@ class Interruption(DirectControl):
 class Emergency(Model):
     incentive: Payment | None = None
     """Paid per energy given up. By default 8 times the base price."""
+    hours: Windows = ((0.0, 24.0),)
+    """The hours of the day in which it may be called."""
     events: Events | None = None
     """1 where it is called, besides the outages of generators, lines and the grid."""
 

@@ -15,7 +15,7 @@ programs:
   elasticity: [[-0.1, 0.032, 0.024], [0.032, -0.1, 0.02], [0.024, 0.02, -0.1]]
   dlc: {incentive: 20, hours: ['09:00', '14:00']}
   ic: {incentive: 20, penalty: 40, refusal: 0.1, hours: ['09:00', '14:00']}
-  edrp: {incentive: 120}
+  edrp: {incentive: 120, hours: ['08:00', '16:00']}
   tou: {low: 5, middle: 20, peak: 40}
   cpp: {price: 200, hours: ['09:00', '15:00']}
 uncertainty:

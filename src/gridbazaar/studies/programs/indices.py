@@ -60,7 +60,7 @@ def measure(scenario: Scenario, result: Result) -> Measured:
         incentives=incentives,
         penalties=penalties,
         customer_profit=incentives - penalties - forgone - extra_charges,
-        shed=-float(devices.loc[is_shed, "energy"].sum()),
+        shed=round(abs(float(devices.loc[is_shed, "energy"].sum())), 6),
         proven=result.summary.get("choices_proven", True),
     )
 

@@ -16,6 +16,8 @@ from gridbazaar.studies.programs.indices import BASE, INDICES, Measured
 from gridbazaar.studies.programs.solving import Progress
 from gridbazaar.studies.study import Study
 
+_COSTS = ("operation_cost", "incentives", "penalties")
+
 
 def compare_programs(
     scenario: ScenarioLike,
@@ -95,16 +97,16 @@ def _sections(found: Comparison, tables: Mapping[str, pd.DataFrame]) -> list[Sec
             _shown(found.failures),
         ),
         Section(
-            "The seven indices",
-            f"Expected values, in {units.currency}, {units.power} and {units.energy}; the load "
-            "factor in percent. The customers' profit is their gain over having no program.",
-            _shown(tables["indices"][["program", *INDICES]]),
-            charts.load_curves(found.load_curves, units),
+            "The seven indices: money",
+            f"Expected values, in {units.currency}. The total cost is the operation, shedding "
+            "included, plus incentives less penalties. The profit is the gain over no program.",
+            _shown(tables["indices"][["program", *INDICES[:2], *_COSTS]]),
         ),
         Section(
-            "Costs",
-            "The total cost is the operation, shedding included, plus incentives less penalties.",
-            _shown(tables["indices"].drop(columns=INDICES)),
+            "The seven indices: load",
+            f"Expected values, in {units.power} and {units.energy}; the load factor in percent.",
+            _shown(tables["indices"][["program", *INDICES[2:], "energy_shed"]]),
+            charts.load_curves(found.load_curves, units),
         ),
         Section(
             "Spread over the scenarios",
