@@ -140,7 +140,10 @@ def test_a_battery_makes_up_for_its_homes_forecast():
 
 def test_unsure_panels_give_way_when_nobody_else_can_take_a_surplus():
     homes = home("h", load(2), forecast_error=0.2), home("roof", pv(9), forecast_error=0.1)
-    result = gridbazaar.run(scenario(utility(0.2), *homes, slots=8))
+    steady = type("Steady", (gridbazaar.Strategy,), {"bid": lambda self, quote: [1] * 8})
+    result = gridbazaar.run(scenario(utility(0.2), *homes, home("s", strategy=steady), slots=8))
+    assert (result.rounds["phase"] == "deliver").sum() > 1
+    assert power_of(result, "s") == approx([1] * 8)
     assert_balanced(result)
     assert power_of(result, "h") == approx([2] * 8)
 

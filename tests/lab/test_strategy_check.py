@@ -14,6 +14,14 @@ class Raising(Strategy):
         raise RuntimeError("no idea")
 
 
+class FailingLate(Strategy):
+    def bid(self, quote):
+        return [1] * 4
+
+    def settled(self, bill):
+        raise RuntimeError("no diary")
+
+
 class Restless(Strategy):
     def bid(self, quote):
         return self.rng.uniform(0, 5, 4)
@@ -35,6 +43,7 @@ def test_a_sound_strategy_passes_and_is_set_beside_the_optimiser():
     ("strategy", "check"),
     [
         (Raising, "answers every quote"),
+        (FailingLate, "answers every quote"),
         (Restless, "lets the market converge"),
         (Boastful, "delivers what it bids"),
     ],

@@ -73,6 +73,13 @@ def test_it_resumes_after_an_interruption_with_a_torn_last_line(tmp_path):
     assert list(pd.read_csv(tmp_path / "sweep.csv")[POWER]) == [1, 2]
 
 
+def test_a_sweep_that_wholly_fails_leaves_earlier_results_alone(tmp_path):
+    swept(MARKET, {POWER: [1]}, out=tmp_path)
+    swept(MARKET, {POWER: [500]}, out=tmp_path)
+    assert list(pd.read_csv(tmp_path / "sweep.csv")["status"]) == ["converged"]
+    assert list(pd.read_csv(tmp_path / "failed/sweep.csv")["status"]) == ["infeasible"]
+
+
 def test_a_row_is_not_reused_once_an_input_has_changed(tmp_path):
     (tmp_path / "mine.py").write_text(SCALED)
     times = "".join(f"2000-01-01 0{hour}:00,0.1\n" for hour in range(4))
@@ -109,6 +116,7 @@ def test_a_journal_that_is_not_ours_is_left_alone(tmp_path, text, words):
         ({"agents.utilty.markup": [1]}, {}, "did you mean 'utility'"),
         ({"market.tolerence": [0.01]}, {}, "did you mean 'tolerance'"),
         ({f"{BUY}.scale": [1]}, {}, "'scale' is not a field of the value 0.2"),
+        ({"Shared-Battery.capacity": [1]}, {}, "unknown field"),
         ({"market..x": [1]}, {}, "names with dots"),
         ({BUY: 0.1}, {}, "needs a list of values"),
         ({BUY: []}, {}, "has no values"),

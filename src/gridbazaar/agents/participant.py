@@ -38,6 +38,11 @@ class Participant:
         self._solved: Array | None = None
         self._delivery: Delivery | None = None
 
+    @property
+    def fault(self) -> str | None:
+        """The first thing that went wrong in its strategy, even if it has recovered."""
+        return self._strategist.first_failure if self._strategist else None
+
     def begin(self, day: int, horizon: Horizon) -> None:
         """Set up the day's problem, unless that is done."""
         if day == self._day:
@@ -77,7 +82,8 @@ class Participant:
         )
 
     def bid(self, quote: Quote) -> Bid:
-        if self._strategist and quote.phase != "deliver":
+        # With no devices to deliver from, a strategy is taken at its word.
+        if self._strategist and (quote.phase != "deliver" or not self.devices):
             self._solved = self._delivery = None
             return self._as_bid(quote, self._strategist.bid(quote))
         if self._strategist and self._strategist.failure:

@@ -1,7 +1,8 @@
 """Running one agent's strategy: what it is given, and what is accepted from it."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -69,7 +70,8 @@ class Strategist:
         self._strategy, self._name, self._setting = strategy, name, setting
         self._deadline = Deadline(setting.market.deadline)
         self.failure: str | None = None
-        """Why its latest bid failed, if it did."""
+        """Why its latest call failed, if it did."""
+        self.first_failure: str | None = None
 
     def begin(
         self, day: int, devices: Sequence[Device], horizon: Horizon, problem: OwnProblem
@@ -90,12 +92,8 @@ class Strategist:
 
     def bid(self, quote: Quote) -> dict[str, Array]:
         """Energy is the strategy's to choose. Other products follow from that by the optimiser."""
-        try:
-            with located("strategy"):
-                self._power = power = self._read(self._deadline.call(partial(self._ask, quote)))
-        except InputError as error:
-            self.failure = str(error)
-            raise
+        with self._noting_failure():
+            self._power = power = self._read(self._deadline.call(partial(self._ask, quote)))
         self.failure = None
         if not quote.extras:
             return {ENERGY: power}
@@ -123,8 +121,17 @@ class Strategist:
             extras=bill.extras and {name: row[:end].copy() for name, row in bill.extras.items()},
         )
         if type(self._strategy).settled is not Strategy.settled:
-            with located("strategy"):
+            with self._noting_failure():
                 self._deadline.call(partial(self._strategy.settled, own))
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.failure = f"strategy: {error}"
+            self.first_failure = self.first_failure or self.failure
+            raise InputError(self.failure) from None
 
     def _ask(self, quote: Quote) -> object:
         if not self._prepared:

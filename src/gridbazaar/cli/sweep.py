@@ -39,7 +39,7 @@ def sweep(
     from gridbazaar.cli.study import present
     from gridbazaar.scenario.loader import load_scenario
     from gridbazaar.studies import sweep as sweeps
-    from gridbazaar.studies.sweep_page import sweep_study
+    from gridbazaar.studies.sweep_page import destination, sweep_study
 
     grid = _grid(settings or [])
     loaded = load_scenario(scenario)
@@ -57,7 +57,7 @@ def sweep(
         workers=workers,
         scheduler=scheduler,
     )
-    present(sweep_study(loaded.setting, table, [*grid, "seed"]), folder)
+    present(sweep_study(loaded.setting, table, [*grid, "seed"]), destination(folder, table))
     if not (table["status"] == "converged").any():
         raise SolveError("no run converged")
 

@@ -46,6 +46,11 @@ class MarketAgent(mesa.Agent):  # type: ignore[misc]
         return self._participant.strategy
 
     @property
+    def fault(self) -> str | None:
+        """The first thing that went wrong in its strategy, if anything did."""
+        return self._participant.fault
+
+    @property
     def cost(self) -> float:
         """The sum of its devices' costs on the days settled so far."""
         return sum(map(self._cost_on, self._participant.history), 0.0)

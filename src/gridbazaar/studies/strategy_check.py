@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from gridbazaar.errors import InputError, suggestion
+from gridbazaar.experiments.model import MarketModel
 from gridbazaar.results.result import Result
-from gridbazaar.runner import run
+from gridbazaar.runner import Mode, run
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
 from gridbazaar.scenario.schema import AgentSpec, Scenario
 
@@ -52,9 +53,9 @@ def check_strategy(
     base = load_scenario(_proving_ground() if scenario is None else scenario)
     spec = _find(base, agent or "candidate")
     played = _playing(base, spec, strategy, options or {})
-    result = run(played)
+    result, fault = _first_run(played, spec.name)
     findings = {
-        "answers every quote": result.summary["faults"].get(spec.name),
+        "answers every quote": fault or result.summary["faults"].get(spec.name),
         "lets the market converge": None if result.converged else result.summary["reason"],
     }
     if any(findings.values()):
@@ -67,6 +68,13 @@ def check_strategy(
     if spec.devices and (rival := run(_playing(base, spec, None, {}))).converged:
         costs["the optimiser"] = _net_cost(rival, spec.name)
     return StrategyCheck(findings, costs)
+
+
+def _first_run(scenario: Scenario, name: str) -> tuple[Result, str | None]:
+    """With the agent's first fault, which a result forgets once the agent has recovered."""
+    model = MarketModel(scenario, collect_agents=False)
+    model.run_model()
+    return model.result(), model.agent(name).fault
 
 
 def _find(scenario: Scenario, name: str) -> AgentSpec:
@@ -93,7 +101,7 @@ def _shortfall(result: Result, name: str) -> str | None:
     return f"its devices cannot follow its bids, which cost it {premium:.3g} in imbalance premiums"
 
 
-def _difference(first: Result, scenario: Scenario, mode: Any) -> str | None:
+def _difference(first: Result, scenario: Scenario, mode: Mode) -> str | None:
     try:
         again = run(scenario, mode, processes=1 if mode == "processes" else None)
     except InputError as error:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
@@ -16,6 +17,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from gridbazaar.errors import InputError, UnreachableError, suggestion
+from gridbazaar.fields import folded
 from gridbazaar.results.files import require_writable
 from gridbazaar.scenario.changes import changed, picks
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
@@ -23,7 +25,7 @@ from gridbazaar.scenario.schema import Scenario
 from gridbazaar.studies.cluster import dask_executor
 from gridbazaar.studies.pool import LocalPool
 from gridbazaar.studies.sweep_journal import Fingerprints, Journal, Row
-from gridbazaar.studies.sweep_page import sweep_study
+from gridbazaar.studies.sweep_page import destination, sweep_study
 from gridbazaar.studies.sweep_run import ERROR, Experiment, Measure, failed
 
 MAX_RUNS = 100_000
@@ -74,7 +76,7 @@ def sweep(
             advance()
     table = _table(runs, [rows[key] for key in keys])
     if out is not None:
-        sweep_study(base.setting, table, list(runs[0])).save(out)
+        sweep_study(base.setting, table, list(runs[0])).save(destination(Path(out), table))
     return table
 
 
@@ -109,8 +111,8 @@ def _check(experiment: Experiment, base: Scenario, first: Mapping[str, object]) 
     try:
         names += [agent.name for agent in experiment.load(first).agents]
     except InputError as error:
-        steps = [step for path in first for step in path.split(".")]
-        if any(f"unknown field '{step}'".lower() in str(error).lower() for step in steps):
+        steps = {folded(step) for path in first for step in path.split(".")}
+        if steps & set(map(folded, re.findall("unknown field '(.*?)'", str(error)))):
             raise
     for pattern in experiment.track:
         if not any(picks(pattern, name) for name in names):

@@ -1,9 +1,11 @@
 """A sweep's table as a page: what each field does to the cost, and which runs failed."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import pandas as pd
 
+from gridbazaar.results.files import SUMMARY
 from gridbazaar.results.look import Figure
 from gridbazaar.results.page import Section
 from gridbazaar.scenario.schema import Setting
@@ -26,6 +28,15 @@ def sweep_study(setting: Setting, table: pd.DataFrame, axes: Sequence[str]) -> S
         shown = table.loc[troubled, [*varied, "status", "reason"]]
         sections.append(Section("Runs that failed or lost an agent", table=shown))
     return Study(f"Sweep of {setting.name}", lead, sections, {"sweep": table})
+
+
+def destination(folder: Path, table: pd.DataFrame) -> Path:
+    """A sweep in which nothing converged does not replace results that did."""
+    if (table["status"] == "converged").any():
+        return folder
+    earlier = folder / "sweep.csv"
+    succeeded = earlier.is_file() and b",converged," in earlier.read_bytes()
+    return folder / "failed" if succeeded or (folder / SUMMARY).exists() else folder
 
 
 def _means(cleared: pd.DataFrame, fields: list[str], currency: str) -> Section:
