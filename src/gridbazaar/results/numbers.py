@@ -24,6 +24,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def heading(name: object) -> str:
+    """A column's name in words. A path such as `market.max_rounds` stays as it was typed."""
+    return str(name).replace("_", " ") if str(name).isidentifier() else str(name)
+
+
 def is_numeric(column: "pd.Series[Any]") -> bool:
     return column.infer_objects().dtype.kind in "iuf"
 

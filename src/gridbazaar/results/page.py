@@ -13,7 +13,7 @@ import msgspec
 import pandas as pd
 
 from gridbazaar.results import look
-from gridbazaar.results.numbers import column_texts, is_numeric
+from gridbazaar.results.numbers import column_texts, heading, is_numeric
 
 _ASSETS = Path(__file__).with_name("assets")
 _SHORT_TABLE, _PAGE_ROWS, _MOST_ROWS = 30, 15, 100_000
@@ -101,7 +101,7 @@ def _table(frame: pd.DataFrame, section: Section) -> dict[str, Any]:
     rows = list(zip(*(column_texts(column, section.decimals) for column in columns), strict=True))
     is_long = len(rows) > _SHORT_TABLE
     return {
-        "names": [str(name).replace("_", " ") for name in frame.columns],
+        "names": [heading(name) for name in frame.columns],
         "numeric": [is_numeric(column) for column in columns],
         "first": rows[:_PAGE_ROWS] if is_long else rows,
         "rows": rows,
