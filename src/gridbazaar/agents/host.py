@@ -36,7 +36,7 @@ class Host:
             participant = self.participants[message.agent]
             try:
                 participant.begin(message.day, self._horizon(message.day))
-                if isinstance(message, Quote) and participant.optimises:
+                if type(message) is Quote and participant.optimises:
                     plain.append((participant, message))
                 else:
                     answers.append(_answer(participant, message))
@@ -46,8 +46,11 @@ class Host:
         for (participant, quote), amounts in zip(plain, solved, strict=True):
             if isinstance(amounts, Exception):
                 answers.append(_fault(quote, amounts))
-            else:
+                continue
+            try:
                 answers.append(participant.offer(quote, amounts))
+            except Exception as error:
+                answers.append(_fault(quote, error))
         return answers
 
 

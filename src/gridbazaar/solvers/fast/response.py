@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -15,7 +16,7 @@ from gridbazaar.devices.battery import Battery
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import Quote
 from gridbazaar.solvers.fast.blocks import TRANSLATIONS, Block
-from gridbazaar.solvers.fast.layout import CHARGE, DISCHARGE, PLAIN, STORED
+from gridbazaar.solvers.fast.layout import CHARGE, DISCHARGE, LOWER, PLAIN, STORED, UPPER
 
 Job: TypeAlias = tuple["FastResponse", Quote]
 
@@ -43,7 +44,9 @@ class FastResponse:
         self.traits = np.array([block[4:] for block in blocks], dtype=np.float64)
         linked = [block.kind for block in blocks if block.kind != PLAIN]
         self.method = "chain" if linked in ([], [CHARGE, DISCHARGE, STORED]) else "interior"
-        self.values: Array = self.series[:, 0]
+        self.values: Array = self.series[:, LOWER]
+        rigid = not linked and np.array_equal(self.series[:, LOWER], self.series[:, UPPER])
+        self.only_answer: Array | None = self.values.sum(axis=0) if rigid else None
         self._undecided = any(device.lumpy and device.decided is None for device in devices)
         self._batteries = [
             (span.start, _IDLE * device.discharge_efficiency * device.capacity / horizon.hours)
@@ -78,15 +81,18 @@ def respond(jobs: Sequence[Job]) -> list[Array | None]:
 
     An answer depends on its own job alone, to the last bit.
     """
+    answers: list[Array | None] = [None] * len(jobs)
     alike: dict[tuple[str, Horizon, int], list[int]] = defaultdict(list)
     for place, (response, quote) in enumerate(jobs):
-        alike[response.method, response.horizon, len(quote.surcharges)].append(place)
+        if response.only_answer is None:
+            alike[response.method, response.horizon, len(quote.surcharges)].append(place)
+        else:
+            answers[place] = response.only_answer.copy()
     batches = [
         (_compiled(method), places[start : start + _AGENTS_PER_CALL[method]])
         for (method, _, _), places in alike.items()
         for start in range(0, len(places), _AGENTS_PER_CALL[method])
     ]
-    answers: list[Array | None] = [None] * len(jobs)
 
     def work(batch: tuple[Callable[..., None], list[int]]) -> None:
         method, places = batch
@@ -128,8 +134,7 @@ def _solve(method: Callable[..., None], jobs: Sequence[Job]) -> list[Array | Non
     solved = np.empty(len(jobs), np.bool_)
     method(series, traits, terms, _day_of_slot(horizon), edges, values, net, solved)
     solved &= np.isfinite(net).all(axis=1)
-    ends = edges.tolist()
-    for (response, _), start, end in zip(jobs, ends, ends[1:], strict=False):
+    for (response, _), (start, end) in zip(jobs, pairwise(edges.tolist()), strict=True):
         response.values = values[start:end]
     return [power if good else None for power, good in zip(net, solved.tolist(), strict=True)]
 
