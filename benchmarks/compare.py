@@ -36,6 +36,7 @@ class Bench:
                 "Homes": f"{homes:,}",
                 "Rounds": summary["rounds"],
                 "Clearing, s": f"{clearing:.2f}",
+                "Per home and round, µs": f"{1e6 * clearing / homes / summary['rounds']:.0f}",
                 "Command, s": f"{command.seconds:.1f}",
                 "Memory, MB": f"{command.megabytes:,.0f}",
             }

@@ -256,8 +256,8 @@ def test_units_do_not_matter(family, kw, euro):
 
 
 def test_an_answer_does_not_depend_on_its_batch():
-    dice = Dice(1, horizon_of(12))
-    agents = [dice.agent(family) for family in FAMILIES for _ in range(60)]
+    dice = Dice(1, horizon_of(48))
+    agents = [dice.agent(family) for family in FAMILIES for _ in range(40)]
     quotes = [dice.quote(commitment=dice.pick(0, 1)) for _ in agents]
     together = solve_together([OwnProblem(devices, dice.horizon) for devices in agents], quotes)
     for devices, quote, answer in zip(agents, quotes, together, strict=True):
@@ -273,6 +273,16 @@ def test_a_committed_answer_leaves_no_choice_open():
         problem.solve(quote)
         again = commit(problem.devices, problem.plans(), dice.horizon, quote.price, 0.5)
         assert all(new is old for new, old in zip(again, problem.devices, strict=True)), seed
+
+
+@pytest.mark.parametrize("beside", [PV, Uninterruptible])
+def test_a_year_in_one_horizon(beside):
+    dice = Dice(3, horizon_of(24, days=365))
+    battery = Battery(capacity=9, max_charge=3, max_discharge=3, initial=1, charge_efficiency=0.9)
+    devices = [battery, dice.device(FixedLoad), dice.device(beside)]
+    _, plans = fast_answer(devices, dice.horizon, dice.quote())
+    for device, plan in zip(devices, plans, strict=True):
+        assert_obeyed(device, plan, dice.horizon)
 
 
 def test_a_limit_far_beyond_any_flow_costs_no_digits():

@@ -108,7 +108,14 @@ def _attempt(
     answers: list[Amounts | Exception],
 ) -> list[int]:
     """Solve the `waiting` problems once, and return those that have then made new choices."""
-    jobs = {at: (fast, quotes[at]) for at in waiting if (fast := problems[at]._prepare(quotes[at]))}
+    jobs = {}
+    for at in waiting:
+        # Whatever stops the compiled form is met again, and reported, on the general path.
+        try:
+            if fast := problems[at]._prepare(quotes[at]):
+                jobs[at] = fast, quotes[at]
+        except Exception:
+            continue
     powers = dict(zip(jobs, respond(list(jobs.values())), strict=True))
     again = []
     for at in waiting:

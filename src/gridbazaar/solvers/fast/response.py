@@ -1,5 +1,6 @@
 """The best response of built-in devices, for one agent or for thousands in a few compiled calls."""
 
+import math
 import os
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -20,8 +21,8 @@ from gridbazaar.solvers.fast.layout import CHARGE, DISCHARGE, LOWER, PLAIN, STOR
 
 Job: TypeAlias = tuple["FastResponse", Quote]
 
-_AGENTS_PER_CALL = {"chain": 256, "interior": 24}
-"""By method: a few milliseconds of work, which is worth handing to a thread."""
+_SLOTS_PER_CALL = {"chain": 12_000, "interior": 1200}
+"""By method, over all agents: a few milliseconds of work, which is worth handing to a thread."""
 _MOST_THREADS = 8
 # A battery that burns less than this share of its capacity in a slot has no direction to choose.
 _IDLE = 1e-8
@@ -88,11 +89,11 @@ def respond(jobs: Sequence[Job]) -> list[Array | None]:
             alike[response.method, response.horizon, len(quote.surcharges)].append(place)
         else:
             answers[place] = response.only_answer.copy()
-    batches = [
-        (_compiled(method), places[start : start + _AGENTS_PER_CALL[method]])
-        for (method, _, _), places in alike.items()
-        for start in range(0, len(places), _AGENTS_PER_CALL[method])
-    ]
+    batches = []
+    for (method, horizon, _), places in alike.items():
+        size = math.ceil(_SLOTS_PER_CALL[method] / horizon.slots)
+        compiled = _compiled(method)
+        batches += [(compiled, places[at : at + size]) for at in range(0, len(places), size)]
 
     def work(batch: tuple[Callable[..., None], list[int]]) -> None:
         method, places = batch
@@ -113,7 +114,7 @@ def warm_up() -> None:
     """Load the compiled code, compiling it if this is the first run. It starts no thread."""
     blocks, whole = np.empty((0, 4, 1)), np.zeros(1, np.intp)
     table, solved = np.empty((0, 1)), np.empty(0, np.bool_)
-    for method in _AGENTS_PER_CALL:
+    for method in _SLOTS_PER_CALL:
         _compiled(method)(blocks, table, blocks, whole, whole, table, table, solved)
 
 
