@@ -19,6 +19,7 @@ from gridbazaar.errors import InfeasibleError, SolveError
 ACCURACY = 1e-9
 OSQP_ITERATIONS = 1500
 CLARABEL_ITERATIONS = 200
+_LIGHT_REGULARISATION = 1e-11
 _OSQP_STRIKES = 3
 _OSQP_INTERRUPTED = 10
 
@@ -111,6 +112,9 @@ def _clarabel(program: Conic) -> Array | str:
         settings.max_threads = 1
         settings.max_iter = CLARABEL_ITERATIONS
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy
+        if program.cones.soc and scale == 1 and accuracy < ACCURACY:
+            # The default's error, times a stiff quote's duals, keeps a network from ever balancing.
+            settings.static_regularization_constant = _LIGHT_REGULARISATION
         objective = program.P / scale, program.q / scale
         solver = clarabel.DefaultSolver(*objective, program.A, program.b, cones, settings)
         answer = solver.solve()
