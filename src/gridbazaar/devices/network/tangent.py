@@ -8,6 +8,7 @@ from gridbazaar.arrays import Array, Mask
 from gridbazaar.devices.network.power_flow import Phasors, PowerFlow
 
 _LEAST_PRICE_SHARE = 0.1
+_MOST_DAMPING = 1e4
 
 
 @dataclass(frozen=True)
@@ -32,5 +33,5 @@ def tightened(last: Tangent | None, flow: PowerFlow, failed: Mask, price: Array)
         return Tangent(failed, flow.power, flow.sending, still, np.ones_like(worth), worth)
     step = (flow.power - last.power) * last.slots
     swings = (step * last.step.conj()).real.sum(axis=0) < 0
-    damping = np.where(swings & failed, 4 * last.damping, np.maximum(last.damping / 2, 1))
+    damping = np.clip(last.damping * np.where(swings & failed, 4, 0.5), 1, _MOST_DAMPING)
     return Tangent(last.slots | failed, flow.power, flow.sending, step, damping, damping * worth)
