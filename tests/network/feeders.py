@@ -1,7 +1,6 @@
 """Small networks, and a power flow that shares nothing with the product's."""
 
 import numpy as np
-
 from support import scenario
 
 

@@ -2,11 +2,11 @@
 
 import pandas as pd
 import pytest
+from network.feeders import column
 from pytest import approx
+from support import SHARED, assert_balanced, battery, home, needs_shared, scenario, utility
 
 import gridbazaar
-from network.feeders import column
-from support import SHARED, assert_balanced, battery, home, needs_shared, scenario, utility
 
 pytestmark = needs_shared
 FEEDERS = SHARED / "data" / "feeders"

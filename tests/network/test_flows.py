@@ -4,11 +4,11 @@ from math import sqrt
 
 import numpy as np
 import pytest
+from network.feeders import column, line, networked, sweep
 from pytest import approx
+from support import agent, assert_balanced, home, load, paid_by, power_of, pv, utility
 
 import gridbazaar
-from network.feeders import column, line, networked, sweep
-from support import agent, assert_balanced, home, load, paid_by, power_of, pv, utility
 
 both_modes = pytest.mark.parametrize("mode", ["central", "mesa"])
 

@@ -1,12 +1,12 @@
 """A part that is cut off runs as an island, or sheds its load."""
 
 import pytest
+from network.feeders import column, line, networked, sweep
 from pytest import approx
+from support import agent, assert_balanced, battery, home, load, paid_by, power_of, pv, utility
 
 import gridbazaar
 from gridbazaar.scenario.network import reconnected
-from network.feeders import column, line, networked, sweep
-from support import agent, assert_balanced, battery, home, load, paid_by, power_of, pv, utility
 
 both_modes = pytest.mark.parametrize("mode", ["central", "mesa"])
 CHAIN = [line("a", "b", 0.1, 0.05), line("b", "c", 0.2, 0.1)]

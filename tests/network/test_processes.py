@@ -1,10 +1,10 @@
 """The network travels to the operator's own process, and the same answer comes back."""
 
+from network.feeders import column, networked, sweep
 from pytest import approx
+from support import assert_balanced, home, load, power_of, utility
 
 import gridbazaar
-from network.feeders import column, networked, sweep
-from support import assert_balanced, home, load, power_of, utility
 
 
 def test_a_network_clears_over_the_broker():

@@ -3,14 +3,14 @@
 import re
 
 import pytest
+from network.feeders import line, networked
 from pytest import approx
+from support import home, load, pv, utility
 
 import gridbazaar
 from gridbazaar.devices.network.device import Network
 from gridbazaar.errors import InputError
 from gridbazaar.scenario.network import network_of
-from network.feeders import line, networked
-from support import home, load, pv, utility
 
 AB = line("a", "b")
 LOOP = [AB, line("b", "c"), line("c", "d"), line("d", "b", name="tie")]

@@ -20,8 +20,9 @@ from gridbazaar.devices.lazy import cp
 from gridbazaar.devices.network.layout import Layout
 from gridbazaar.devices.network.tangent import Tangent
 
-# A limit this far above everything connected only harms the solver's accuracy.
-_NO_LIMIT = 1e3
+# As multiples of all the power beyond a line. No real current comes near the first. One that the
+# cone invents would pass it, and spoil the solver's accuracy, as would a limit past the second.
+_OUT_OF_REACH, _NO_LIMIT = 5.0, 1e4
 
 
 class BranchFlow:
@@ -78,7 +79,7 @@ class BranchFlow:
         """The active and reactive power that each bus sends into its lines."""
         layout, line = self._layout, self._line
         # Each line's variables count in its own typical flow, which keeps its cone well shaped.
-        unit = layout.typical_flows()[line]
+        unit = np.minimum(layout.most_flows(), layout.limit)[line]
         r, x = layout.r[line] * unit, layout.x[line] * unit
         start, end = (
             _picker(buses[line] * layout.slots + self._slot, self._nodes)
@@ -101,7 +102,9 @@ class BranchFlow:
     ) -> Expression:
         layout, line = self._layout, self._line
         lossy = np.hypot(layout.r, layout.x)[line] > 0
-        limited = layout.limit[line] < _NO_LIMIT
+        reach = _OUT_OF_REACH if layout.is_bounded else _NO_LIMIT
+        most = np.minimum(layout.limit[line] / unit, reach)
+        limited = most < reach
         linear = lossy & (self._tangent.slots[self._slot] if self._tangent else False)
         current: Expression = np.zeros(len(line))
         if (coned := limited | (lossy & ~linear)).any():
@@ -110,9 +113,9 @@ class BranchFlow:
             sides = cp.vstack([2 * pick @ p, 2 * pick @ q, bound - v])
             self.constraints.append(cp.SOC(bound + v, sides, axis=0))
             current = (_diagonal(~linear * 1.0) @ pick.T) @ bound
-        if limited.any():
-            most = (layout.limit[line] / unit)[limited] ** 2
-            self.constraints.append(_rows(limited[coned]) @ bound <= most)
+        if (capped := coned & (most < _NO_LIMIT)).any():
+            shares = _diagonal(most[capped] ** -2) @ _rows(capped[coned])
+            self.constraints.append(shares @ bound <= 1)
         if linear.any():
             current = current + self._follow_tangent(p, q, sending, unit, linear)
         return current

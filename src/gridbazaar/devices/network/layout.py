@@ -37,16 +37,18 @@ class Layout:
         np.add.at(total, self.bus_of, by_connection)
         return total
 
-    def typical_flows(self) -> Array:
-        """What lies beyond each line, seen from the slack."""
-        if len(self.start) >= self.buses:  # With tie lines, anything may pass anywhere.
-            return np.clip(self.limit, _SMALLEST_FLOW, 1)
+    def most_flows(self) -> Array:
+        """The apparent power of all that lies beyond each line, seen from the slack."""
+        beyond = self._sizes + (np.abs(self.fixed_reactive) + self.reactive_range).max(axis=1)
+        for ends in (self.start, self.end):
+            np.add.at(beyond, ends, self.b / 2)
         order, parent = csgraph.breadth_first_order(self._graph(), self.slack, directed=False)
-        beyond = self._sizes.copy()
+        beyond[self.slack] = 0
         for bus in order[:0:-1]:
             beyond[parent[bus]] += beyond[bus]
-        flows = np.minimum(np.minimum(beyond[self.start], beyond[self.end]), self.limit)
-        return np.asarray(np.maximum(flows, _SMALLEST_FLOW))
+        if len(self.start) >= self.buses:  # With tie lines, anything may pass anywhere.
+            beyond[:] = beyond[self.slack]
+        return np.maximum(np.minimum(beyond[self.start], beyond[self.end]), _SMALLEST_FLOW)
 
     def _read_lines(self, network: "Network") -> None:
         lines = network.lines
@@ -68,7 +70,9 @@ class Layout:
         ratio = np.array([connection.reactive_ratio for connection in connections])
         dispatched = np.array([connection.dispatched for connection in connections])
         self.load_ratio, self.generator_ratio = ratio * ~dispatched, ratio * dispatched
-        self._sizes = self.by_bus(np.array([c.size for c in connections])) / self.base
+        sizes = np.array([connection.size for connection in connections]) * np.hypot(1, ratio)
+        self._sizes = self.by_bus(sizes) / self.base
+        self.is_bounded = all(connection.bounded for connection in connections)
         self.fixed_reactive = self._series(bus.reactive for bus in network.buses)
         self.fixed_reactive += self.by_bus(self._series(c.reactive for c in connections))
 

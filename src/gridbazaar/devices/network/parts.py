@@ -48,6 +48,8 @@ class Connection(Model):
     """Reactive demand that no schedule changes."""
     size: NonNegative = 0.0
     """Roughly the most power that passes, which scales the model."""
+    bounded: bool = False
+    """Whether the size is a true bound, as it is when every device has limits."""
     source: Series | None = None
     """The power of whatever can set an island's voltage."""
     island_reactive: Series | None = None

@@ -144,6 +144,7 @@ def _connection(
         dispatched=rule.dispatched,
         reactive=reactive,
         size=size,
+        bounded=all(_is_bounded(agent, horizon) for agent in agents),
         source=source,
         island_reactive=_total(spare),
     )
@@ -171,6 +172,12 @@ def _sizes(agents: Sequence[AgentSpec], horizon: Horizon) -> dict[str, float]:
     typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
     sizes[[not agent.devices for agent in agents]] = typical
     return {agent.name: float(size) for agent, size in zip(agents, sizes, strict=True)}
+
+
+def _is_bounded(agent: AgentSpec, horizon: Horizon) -> bool:
+    """A strategy may bid anything."""
+    devices = [device for device in agent.devices if not isinstance(device, Network)]
+    return agent.strategy is None and all(device.limits(horizon) for device in devices)
 
 
 def _total(series: Iterable[Array]) -> Array | None:

@@ -15,8 +15,8 @@ from gridbazaar.scenario.network.branches import known_bus, make_buses, make_lin
 from gridbazaar.scenario.network.outages import with_outages
 from gridbazaar.scenario.network.rows import Tables
 from gridbazaar.scenario.schema import AgentSpec, Setting
-from gridbazaar.validation import validated
 from gridbazaar.series.source import SeriesReader
+from gridbazaar.validation import validated
 
 
 def with_network(

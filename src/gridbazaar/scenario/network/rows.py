@@ -9,8 +9,8 @@ from gridbazaar.errors import InputError, located, suggestion
 from gridbazaar.fields import Model
 from gridbazaar.scenario.network.files import Row, file_rows
 from gridbazaar.scenario.network.section import Section
-from gridbazaar.validation import as_list, as_mapping, validated
 from gridbazaar.series.source import SeriesReader
+from gridbazaar.validation import as_list, as_mapping, validated
 
 AnyRow = TypeVar("AnyRow", bound=Model)
 
