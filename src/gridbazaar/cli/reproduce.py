@@ -19,10 +19,13 @@ def reproduce(
     out: OutOption = None,
     mode: Annotated[
         Literal["mesa", "processes", "central"] | None,
-        typer.Option(help="How nwulu, jordehi or brooks clears.", show_default="mesa"),
+        typer.Option(help="How to clear; not for longe.", show_default="mesa; central for imani"),
     ] = None,
     full: Annotated[
-        bool, typer.Option("--full", help="Give jordehi's swarms 30 runs of 10,000 particles.")
+        bool,
+        typer.Option(
+            "--full", help="Slow: jordehi's 30 runs of 10,000 particles, or imani's 14-bus case."
+        ),
     ] = False,
 ) -> None:
     """Print a paper's published figures beside ours."""
