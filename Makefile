@@ -7,8 +7,10 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.runtime
 	$(BIN)/gridbazaar run longe --out results/longe
 
+# The solver is compiled once beforehand, and not by every worker.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/python -c 'from gridbazaar.solvers.fast.response import warm_up; warm_up()'
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
