@@ -10,7 +10,9 @@ from support import agent, battery, home, load, pv, scenario, utility
 import gridbazaar
 from gridbazaar import InputError
 from gridbazaar.results import headline
+from gridbazaar.results.charts import CHARTS, chart
 from gridbazaar.results.numbers import column_texts
+from gridbazaar.results.report import render_report
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +78,25 @@ def test_a_run_that_fails_on_a_later_day_shows_the_earlier_days_as_partial():
     top = headline.header(result)
     assert (top.verdict, top.tone, top.facts) == ("Infeasible", "bad", ())
     assert "only the 1 day settled" in headline.lead(result)
+    assert "Total cost" not in render_report(result)
     assert "did not clear" in result.plot().layout.title.text
+
+
+@pytest.mark.parametrize(
+    ("power", "time"),
+    [
+        (0, {"step": "1h", "slots": 1}),
+        (1, {"step": "24h", "slots": 5}),
+        (2, {"step": "7min", "slots": 3}),
+    ],
+)
+def test_every_chart_of_an_odd_run_is_a_valid_figure(power, time):
+    homes = home("h", load(power), battery(), count=31)
+    result = gridbazaar.run(scenario(utility(), homes, time=time))
+    assert "paid the same as with no market" in render_report(result)
+    drawn = [name for name in CHARTS if chart(result, name)]
+    assert {"prices", "gains", "bills", "storage"} <= set(drawn)
+    assert all(result.plot(name).data for name in drawn)
 
 
 def test_missing_agents_and_a_failed_ac_check_qualify_the_verdict(plain):

@@ -114,6 +114,14 @@ def test_a_full_disk_leaves_the_earlier_files(awkward, plain, tmp_path, monkeypa
     assert contents(tmp_path) == before
 
 
+def test_a_table_that_cannot_be_drawn_is_still_written(plain, tmp_path, caplog):
+    own = pd.DataFrame({"mine": [1.5]})
+    replace(plain, tables=plain.tables | {"contracts": own}).save(tmp_path)
+    assert load_result(tmp_path).tables["contracts"].equals(own)
+    assert "could not be drawn" in caplog.text
+    assert "could not be drawn" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
 def test_a_table_cannot_be_named_out_of_the_folder(plain, tmp_path):
     with pytest.raises(InputError, match="not a plain file name"):
         replace(plain, tables=plain.tables | {"../up": plain.bills}).save(tmp_path / "out")

@@ -17,6 +17,7 @@ from support import home, load, scenario, utility
 
 import gridbazaar
 from gridbazaar import InputError, load_result
+from gridbazaar.devices.loads import FixedLoad
 from gridbazaar.results.csv_tables import read_table, write_table
 from gridbazaar.results.files import write_files
 
@@ -42,6 +43,13 @@ def test_a_start_with_an_offset_and_no_zone_reads_back(tmp_path):
     time = {"step": "1h", "slots": 2, "start": "2025-01-01T00:00-03:30"}
     result = gridbazaar.run(scenario(utility(), home("h", load(1)), time=time), "central")
     assert_same(load_result(result.save(tmp_path)), result)
+
+
+def test_a_devices_table_does_not_displace_a_standard_one(monkeypatch):
+    monkeypatch.setattr(FixedLoad, "tables", lambda *_: {"prices": {"mine": [1.5]}})
+    result = gridbazaar.run(scenario(utility(), home("h", load(1))), "central")
+    assert "prices" not in result.tables
+    assert list(result.tables["device_prices"]["mine"]) == [1.5]
 
 
 def test_the_repeated_hour_is_told_apart_by_its_offset(awkward, tmp_path):

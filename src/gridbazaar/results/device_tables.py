@@ -11,6 +11,7 @@ from gridbazaar.agents.participant import History
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.market.outcome import DayOutcome
+from gridbazaar.results.result import STANDARD_TABLES
 from gridbazaar.results.tables import SlotTables
 from gridbazaar.scenario.schema import AgentSpec, Setting
 
@@ -82,13 +83,14 @@ def devices(found: Sequence[Entry], hours: float) -> pd.DataFrame:
 def own_tables(
     tables: SlotTables, setting: Setting, found: Sequence[Entry]
 ) -> dict[str, pd.DataFrame]:
-    """The tables that devices make for themselves."""
+    """The tables that devices make for themselves. None can displace a standard one."""
     parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
     for entry in found:
         if entry.device is None or type(entry.device).tables is Device.tables:
             continue
         horizon = setting.horizon(entry.day.day)
         for name, rows in entry.device.during(horizon).tables(entry.plan, horizon).items():
+            name = f"device_{name}" if name in STANDARD_TABLES else name
             columns = {"agent": entry.agent, **rows}
             if "slot" in columns:
                 slots = horizon.first + np.asarray(columns.pop("slot"))

@@ -16,10 +16,9 @@ import pandas as pd
 
 from gridbazaar.errors import InputError
 from gridbazaar.results.csv_tables import Layout, write_table
-from gridbazaar.results.result import FORMAT
+from gridbazaar.results.result import FORMAT, STANDARD_TABLES
 
 MANIFEST, SUMMARY, REPORT = "manifest.json", "summary.json", "report.html"
-_USUAL_TABLES = ("prices", "schedules", "bills", "rounds", "load", "devices", "states")
 _PLAIN_NAME = re.compile(r"\w[\w .+=,()-]{0,200}")
 
 
@@ -64,7 +63,7 @@ def require_writable(folder: Path) -> None:
         raise _unwritable(folder, error.strerror) from None
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise _unwritable(folder, f"{nearest} is not a writable folder")
-    _require_free(folder, [MANIFEST, SUMMARY, REPORT, *(f"{name}.csv" for name in _USUAL_TABLES)])
+    _require_free(folder, [MANIFEST, SUMMARY, REPORT, *(f"{name}.csv" for name in STANDARD_TABLES)])
 
 
 def write_files(folder: Path, tables: Mapping[str, pd.DataFrame], texts: Mapping[str, str]) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from gridbazaar.errors import InputError
 from gridbazaar.results import files
 from gridbazaar.results.csv_tables import read_table
+from gridbazaar.results.page import render_page
 from gridbazaar.results.report import render_report
 from gridbazaar.results.result import MAIN_TABLES, Result
 from gridbazaar.results.tables import rounds
@@ -19,6 +20,7 @@ from gridbazaar.results.tables import rounds
 FAILED = "failed"
 """The subfolder for a failed run that would otherwise replace good results."""
 
+_UNEXPECTED_TABLES = (LookupError, TypeError, ValueError, AttributeError)
 _log = logging.getLogger("gridbazaar")
 
 
@@ -32,7 +34,7 @@ def write_result(result: Result, folder: Path) -> Path:
         folder /= FAILED
     tables = {name: getattr(result, name) for name in MAIN_TABLES} | result.tables
     summary = msgspec.json.format(msgspec.json.encode(result.summary, enc_hook=_plain))
-    texts = {files.SUMMARY: f"{summary.decode()}\n", files.REPORT: render_report(result)}
+    texts = {files.SUMMARY: f"{summary.decode()}\n", files.REPORT: _report_or_apology(result)}
     files.write_files(folder, tables, texts)
     if _status(folder / FAILED) not in (None, "converged"):
         files.discard(folder / FAILED)
@@ -67,13 +69,23 @@ def redraw(folder: Path) -> tuple[Result, Path]:
         page = render_report(result)
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except _UNEXPECTED_TABLES as error:
         raise InputError(
             f"the results in {folder} are not as a run wrote them ({type(error).__name__}: {error})"
         ) from error
     path = folder.expanduser() / files.REPORT
     files.replace_file(path, page)
     return result, path
+
+
+def _report_or_apology(result: Result) -> str:
+    """A plug-in's table, or an edited one, that cannot be drawn must not cost the run its files."""
+    try:
+        return render_report(result)
+    except _UNEXPECTED_TABLES as error:
+        why = f"the report could not be drawn from these tables ({type(error).__name__}: {error})"
+        _log.warning("%s", why)
+        return render_page(result.summary["name"], f"The status is {result.status}, but {why}.", [])
 
 
 def _read_summary(folder: Path) -> dict[str, Any]:

@@ -27,6 +27,7 @@ _ALWAYS: dict[str, Callable[[Result], Figure | None]] = {
     "convergence": convergence.convergence,
     "daily_rounds": convergence.daily_rounds,
 }
+CHARTS = (*_SETTLED, *_ALWAYS)
 
 
 def chart(result: Result, name: str) -> Figure | None:
@@ -38,11 +39,10 @@ def chart(result: Result, name: str) -> Figure | None:
 
 
 def required_chart(result: Result, name: str) -> Figure:
-    known = [*_SETTLED, *_ALWAYS]
-    if name not in known:
-        raise InputError(f"unknown chart '{name}'; {suggestion(name, known)}")
+    if name not in CHARTS:
+        raise InputError(f"unknown chart '{name}'; {suggestion(name, CHARTS)}")
     if (figure := chart(result, name)) is None:
-        others = ", ".join(other for other in known if chart(result, other)) or "none"
+        others = ", ".join(other for other in CHARTS if chart(result, other)) or "none"
         raise InputError(f"this result has no '{name}' chart; it has {others}")
     if not result.converged:
         figure["layout"]["title"]["text"] += " (the run did not clear)"
