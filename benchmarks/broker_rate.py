@@ -15,7 +15,7 @@ from threading import Event, Thread
 
 import numpy as np
 
-from gridbazaar.broker.floor import Floor
+from gridbazaar.broker.courier import Courier
 from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
 from gridbazaar.broker.link import Link
 from gridbazaar.broker.server import Broker
@@ -52,7 +52,7 @@ def be_hosts(address, shares):
     Event().wait()
 
 
-def seconds_per_round(floor, names, seconds):
+def seconds_per_round(courier, names, seconds):
     rows = np.random.default_rng(0).random((2, len(names), SLOTS))
     price, spent = np.ones(SLOTS), []
     while len(spent) < 5 or sum(spent) < seconds:
@@ -61,7 +61,7 @@ def seconds_per_round(floor, names, seconds):
             for name, a, s in zip(names, *rows, strict=True)
         ]
         start = time.perf_counter()
-        assert len(floor.ask(quotes)) == len(names)
+        assert len(courier.ask(quotes)) == len(names)
         spent.append(time.perf_counter() - start)
     return float(np.median(spent))
 
@@ -78,9 +78,9 @@ def measure(agents, connections, seconds):
         shares = [homes[first::connections] for first in range(connections)]
         spawn.Process(target=be_hosts, args=(address, shares)).start()
         with closing(Link(address, [operator], WAIT)) as link:
-            floor, names = Floor(link, WAIT), [home.name for home in homes]
-            assert not floor.gather(names, WAIT)
-            return seconds_per_round(floor, names, seconds)
+            courier, names = Courier(link, WAIT), [home.name for home in homes]
+            assert not courier.gather(names, WAIT)
+            return seconds_per_round(courier, names, seconds)
     finally:
         for child in spawn.active_children():
             child.kill()

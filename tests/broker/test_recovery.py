@@ -35,8 +35,11 @@ def test_agents_that_start_before_the_broker_get_the_in_process_result(deployed)
     site.check_accounts()
     assert set(site.table("schedules")["device"]) == {"net"}
     assert site.summary()["total_cost"] is None
-    lines = [json.loads(line) for line in site.log("operator").splitlines() if line[0] == "{"]
+    lines = [json.loads(line) for line in site.log("operator").splitlines()]
     assert [line["round"] for line in lines if "round" in line] == list(expected.rounds["round"])
+    site.restart("operator")
+    site.finish("operator")
+    site.check_accounts()
     site.processes["broker"].terminate()
     site.finish("broker")
 
@@ -82,6 +85,12 @@ def test_rounds_that_do_not_replay_cost_only_the_day_in_progress(deployed, tmp_p
     site.restart("operator")
     site.finish("operator")
     assert "settled already" in site.log("operator")
+    assert site.table("bills").equals(bills)
+
+    site.deploy(small_market(days=2))
+    site.restart("operator")
+    assert site.exit_status("operator") == 2
+    assert "before the last deploy" in site.log("operator")
     assert site.table("bills").equals(bills)
 
 

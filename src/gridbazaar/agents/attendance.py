@@ -38,11 +38,13 @@ class Attendance:
         requests = {request.agent: request for request in asked}
         usable: list[FromAgent] = []
         causes: dict[str, str] = {}
+        powers_sound = _all_sound([bid.power for bid in answers if type(bid) is Bid], slots)
         for answer in answers:
             request = requests.get(answer.agent)
             if request is None or not belongs_to(answer, request):
                 continue
-            if flaw := _flaw(answer, request, slots):
+            plain = powers_sound and _is_energy_only(answer, request)
+            if not plain and (flaw := _flaw(answer, request, slots)):
                 causes[answer.agent] = flaw
                 continue
             del requests[answer.agent]
@@ -68,6 +70,10 @@ def belongs_to(answer: FromAgent, request: FromOperator) -> bool:
         and answer.day == request.day
         and answer.run == request.run
     )
+
+
+def _is_energy_only(answer: FromAgent, request: FromOperator) -> bool:
+    return type(answer) is Bid and type(request) is Quote and not (answer.extras or request.extras)
 
 
 def _flaw(answer: FromAgent, request: FromOperator, slots: int) -> str | None:
@@ -115,6 +121,13 @@ def _flaw_in_terms(join: Join, slots: int) -> str | None:
 def _printable(reason: str) -> str:
     """An agent's own words go into the operator's log and results."""
     return "".join(char if char.isprintable() else " " for char in reason[:1000])
+
+
+def _all_sound(rows: Sequence[Array], slots: int) -> bool:
+    """One look at a whole round, which spares looking at each bid."""
+    if {row.shape for row in rows} != {(slots,)}:
+        return False
+    return _sound(np.concatenate(rows), len(rows) * slots)
 
 
 def _sound(values: Array, slots: int) -> bool:

@@ -52,7 +52,8 @@ class StoredBooks:
         ]
         with self._writing, self._database.transaction() as tables:
             tables.executemany("INSERT OR IGNORE INTO days VALUES (?, ?, ?, ?, ?, ?)", rows)
-        log.info("booked day %d", bills[0].day, extra={"facts": {"day": bills[0].day}})
+        day, names = bills[0].day, listing([bill.agent for bill in bills])
+        log.info("booked day %d for %s", day, names, extra={"facts": {"day": day}})
 
     def days(self, run: str, name: str) -> list[tuple[Bill, list[Plan]]]:
         query = "SELECT bill, plans FROM days WHERE run = ? AND agent = ? ORDER BY day"

@@ -7,7 +7,7 @@ from contextlib import closing
 
 from gridbazaar.agents.attendance import SILENCE
 from gridbazaar.agents.operator import Operator, SettledDay
-from gridbazaar.broker.floor import Floor
+from gridbazaar.broker.courier import Courier
 from gridbazaar.broker.journal import Journal
 from gridbazaar.broker.logs import listing
 from gridbazaar.market.outcome import Round
@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 RETRIES = 3
 """How often a day that failed for want of an agent is cleared again, once the agent is back."""
+_MOMENT = 3.0
 
 
 class Conductor:
@@ -25,19 +26,19 @@ class Conductor:
         self,
         new_operator: Callable[[Sequence[SettledDay]], Operator],
         journal: Journal,
-        floor: Floor,
+        courier: Courier,
         agents: set[str],
         gather: float,
     ) -> None:
         """`gather` is how long it waits for absent `agents`, from the last that came."""
-        self._new_operator, self._journal, self._floor = new_operator, journal, floor
+        self._new_operator, self._journal, self._courier = new_operator, journal, courier
         self._agents, self._gather, self._retries = agents, gather, 0
         self._operator = self._resume()
 
     def conduct(self) -> Operator:
         """Play to the end of the run. The agents are told of it by `dismiss`."""
-        floor = self._floor
-        floor.owe(self._journal.unreceipted())
+        courier = self._courier
+        courier.owe(self._journal.unreceipted())
         self._publish("running")
         if self._operator.done:
             log.info("this run is settled already; another --out starts a new one")
@@ -46,12 +47,12 @@ class Conductor:
             self._wait_for_agents()
         while not self._operator.done or self._try_again():
             self._step()
-        self._journal.receipted(floor.take_receipted())
+        self._journal.receipted(courier.take_receipted())
         return self._operator
 
     def dismiss(self) -> None:
         self._publish(self._operator.days[-1].status)
-        self._floor.dismiss(self._operator.outgoing)
+        self._courier.dismiss(self._operator.outgoing)
 
     def _resume(self) -> Operator:
         settled = self._journal.settled_days()
@@ -78,26 +79,28 @@ class Conductor:
         return True
 
     def _wait_for_agents(self) -> None:
-        floor, expected = self._floor, self._agents - self._operator.missing.keys()
+        courier, expected = self._courier, self._agents - self._operator.missing.keys()
         log.info("waiting for %d agents", len(expected))
         if expected:
-            floor.await_anyone()
-        if absent := floor.gather(expected, self._gather):
+            courier.await_anyone()
+        if absent := courier.gather(expected, self._gather):
             log.warning("going on without %s", listing(absent))
-        floor.silent |= self._agents - floor.link_of.keys()
+        courier.silent |= self._agents - courier.link_of.keys()
 
     def _deliver_last_bills(self) -> None:
-        floor, owed = self._floor, self._floor.owed
-        floor.silent |= floor.gather(self._agents & owed.keys(), self._gather)
-        floor.ask([owed[name][max(owed[name])] for name in self._agents & owed.keys()])
+        courier, owed = self._courier, self._courier.owed
+        # Agents that were started together with it should hear that there is nothing to do.
+        courier.gather(self._agents, min(self._gather, _MOMENT))
+        courier.silent |= courier.gather(self._agents & owed.keys(), self._gather)
+        courier.ask([owed[name][max(owed[name])] for name in self._agents & owed.keys()])
 
     def _step(self) -> None:
-        operator, journal, floor = self._operator, self._journal, self._floor
+        operator, journal, courier = self._operator, self._journal, self._courier
         played, ended = len(operator.rounds), len(operator.days)
         billing = any(isinstance(request, Bill) for request in operator.outgoing)
-        asked, answers = _digest(operator), floor.ask(operator.outgoing)
+        asked, answers = _digest(operator), courier.ask(operator.outgoing)
         operator.advance(answers)
-        if receipted := floor.take_receipted():
+        if receipted := courier.take_receipted():
             journal.receipted(receipted)
         self._explain_rejections(answers)
         for latest in operator.rounds[played:]:
@@ -110,25 +113,25 @@ class Conductor:
 
     def _end_day(self) -> None:
         operator, outcome = self._operator, self._operator.days[-1]
-        self._floor.new_day()
+        self._courier.new_day()
         if outcome.status != "converged":
             self._journal.abandon_day()
             return
         bills = [request for request in operator.outgoing if isinstance(request, Bill)]
         self._journal.settle(operator.last_settled(), bills)
-        self._floor.owe(bills)
+        self._courier.owe(bills)
         self._retries = 0
         log.info("day %d is settled", outcome.day, extra={"facts": {"day": outcome.day}})
 
     def _try_again(self) -> bool:
-        outcome, floor = self._operator.days[-1], self._floor
+        outcome, courier = self._operator.days[-1], self._courier
         if outcome.status == "converged" or self._retries == RETRIES:
             return False
         lost = {name for name, cause in outcome.missing.items() if cause == SILENCE}
         if not lost:
             return False
         log.warning("day %d failed; waiting %g s for %s", outcome.day, self._gather, listing(lost))
-        if floor.gather(lost, self._gather) == lost:
+        if courier.gather(lost, self._gather) == lost:
             return False
         self._retries += 1
         self._operator = self._resume()
@@ -138,12 +141,12 @@ class Conductor:
         missing = self._operator.missing
         for answer in answers if missing else ():
             if answer.agent in missing and not isinstance(answer, Fault):
-                self._floor.refuse(answer.agent, "unusable", missing[answer.agent])
+                self._courier.refuse(answer.agent, "unusable", missing[answer.agent])
 
     def _publish(self, status: str) -> None:
         operator = self._operator
         latest = operator.rounds[-1] if operator.rounds else None
-        self._floor.publish(
+        self._courier.publish(
             Progress(
                 run=operator.run,
                 status=status,

@@ -1,9 +1,10 @@
 """Writing a scenario out as a site: a folder for the broker, and one for each participant."""
 
+import hmac
 import json
 import os
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -56,10 +57,12 @@ def deploy(
     changes, passes = Changes(contact.endpoint), []
     # All is put together first, so that a fault in the scenario changes nothing.
     files = {site / "broker" / KEY_FILE: _key_text(broker)}
-    for spec in scenario.agents:
+    edition = hmac.new(broker.secret_key.encode(), digestmod="sha256")
+    for spec in (*scenario.participants, scenario.operator):
         folder = site / "agents" / folder_name(spec.name)
         with located(f"agent '{spec.name}'"):
-            files |= {folder / name: text for name, text in _folder(scenario, spec, contact)}
+            written = _folder(scenario, spec, contact, edition)
+        files |= {folder / name: content for name, content in written.items()}
         entry = None if spec.name in rekey else known.get(spec.name)
         (changes.kept if entry else changes.new_keys).append(spec.name)
         passes.append(entry or _new_pass(spec.name, broker, folder, files))
@@ -112,22 +115,27 @@ def _new_pass(name: str, broker: Identity, folder: Path, files: dict[Path, bytes
     return identity.pass_for(broker.public_key)
 
 
-def _folder(scenario: Scenario, spec: AgentSpec, contact: Contact) -> Iterator[tuple[str, bytes]]:
-    """Each file of an agent's folder but its key."""
+def _folder(
+    scenario: Scenario, spec: AgentSpec, contact: Contact, edition: hmac.HMAC
+) -> dict[str, bytes]:
+    """An agent's files but its key. Each adds to the edition, which the operator's gets last."""
     if not isinstance(spec.strategy, str | None):
         raise InputError("to be deployed, its strategy must be given as module:Class")
+    references = {spec.strategy or "", *map(site_agents.kind_of, spec.devices)}
+    plug_ins = {
+        path.relative_to(scenario.folder).as_posix(): path.read_bytes()
+        for reference in references
+        if ":" in reference
+        for path in source_files(scenario.folder, reference)
+    }
     is_operator = spec.kind == "operator"
     setting = site_agents.plain(scenario.setting, None if is_operator else _OPERATORS_PARTS)
-    members = [agent.member.model_dump(mode="json") for agent in scenario.agents if is_operator]
-    written = _faithfully(scenario, spec)
-    yield (
-        AGENT_FILE,
-        _json(AgentFile(FORMAT, spec.name, contact, setting, written, members or None)),
-    )
-    references = {spec.strategy or "", *map(site_agents.kind_of, spec.devices)}
-    for reference in references:
-        for path in source_files(scenario.folder, reference) if ":" in reference else ():
-            yield path.relative_to(scenario.folder).as_posix(), path.read_bytes()
+    file = AgentFile(FORMAT, spec.name, contact, setting, _faithfully(scenario, spec))
+    edition.update(msgspec.msgpack.encode([setting, file.agent, plug_ins], order="sorted"))
+    if is_operator:
+        members = [agent.member.model_dump(mode="json") for agent in scenario.agents]
+        file = msgspec.structs.replace(file, members=members, edition=edition.hexdigest())
+    return {**plug_ins, AGENT_FILE: _json(file)}
 
 
 def _faithfully(scenario: Scenario, spec: AgentSpec) -> dict[str, object]:

@@ -18,6 +18,7 @@ from gridbazaar.solvers.fast.response import warm_up
 log = logging.getLogger(__name__)
 
 _REHEARSED = 16
+_MOMENT = 3.0
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,13 @@ def serve(link: Link, lanes: Lanes, wait: float, interrupted: str | None = None)
             if isinstance(frame, Batch | Welcome) or (isinstance(frame, Beat) and frame.operator):
                 operator_seen = time.monotonic()
             elif isinstance(frame, Beat):
-                ending = ending or _ended_meanwhile(frame, lanes.run, interrupted)
-                if ending is None and time.monotonic() - operator_seen > wait:
-                    raise UnreachableError(f"the operator was out of reach for {wait:g} s")
+                away = time.monotonic() - operator_seen
+                # The operator may be starting too, with a bill that it still has to deliver.
+                if away > min(wait, _MOMENT):
+                    ending = ending or _ended_meanwhile(frame, lanes.run, interrupted)
+                if ending is None and away > wait:
+                    last = f"; its last run is {frame.status}" if frame.status else ""
+                    raise UnreachableError(f"the operator was out of reach for {wait:g} s{last}")
         lanes.work(link.post)
     return ending
 

@@ -19,7 +19,7 @@ from gridbazaar.protocols.frames import Batch
 from gridbazaar.protocols.messages import Bill, FromAgent
 
 _SCHEMA = """
-CREATE TABLE IF NOT EXISTS run (id TEXT NOT NULL, market TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS run (id TEXT NOT NULL, market TEXT NOT NULL, edition TEXT);
 CREATE TABLE IF NOT EXISTS days (day INTEGER PRIMARY KEY, settled BLOB NOT NULL);
 CREATE TABLE IF NOT EXISTS bills (
     day INTEGER, agent TEXT, paid REAL NOT NULL, unreceipted BLOB, PRIMARY KEY (day, agent));
@@ -36,7 +36,7 @@ class Journal:
         self._database = Database(path, _SCHEMA)
         with self._database.transaction() as tables:
             tables.execute(
-                "INSERT INTO run SELECT ?, ? WHERE NOT EXISTS (SELECT * FROM run)",
+                "INSERT INTO run SELECT ?, ?, NULL WHERE NOT EXISTS (SELECT * FROM run)",
                 (secrets.token_hex(6), market),
             )
             self.run, known = tables.execute("SELECT id, market FROM run").fetchone()
@@ -46,6 +46,18 @@ class Journal:
                 f"{path} is the journal of another site, time axis, unit or mechanism; "
                 "choose another --out for this run"
             )
+
+    def adopt(self, edition: str, days: int) -> None:
+        """A run goes on after a new deploy, but a finished one must not pass for the new one's."""
+        with self._database.transaction() as tables:
+            query = "SELECT edition, (SELECT count(*) FROM days) FROM run"
+            known, settled = tables.execute(query).fetchone()
+            if settled == days and known != edition:
+                raise InputError(
+                    f"{self._database.path} holds a finished run of the scenario as it was before "
+                    "the last deploy; choose another --out for a new run"
+                )
+            tables.execute("UPDATE run SET edition = ?", (edition,))
 
     def settled_days(self) -> list[SettledDay]:
         with self._database.transaction() as tables:

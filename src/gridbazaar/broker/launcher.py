@@ -7,27 +7,23 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
-from importlib.machinery import PathFinder
 from pathlib import Path
-from types import ModuleType
-
-import cloudpickle
 
 from gridbazaar.agents.operator import Operator
-from gridbazaar.broker.floor import Exchange, Floor
+from gridbazaar.broker.courier import Courier, Exchange
 from gridbazaar.broker.fork_server import Dropbox, Orders, Share
 from gridbazaar.broker.hosting import without_strategy
 from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
 from gridbazaar.broker.link import Link
 from gridbazaar.broker.logs import listing
+from gridbazaar.broker.pickling import pickled_shares
 from gridbazaar.broker.sockets import require_descriptors
 from gridbazaar.errors import GridbazaarError, InputError, UnreachableError
 from gridbazaar.market.outcome import Round
-from gridbazaar.plugins import describe_failure
 from gridbazaar.results.assembly import Record
-from gridbazaar.scenario.schema import AgentSpec, Scenario
+from gridbazaar.scenario.schema import Scenario
 
 MAX_PROCESSES = 2000
 _LONG_WAIT = 600.0
@@ -49,15 +45,15 @@ def run_in_processes(
         operator = Operator(scenario.operator, scenario.setting, members, folder=scenario.folder)
         address = BrokerAddress(_endpoint(server, dropbox), broker.public_key)
         with closing(Link(address, [own], _LONG_WAIT)) as link:
-            floor = _SharedMachine(link, scenario, server, dropbox)
-            if absent := floor.gather([spec.name for spec in specs], _LONG_WAIT):
+            courier = _SharedMachine(link, scenario, server, dropbox)
+            if absent := courier.gather([spec.name for spec in specs], _LONG_WAIT):
                 raise UnreachableError(f"agent {listing(absent)} did not start")
-            _play(operator, floor, on_round)
+            _play(operator, courier, on_round)
         histories = {**dropbox.histories(), own.name: operator.own.history}
     return Record(operator.days, operator.rounds, histories)
 
 
-class _SharedMachine(Floor):
+class _SharedMachine(Courier):
     """Here agents wait for each other's turn on the cores, which must not count against them."""
 
     def __init__(
@@ -82,12 +78,12 @@ class _SharedMachine(Floor):
         return since + self.deadline * turns + (_GRACE if working else 0)
 
 
-def _play(operator: Operator, floor: Floor, on_round: Callable[[Round], None] | None) -> None:
+def _play(operator: Operator, courier: Courier, on_round: Callable[[Round], None] | None) -> None:
     while not operator.done:
         played, settled = len(operator.rounds), len(operator.days)
-        operator.advance(floor.ask(operator.outgoing))
+        operator.advance(courier.ask(operator.outgoing))
         if len(operator.days) > settled:
-            floor.new_day()
+            courier.new_day()
         if on_round:
             for latest in operator.rounds[played:]:
                 on_round(latest)
@@ -139,8 +135,9 @@ def _orders(scenario: Scenario, count: int, operator: Identity, broker: Identity
     specs = scenario.participants
     identities = [Identity.generate(spec.name) for spec in specs]
     passes = [identity.pass_for(broker.public_key) for identity in (operator, *identities)]
-    with _unimportable_code_by_value(specs):
-        shares = [Share(identities[n::count], _pickled(specs[n::count])) for n in range(count)]
+    shares = [
+        Share(identities[n::count], part) for n, part in enumerate(pickled_shares(specs, count))
+    ]
     samples = {tuple(map(type, spec.devices)): spec for spec in specs}
     rehearsed = [
         without_strategy(spec)
@@ -149,42 +146,6 @@ def _orders(scenario: Scenario, count: int, operator: Identity, broker: Identity
     ]
     roster, plug_ins = Roster(operator.name, passes), len(rehearsed) < len(samples)
     return Orders(scenario.setting, scenario.folder, broker, roster, shares, rehearsed, plug_ins)
-
-
-def _pickled(specs: Sequence[AgentSpec]) -> bytes:
-    try:
-        return bytes(cloudpickle.dumps(specs))
-    except Exception as error:
-        names = listing([spec.name for spec in specs if spec.strategy] or [specs[0].name])
-        raise InputError(
-            f"agent {names} cannot be sent to another process: {describe_failure(error)}"
-        ) from error
-
-
-@contextmanager
-def _unimportable_code_by_value(specs: Sequence[AgentSpec]) -> Iterator[None]:
-    """A class from a module that a new process could not import, such as a test, travels whole."""
-    used = {type(device) for spec in specs for device in spec.devices}
-    used |= {s if isinstance(s := spec.strategy, type) else type(s) for spec in specs}
-    names = {base.__module__ for kind in used for base in kind.__mro__}
-    names -= {"__main__", *cloudpickle.list_registry_pickle_by_value()}
-    modules = [module for name in names if (module := sys.modules.get(name)) and _is_stray(module)]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
-
-
-def _is_stray(module: ModuleType) -> bool:
-    package = module.__name__.partition(".")[0]
-    if package == "gridbazaar" or package in sys.stdlib_module_names:
-        return False
-    found = PathFinder.find_spec(package)
-    loaded = getattr(sys.modules.get(package), "__file__", None)
-    return found is None or found.origin is None or found.origin != loaded
 
 
 def _hand_over(server: "subprocess.Popen[bytes]", orders: Orders) -> None:

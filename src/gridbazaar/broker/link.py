@@ -17,7 +17,7 @@ from gridbazaar.protocols.messages import Message
 
 log = logging.getLogger(__name__)
 
-_REDIAL_SECONDS = 0.2
+_REDIAL_SECONDS, _SILENT_SECONDS = 0.2, 30
 
 
 class Link:
@@ -35,7 +35,7 @@ class Link:
         self._identities = {identity.name: identity for identity in identities}
         self._context = zmq.Context()
         self._down_since: float | None = time.monotonic()
-        self._was_hung_up_on = False
+        self._heard, self._was_hung_up_on = 0.0, False
         self._dial()
 
     @property
@@ -59,6 +59,11 @@ class Link:
             self._hung_up(recv_monitor_message(self._monitor)["event"])
         elif dialled not in self._identities:
             self._redial()
+        if frames:
+            self._heard = time.monotonic()
+        elif self.up and time.monotonic() - self._heard > _SILENT_SECONDS:
+            # Its threads answer heartbeats, but it has stopped beating.
+            self._hung_up(zmq.EVENT_DISCONNECTED)
         if self._down_since is not None and time.monotonic() - self._down_since > self.wait:
             hint = "; it hangs up, so it may be another site's" if self._was_hung_up_on else ""
             raise UnreachableError(

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from gridbazaar.agents.operator import Operator, SettledDay
 from gridbazaar.broker.books import StoredBooks
 from gridbazaar.broker.conductor import Conductor
-from gridbazaar.broker.floor import Floor
+from gridbazaar.broker.courier import Courier
 from gridbazaar.broker.hosting import Ending, rehearse, serve
 from gridbazaar.broker.journal import Journal
 from gridbazaar.broker.keys import BrokerAddress
@@ -115,9 +115,10 @@ def operate(resident: Resident, terms: Terms) -> tuple["Result", Path]:
         closing(Journal(terms.out / JOURNAL, _fingerprint(resident))) as journal,
         closing(Link(terms.broker, [resident.identity], terms.wait)) as link,
     ):
-        floor = Floor(link, setting.market.deadline)
+        journal.adopt(resident.file.edition, setting.time.clearings)
+        courier = Courier(link, setting.market.deadline)
         agents = {member.name for member in resident.members} - {spec.name}
-        conductor = Conductor(new_operator, journal, floor, agents, terms.gather)
+        conductor = Conductor(new_operator, journal, courier, agents, terms.gather)
         operator = conductor.conduct()
         result = _result(resident, operator)
         folder = result.save(terms.out)
@@ -133,7 +134,10 @@ def _result(resident: Resident, operator: Operator) -> "Result":
     members = {member.name: member for member in resident.members}
     for name in {name for day in operator.days for name in day.agents} - members.keys():
         members[name] = Member(name=name, kind="household")
-    record = Record(operator.days, operator.rounds)
+    own, histories = operator.own, {}
+    if any(device.kind == "network" for device in own.spec.devices):
+        members[own.name], histories[own.name] = own.spec, own.history
+    record = Record(operator.days, operator.rounds, histories)
     return operator_result(resident.setting, list(members.values()), record, "deployment")
 
 
@@ -151,5 +155,5 @@ def _fingerprint(resident: Resident) -> str:
     """Members, tolerances and deadlines may change during a run. These may not."""
     setting, time = resident.setting, resident.setting.time
     fixed = [resident.file.broker.public_key, setting.market.mechanism, setting.units.price]
-    fixed += [time.first.isoformat(), str(time.step.total_seconds()), str(time.slots)]
+    fixed += [time.first.isoformat(), f"{time.hours} {time.slots} {time.days} {time.lookahead}"]
     return hashlib.sha256(json.dumps(fixed).encode()).hexdigest()

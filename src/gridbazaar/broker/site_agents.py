@@ -18,8 +18,8 @@ from gridbazaar.fields import Quantity, as_numbers
 from gridbazaar.plugins import reference_to
 from gridbazaar.scenario.agent_reader import AgentReader
 from gridbazaar.scenario.schema import AgentSpec, Member, Setting
-from gridbazaar.scenario.validation import validated
 from gridbazaar.timeline import Timeline, Units
+from gridbazaar.validation import validated
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,9 @@ class AgentFile(Struct, frozen=True, omit_defaults=True):
     setting: dict[str, Any]
     agent: dict[str, Any]
     members: list[dict[str, Any]] | None = None
-    """In the operator's folder alone."""
+    """In the operator's folder alone, as is the edition."""
+    edition: str = ""
+    """Changes with the scenario, and says nothing else about it."""
 
 
 class _Versioned(Struct):
@@ -63,6 +65,8 @@ def read_broker_file(folder: Path) -> BrokerFile:
     found = _read(folder / BROKER_FILE, BrokerFile, "a site's broker folder, SITE/broker")
     if len(found.passes) > MAX_AGENTS:
         raise InputError(f"{folder / BROKER_FILE}: more than the limit of {MAX_AGENTS:,} agents")
+    if found.operator not in found.roster.by_name:
+        raise InputError(f"{folder / BROKER_FILE}: the operator '{found.operator}' has no pass")
     return found
 
 
@@ -140,6 +144,8 @@ def _read(path: Path, shape: type[Content], expected: str) -> Content:
         raise InputError(f"{path.parent} has no {path.name}; give {expected}") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except UnicodeError:
+        raise InputError(f"{path} is not Unicode text; save it as UTF-8") from None
     except (ValueError, RecursionError, msgspec.ValidationError) as error:
         raise InputError(f"{path}: {error}") from None
 

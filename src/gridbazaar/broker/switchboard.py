@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from gridbazaar.broker.keys import Roster
@@ -83,9 +83,8 @@ class Switchboard:
     def enrol(self, roster: Roster) -> None:
         """Switch to a new roster. Whoever it drops or re-keys is cut off at once."""
         old, self._roster = self._roster, roster
-        for name in list(self._link_of):
-            if roster.by_name.get(name) != old.by_name[name]:
-                self._evict(name, "unknown", "its key has been revoked")
+        revoked = [name for name in self._link_of if roster.by_name.get(name) != old.by_name[name]]
+        self._evict(revoked, "unknown", "its key has been revoked")
         for link in list(self._links.values()):
             if not self.admits(link.key):
                 self._drop(link)
@@ -122,8 +121,7 @@ class Switchboard:
         names = self._proven(peer, key, hello)
         if peer in self._links:
             self._drop(self._links[peer])
-        for name in sorted(names & self._link_of.keys()):
-            self._evict(name, "replaced", "another process has connected with its key")
+        self._evict(names & self._link_of.keys(), "replaced", "a newer process has taken its place")
         link = self._links[peer] = _Link(peer, key, next(self._numbers), names)
         self._link_of |= dict.fromkeys(names, link)
         log.info("connected: %s", listing(names))
@@ -194,15 +192,17 @@ class Switchboard:
         if first or error.code != "rate":
             self._send(peer, error)
 
-    def _evict(self, name: str, code: Code, reason: str) -> None:
-        if (link := self._link_of.pop(name, None)) is None:
-            return
-        link.agents.remove(name)
-        self._send(link.peer, Error(code=code, reason=reason, agent=name))
-        if link.agents:
-            self._announce(link)
-        else:
-            self._drop(link)
+    def _evict(self, names: Iterable[str], code: Code, reason: str) -> None:
+        links = {name: self._link_of.pop(name) for name in sorted(names)}
+        for name, link in links.items():
+            link.agents.remove(name)
+            self._send(link.peer, Error(code=code, reason=reason, agent=name))
+        # Once for each link, since the operator answers the news by sending its requests again.
+        for link in set(links.values()):
+            if link.agents:
+                self._announce(link)
+            else:
+                self._drop(link)
 
     def _drop(self, link: _Link) -> None:
         if self._links.pop(link.peer, None) is None:

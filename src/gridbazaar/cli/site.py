@@ -147,7 +147,11 @@ def agent(
         result, saved = operate(operator, terms)
         if beside:
             beside.result()
-    conclude(result.summary, saved)
+        if log_json:
+            result.require_converged()
+            log.info("the market has cleared; results are in %s", saved)
+        else:
+            conclude(result.summary, saved)
 
 
 @commands.command()
@@ -188,6 +192,9 @@ def _logging(as_json: bool) -> Iterator[None]:
     log_to_stderr(as_json=as_json)
     try:
         yield
+    except (SystemExit, KeyboardInterrupt):
+        log.info("stopped; the same command resumes")
+        raise
     except GridbazaarError as error:
         if not as_json:
             raise
@@ -196,8 +203,4 @@ def _logging(as_json: bool) -> Iterator[None]:
 
 
 def _exit_on_sigterm(exit_status: int) -> None:
-    def stop(*_: object) -> None:
-        log.info("stopped; the same command resumes")
-        sys.exit(exit_status)
-
-    signal.signal(signal.SIGTERM, stop)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(exit_status))

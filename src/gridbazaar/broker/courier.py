@@ -41,7 +41,7 @@ class Exchange:
     last_answer: float = 0.0
 
 
-class Floor:
+class Courier:
     def __init__(self, link: Link, deadline: float) -> None:
         self._link, self.deadline = link, deadline
         self.link_of: dict[str, int] = {}

@@ -11,7 +11,7 @@ from broker.wire import batch, bid
 from support import home
 
 import gridbazaar
-from gridbazaar.broker.floor import LAPSES_PER_DAY, Floor
+from gridbazaar.broker.courier import LAPSES_PER_DAY, Courier
 from gridbazaar.broker.fork_server import Dropbox
 from gridbazaar.broker.lanes import Lanes
 from gridbazaar.broker.link import Link
@@ -32,21 +32,21 @@ def quotes(number, *names):
 
 
 @pytest.fixture
-def floor(exchange):
+def courier(exchange):
     with closing(Link(exchange.address, [exchange.identities["operator"]], PATIENCE)) as link:
-        yield Floor(link, PATIENCE)
+        yield Courier(link, PATIENCE)
 
 
-def asked_while(floor, requests, answer):
+def asked_while(courier, requests, answer):
     with ThreadPoolExecutor(1) as pool:
-        answers = pool.submit(floor.ask, requests)
+        answers = pool.submit(courier.ask, requests)
         answer()
         return [(one.agent, one.round) for one in answers.result()]
 
 
-def test_stale_and_duplicate_answers_get_errors(exchange, floor):
+def test_stale_and_duplicate_answers_get_errors(exchange, courier):
     ann, bob = exchange.join("ann"), exchange.join("bob")
-    assert floor.gather(["ann", "bob"], PATIENCE) == set()
+    assert courier.gather(["ann", "bob"], PATIENCE) == set()
 
     def answer():
         ann.expect("batch"), bob.expect("batch")
@@ -54,19 +54,19 @@ def test_stale_and_duplicate_answers_get_errors(exchange, floor):
         assert [ann.expect("error")["code"] for _ in range(2)] == ["stale", "duplicate"]
         bob.send(batch(bid("bob", 7)))
 
-    assert asked_while(floor, quotes(7, "ann", "bob"), answer) == [("ann", 7), ("bob", 7)]
+    assert asked_while(courier, quotes(7, "ann", "bob"), answer) == [("ann", 7), ("bob", 7)]
 
 
-def test_a_silent_agent_is_waited_for_once_and_again_when_it_stirs(exchange, floor):
+def test_a_silent_agent_is_waited_for_once_and_again_when_it_stirs(exchange, courier):
     ann = exchange.join("ann")
-    floor.gather(["ann"], PATIENCE)
-    floor.deadline = 0.05
-    assert floor.ask(quotes(1, "ann")) == []
-    floor.deadline = 10 * PATIENCE
-    assert floor.ask(quotes(2, "ann")) == []
+    courier.gather(["ann"], PATIENCE)
+    courier.deadline = 0.05
+    assert courier.ask(quotes(1, "ann")) == []
+    courier.deadline = 10 * PATIENCE
+    assert courier.ask(quotes(2, "ann")) == []
     ann.send(batch(bid("ann", 1)))
-    assert floor.gather(["ann"], PATIENCE) == set()
-    assert asked_while(floor, quotes(3, "ann"), lambda: answer_round(ann, 3)) == [("ann", 3)]
+    assert courier.gather(["ann"], PATIENCE) == set()
+    assert asked_while(courier, quotes(3, "ann"), lambda: answer_round(ann, 3)) == [("ann", 3)]
 
 
 def answer_round(peer, number):
@@ -75,17 +75,17 @@ def answer_round(peer, number):
     peer.send(batch(bid("ann", number)))
 
 
-def test_an_agent_that_is_always_late_stops_being_waited_for(exchange, floor):
+def test_an_agent_that_is_always_late_stops_being_waited_for(exchange, courier):
     ann = exchange.join("ann")
-    floor.gather(["ann"], PATIENCE)
-    floor.deadline = 0.01
+    courier.gather(["ann"], PATIENCE)
+    courier.deadline = 0.01
     for number in range(LAPSES_PER_DAY):
-        assert "ann" not in floor.silent
-        floor.ask(quotes(number, "ann"))
+        assert "ann" not in courier.silent
+        courier.ask(quotes(number, "ann"))
         ann.expect("batch")
         ann.send(batch(bid("ann", number)))
-        wait_until(lambda: floor.listen() or any(f["type"] == "error" for f in ann.all_so_far()))
-    assert floor.silent == {"ann"}
+        wait_until(lambda: courier.listen() or any(f["type"] == "error" for f in ann.all_so_far()))
+    assert courier.silent == {"ann"}
 
 
 def test_a_hung_strategy_does_not_hold_up_the_others_in_its_process(tmp_path):
