@@ -13,6 +13,7 @@ from gridbazaar.devices.response import DemandResponse
 from gridbazaar.errors import InfeasibleError, InputError
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY, Quote, Surcharge
+from gridbazaar.solvers.fast import response
 from gridbazaar.solvers.fast.blocks import TRANSLATIONS
 from gridbazaar.solvers.fast.response import FastResponse, respond
 from gridbazaar.solvers.general import GeneralResponse
@@ -160,10 +161,10 @@ def objective(quote, plans):
 
 
 def fast_answer(devices, horizon, quote):
-    response = FastResponse(devices, horizon)
-    [power] = respond([(response, quote)])
+    fast = FastResponse(devices, horizon)
+    [power] = respond([(fast, quote)])
     assert power is not None, "the compiled solver gave up"
-    return power, response.plans()
+    return power, fast.plans()
 
 
 def assert_obeyed(device, plan, horizon):
@@ -255,8 +256,10 @@ def test_units_do_not_matter(family, kw, euro):
         assert scaled / kw == pytest.approx(plain, abs=1e-7)
 
 
-def test_an_answer_does_not_depend_on_its_batch():
-    dice = Dice(1, horizon_of(48))
+def test_an_answer_does_not_depend_on_its_batch_or_thread(monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
+    monkeypatch.setattr(response, "_SLOTS_PER_CALL", {"chain": 100, "interior": 100})
+    dice = Dice(1, horizon_of(12))
     agents = [dice.agent(family) for family in FAMILIES for _ in range(40)]
     quotes = [dice.quote(commitment=dice.pick(0, 1)) for _ in agents]
     together = solve_together([OwnProblem(devices, dice.horizon) for devices in agents], quotes)
@@ -296,6 +299,22 @@ def test_a_limit_far_beyond_any_flow_costs_no_digits():
     )
     power, _ = fast_answer([grid], dice.horizon, quote)
     assert power == pytest.approx(-2.1 - (0.4 - 0.3) / 0.5, abs=1e-12)
+
+
+@pytest.mark.parametrize("limit", [1e4, 1e6, 1e9])
+@pytest.mark.parametrize("sell", [0.1, 0.3])
+def test_a_vast_grid_limit_never_loosens_the_appliance_beside_it(limit, sell):
+    dice = Dice(5, horizon_of(12))
+    full, task, quote = dice.horizon.full, dice.device(Uninterruptible), dice.quote()
+    reference, answer = (
+        respond([(FastResponse([grid, task], dice.horizon), quote)])[0]
+        for most in (full(500), full(limit))
+        for grid in [
+            Grid.model_construct(buy=full(0.3), sell=full(sell), max_import=most, max_export=most)
+        ]
+    )
+    gave_up = answer is None and limit > 1e4
+    assert gave_up or answer == pytest.approx(reference, abs=1e-5)
 
 
 def test_a_subclass_is_solved_by_its_own_formulation():

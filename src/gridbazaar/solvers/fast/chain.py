@@ -14,34 +14,30 @@ from gridbazaar.arrays import Array, Indices, Mask
 from gridbazaar.solvers.fast.curves import (
     AT,
     QUANTITY,
-    Curve,
     add,
     least_at,
     put,
     section,
     share_of,
 )
+from gridbazaar.solvers.fast.inflow import inflow_curve
 from gridbazaar.solvers.fast.jit import entry_point, kernel
 from gridbazaar.solvers.fast.layout import (
     AMOUNT,
-    ANCHOR,
     CHARGE,
     FACTOR,
     KIND,
     LINEAR,
     LOWER,
-    SHAPE,
-    STIFFNESS,
     UPPER,
 )
-from gridbazaar.solvers.fast.tariff import is_convex, step_from
+from gridbazaar.solvers.fast.slot import spare_curve, split
+from gridbazaar.solvers.fast.tariff import is_convex
 
 _ROUNDING = 1e-11
 # The table's first row. A bare 0 would have numba compile its callees once more, for that value.
 _TOP = cast(int, np.intp(0))
 _MOST_POINTS = 4_000_000
-# A range this many times the anchor would cost digits, were there no point at the anchor.
-_VAST = 1e4
 
 
 @entry_point
@@ -82,8 +78,8 @@ def _slot_by_slot(
     points: Array, sums: Indices, series: Array, terms: Array, values: Array, net: Array
 ) -> None:
     for slot in range(len(net)):
-        _spare(points, sums, series, terms, slot, 0.0, 0.0, _TOP)
-        net[slot] = _split(points, sums, series, slot, 0.0, values)
+        spare_curve(points, sums, series, terms, slot, 0.0, 0.0, _TOP)
+        net[slot] = split(points, sums, series, slot, 0.0, values)
 
 
 @kernel
@@ -101,9 +97,9 @@ def _forward(
             points[row, AT] /= kept
             points[row, QUANTITY] *= kept
         most_in, most_out = series[-3, UPPER, slot], series[-2, UPPER, slot]
-        spare = _spare(points, sums, series, terms, slot, -most_out, most_in, out)
+        spare = spare_curve(points, sums, series, terms, slot, -most_out, most_in, out)
         wear = series[-2, LINEAR, slot]
-        inflow = spare[1], _inflow(points, spare, battery, most_in, most_out, wear)
+        inflow = spare[1], inflow_curve(points, spare, battery, most_in, most_out, wear)
         energy = inflow[1], add(points, held, inflow, inflow[1])
         sums[slot, -2, 0], sums[slot, -2, 1] = inflow
         sums[slot, -1, 0], sums[slot, -1, 1] = energy
@@ -130,139 +126,5 @@ def _backward(
         charge = (energy - before + battery[1, FACTOR] * discharge) / battery[0, FACTOR]
         charge = min(max(charge, 0.0), series[-3, UPPER, slot])
         values[-3, slot], values[-2, slot], values[-1, slot] = charge, discharge, energy
-        net[slot] = _split(points, sums, series, slot, charge - discharge, values)
+        net[slot] = split(points, sums, series, slot, charge - discharge, values)
         energy = before / battery[2, FACTOR]
-
-
-@kernel
-def _spare(
-    points: Array,
-    sums: Indices,
-    series: Array,
-    terms: Array,
-    slot: int,
-    least: float,
-    most: float,
-    out: int,
-) -> Curve:
-    """The meter less the plain blocks, at least from `least` to `most`. Notes each sum made."""
-    plain, fixed = sums.shape[1] - 3, 0.0
-    for block in range(plain):
-        lower, upper = series[block, LOWER, slot], series[block, UPPER, slot]
-        least, most = least + lower, most + upper
-        fixed += lower if lower == upper else 0.0
-    curve = out, _meter(points, terms, slot, least, most, fixed, out)
-    for block in range(plain):
-        lower, upper = series[block, LOWER, slot], series[block, UPPER, slot]
-        if lower < upper:
-            linear, bend = series[block, LINEAR, slot], 2 * series[block, SHAPE, slot]
-            out = put(points, curve[1], -linear - bend * upper, -upper, 0.0)
-            out = put(points, out, -linear - bend * lower, -lower, 0.0)
-            curve = out, add(points, (out - 2, out), curve, out)
-            sums[slot, block, 0], sums[slot, block, 1] = curve
-    return curve
-
-
-@kernel
-def _meter(
-    points: Array, terms: Array, slot: int, power: float, most: float, fixed: float, out: int
-) -> int:
-    """The quote's marginal price for net power from `power` to `most`, less what is `fixed`."""
-    anchor, stiffness = terms[ANCHOR, slot], terms[STIFFNESS, slot]
-    vast = most - power > _VAST * abs(anchor)
-    while True:
-        price, end = step_from(terms, slot, power, most)
-        if vast and power < anchor < end:
-            end = anchor
-        out = put(points, out, price + stiffness * (power - anchor), power - fixed, 0.0)
-        out = put(points, out, price + stiffness * (end - anchor), end - fixed, 0.0)
-        if not end < most:
-            return out
-        power = end
-
-
-@kernel
-def _split(
-    points: Array, sums: Indices, series: Array, slot: int, spared: float, values: Array
-) -> float:
-    """Give each plain block its part in sparing some power, and return the net power."""
-    net = spared
-    for block in range(sums.shape[1] - 4, -1, -1):
-        power, upper = series[block, LOWER, slot], series[block, UPPER, slot]
-        if power < upper:
-            share = share_of(points, (sums[slot, block, 0], sums[slot, block, 1]), spared)
-            power = min(max(-share, power), upper)
-            spared += power
-        values[block, slot] = power
-        net += power
-    return net
-
-
-@kernel
-def _inflow(
-    points: Array, spare: Curve, battery: Array, most_in: float, most_out: float, wear: float
-) -> int:
-    """The curve of what flows into the store, with the discharge as each point's share.
-
-    Below some negative price it pays to burn energy, by charging and discharging at once.
-    """
-    gain, drain = battery[0, FACTOR], battery[1, FACTOR]
-    first = out = spare[1]
-    turn = -most_out
-    if drain > gain and most_in > 0 and most_out > 0:
-        burning = -wear * gain / (drain - gain)
-        if points[spare[0], AT] < burning:
-            turn = min(max(least_at(points, spare, burning), turn), most_in)
-            both = most_in - most_out
-            out = _charging(points, spare, -most_out, min(turn, both), most_out, gain, drain, out)
-            out = _discharging(points, spare, both, turn, most_in, gain, drain, wear, out)
-            for spent in (min(most_out, most_in - turn), max(-turn, 0.0)):
-                out = put(points, out, burning / gain, gain * (turn + spent) - drain * spent, spent)
-    out = _discharging(points, spare, turn, 0.0, 0.0, gain, drain, wear, out)
-    out = _charging(points, spare, max(turn, 0.0), most_in, 0.0, gain, drain, out)
-    if out == first:
-        return put(points, out, 0.0, 0.0, 0.0)
-    for row in range(first + 1, out):  # Rounding must not make the curve turn back.
-        points[row, AT] = max(points[row, AT], points[row - 1, AT])
-        points[row, QUANTITY] = max(points[row, QUANTITY], points[row - 1, QUANTITY])
-    return out
-
-
-@kernel
-def _charging(
-    points: Array,
-    spare: Curve,
-    least: float,
-    most: float,
-    discharge: float,
-    gain: float,
-    drain: float,
-    out: int,
-) -> int:
-    """The stretch of battery power over which the charge rises, at a steady discharge."""
-    end = section(points, spare, least, most, out) if least < most else out
-    for row in range(out, end):
-        inflow = gain * (points[row, QUANTITY] + discharge) - drain * discharge
-        put(points, row, points[row, AT] / gain, inflow, discharge)
-    return end
-
-
-@kernel
-def _discharging(
-    points: Array,
-    spare: Curve,
-    least: float,
-    most: float,
-    charge: float,
-    gain: float,
-    drain: float,
-    wear: float,
-    out: int,
-) -> int:
-    """The stretch of battery power over which the discharge falls, at a steady charge."""
-    end = section(points, spare, least, most, out) if least < most else out
-    for row in range(out, end):
-        discharge = charge - points[row, QUANTITY]
-        price = (points[row, AT] - wear) / drain
-        put(points, row, price, gain * charge - drain * discharge, discharge)
-    return end

@@ -1,10 +1,12 @@
 """The best response of any blocks, by Mehrotra's predictor-corrector interior-point method."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gridbazaar.arrays import Array, Indices, Mask
 from gridbazaar.solvers.fast.jit import allocating, entry_point, kernel
-from gridbazaar.solvers.fast.layout import LINEAR, PRICE, STIFFNESS
+from gridbazaar.solvers.fast.layout import LINEAR, LOWER, PRICE, STIFFNESS, UPPER
 from gridbazaar.solvers.fast.newton import (
     Newton,
     Point,
@@ -38,6 +40,19 @@ _FEASIBLE, _STATIONARY, _COMPLEMENTARY = 1e-11, 1e-8, 1e-12
 # Curvature that every variable is lent, as a share of the stiffest. The first leaves the factors
 # four digits; the second, for when that fails, is slower and safer.
 _DAMPINGS = (1e-12, 1e-9)
+# A grid limit may be vast, and must not loosen the tolerances for a small device beside it.
+_SPREAD = 1e3
+
+
+class Scales(NamedTuple):
+    """What the tolerances are shares of."""
+
+    power: float
+    finest: float
+    """The range of the smallest block."""
+    price: float
+    stiffness: float
+    """The greatest."""
 
 
 @entry_point
@@ -57,17 +72,16 @@ def solve_batch(
         solved[agent] = is_convex(terms[agent])
         if solved[agent]:
             program, size = assemble(series[own], traits[own], terms[agent], days)
-            price, stiffness = _typical(series[own], terms[agent], size)
+            scales = _scales(series[own], terms[agent], size)
             for damping in _DAMPINGS:
-                solved[agent], solution = _minimise(program, size, price, stiffness, damping)
+                solved[agent], solution = _minimise(program, scales, damping)
                 if solved[agent]:
                     break
             read_answer(series[own], traits[own], solution, values[own], net[agent])
 
 
 @kernel
-def _typical(series: Array, terms: Array, size: float) -> tuple[float, float]:
-    """A typical price, and the greatest stiffness."""
+def _scales(series: Array, terms: Array, size: float) -> Scales:
     price = stiffness = dearest = 0.0
     for slot in range(terms.shape[1]):
         price += abs(terms[PRICE, slot]) / terms.shape[1]
@@ -76,13 +90,19 @@ def _typical(series: Array, terms: Array, size: float) -> tuple[float, float]:
             dearest = max(dearest, abs(series[block, LINEAR, slot]))
     price = max(price, 1e-3 * dearest)
     price = price if price > 0 else 1e-6 * stiffness * size
-    return price, max(stiffness, price / size)
+    finest = size
+    for block in range(len(series)):
+        widest = 0.0
+        for slot in range(terms.shape[1]):
+            widest = max(widest, series[block, UPPER, slot] - series[block, LOWER, slot])
+        finest = min(finest, widest) if widest > 0 else finest
+    power = min(size, _SPREAD * finest)
+    return Scales(power, finest, price, max(stiffness, price / power))
 
 
 @allocating
-def _minimise(
-    program: Program, size: float, price: float, stiffness: float, damping: float
-) -> tuple[bool, Array]:
+def _minimise(program: Program, scales: Scales, damping: float) -> tuple[bool, Array]:
+    size, finest, price, stiffness = scales
     count, rows = program.sizes[0], len(program.totals)
     point, step = _new_point(count, rows), _new_point(count, rows)
     work = np.zeros((6, count))
@@ -93,9 +113,10 @@ def _minimise(
     for _ in range(_ITERATIONS):
         linearise(program, point, newton, damping * stiffness)
         flow, gap, infeasible = sizes_of(point, newton)
-        flow = max(flow, 1e-6 * size)
+        flow = min(max(flow, 1e-6 * size), 100 * size)
+        enough = _COMPLEMENTARY * price * min(flow, 10 * finest)
         if infeasible <= _FEASIBLE * flow:
-            if gap <= _COMPLEMENTARY * price * flow and worst_error(point, newton) <= allowed:
+            if gap <= enough and worst_error(point, newton) <= allowed:
                 return True, point.value
             # Chasing the last digits would crush a problem whose limits leave no room at all.
             newton.shortfall[:] = 0.0
@@ -104,7 +125,7 @@ def _minimise(
         find_step(program, point, newton, matrix, step, 0.0, 0.0)
         reach = min(longest(point, newton, step), 1.0)
         progress = gap_after(point, newton, step, reach) / gap
-        target = max(progress**3 * gap, 0.1 * _COMPLEMENTARY * price * flow)
+        target = max(progress**3 * gap, 0.1 * enough)
         find_step(program, point, newton, matrix, step, target, reach)
         caution = min(max(progress, 1e-4), 0.02)
         advance(point, newton, step, min((1 - caution) * longest(point, newton, step), 1.0))

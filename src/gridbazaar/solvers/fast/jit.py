@@ -9,17 +9,7 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_KERNEL_FILES = (
-    "layout",
-    "jit",
-    "tariff",
-    "curves",
-    "chain",
-    "program",
-    "skyline",
-    "interior",
-    "newton",
-)
+_NOT_COMPILED = ("__init__", "blocks", "response")
 _INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _REGROUP = {"reassoc", "nsz"}
 
@@ -51,5 +41,6 @@ def entry_point(function: Function) -> Function:
 
 
 def _digest() -> str:
-    sources = (Path(__file__).with_name(f"{name}.py").read_bytes() for name in _KERNEL_FILES)
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    sources = (file.read_bytes() for file in files if file.stem not in _NOT_COMPILED)
     return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
