@@ -32,7 +32,7 @@ class GeneralResponse:
         size = max(largest(limits.lower), largest(limits.upper)) if limits else 1.0
         self._power_unit = min(size, 1.0) or 1.0
         asks = [largest(ask) for device in devices if (ask := device.ask(horizon)) is not None]
-        self._price_unit = largest(first.price) or max(asks, default=0.0) or 1.0
+        self._price_unit = max(largest(first.price), 0.01 * max(asks, default=0.0)) or 1.0
         self._solver = ConicSolver()
         self._solution: Array = np.empty(0)
 
