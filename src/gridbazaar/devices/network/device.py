@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, InstanceOf
 from pydantic.json_schema import SkipJsonSchema
 
-from gridbazaar.arrays import Array
+from gridbazaar.arrays import Array, largest
 from gridbazaar.devices.base import Device, Expression, Formulation, Plan, Rows
 from gridbazaar.devices.network.branch_flow import BranchFlow
 from gridbazaar.devices.network.layout import Layout
@@ -18,6 +18,8 @@ from gridbazaar.errors import InputError
 from gridbazaar.fields import Name, Positive, Series
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY, Range
+
+_LEAST_PRICE_SHARE = 0.05
 
 
 class Network(Device):
@@ -36,6 +38,8 @@ class Network(Device):
     """The first is the operator's own, at the slack."""
     tied: Series | None = None
     """1 in the slots where the wider grid holds the slack's voltage."""
+    supply_price: Series | None = None
+    """What the cheapest grid or generator asks, as a scale for when prices fall to nothing."""
     tangent: SkipJsonSchema[InstanceOf[Tangent] | None] = Field(None, exclude=True, repr=False)
 
     def check(self, horizon: Horizon) -> None:
@@ -63,11 +67,17 @@ class Network(Device):
     def extra_limits(self, horizon: Horizon) -> dict[str, Range | None]:
         return dict.fromkeys(self._products)
 
+    def ask(self, horizon: Horizon) -> Array | None:
+        span = slice(horizon.first, horizon.first + horizon.slots)
+        return None if self.supply_price is None else self.supply_price[span]
+
     def commit(self, plan: Plan, horizon: Horizon, price: Array, draw: float) -> Self:
         flow = self._power_flow(plan, horizon)
         if flow.passed.all():
             return self
-        tangent = tightened(self.tangent, flow, ~flow.passed, price)
+        typical = largest(price) if (ask := self.ask(horizon)) is None else largest([price, ask])
+        worth = np.maximum(np.abs(price), _LEAST_PRICE_SHARE * (typical or 1.0))
+        tangent = tightened(self.tangent, flow, ~flow.passed, worth)
         return self.model_copy(update={"tangent": tangent})
 
     def incurred(self, plan: Plan, horizon: Horizon) -> Array:

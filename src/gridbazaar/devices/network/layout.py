@@ -48,7 +48,8 @@ class Layout:
             beyond[parent[bus]] += beyond[bus]
         if len(self.start) >= self.buses:  # With tie lines, anything may pass anywhere.
             beyond[:] = beyond[self.slack]
-        return np.maximum(np.minimum(beyond[self.start], beyond[self.end]), _SMALLEST_FLOW)
+        flows: Array = np.minimum(beyond[self.start], beyond[self.end])
+        return np.maximum(flows, _SMALLEST_FLOW)
 
     def _read_lines(self, network: "Network") -> None:
         lines = network.lines

@@ -7,7 +7,6 @@ import numpy as np
 from gridbazaar.arrays import Array, Mask
 from gridbazaar.devices.network.power_flow import Phasors, PowerFlow
 
-_LEAST_PRICE_SHARE = 0.1
 _MOST_DAMPING = 1e4
 
 
@@ -25,9 +24,8 @@ class Tangent:
     """The price put on the losses of straying from here."""
 
 
-def tightened(last: Tangent | None, flow: PowerFlow, failed: Mask, price: Array) -> Tangent:
+def tightened(last: Tangent | None, flow: PowerFlow, failed: Mask, worth: Array) -> Tangent:
     """Move to the AC solution. A slot whose flows swing back and forth is held more firmly."""
-    worth = np.maximum(np.abs(price), _LEAST_PRICE_SHARE * (np.abs(price).mean() or 1.0))
     if last is None:
         still = np.zeros_like(flow.power)
         return Tangent(failed, flow.power, flow.sending, still, np.ones_like(worth), worth)
