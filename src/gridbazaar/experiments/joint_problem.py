@@ -19,6 +19,7 @@ from gridbazaar.solvers.whole_choices import WholeSolution, solve_whole
 _ATTEMPTS = (
     {"solver": cp.CLARABEL, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
     {"solver": cp.CLARABEL},
+    {"solver": cp.CLARABEL, "static_regularization_constant": 1e-11},
     {"solver": cp.SCS, "eps": 1e-8, "max_iters": 100_000},
 )
 
@@ -94,7 +95,7 @@ def _solve(problem: cp.Problem) -> None:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)
-                problem.solve(**options)
+                problem.solve(warm_start=False, **options)
         except cp.SolverError as error:
             status = str(error)
             continue
