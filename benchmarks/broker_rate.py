@@ -8,6 +8,7 @@ and the hosts are three processes.
 """
 
 import argparse
+import logging
 import multiprocessing
 import time
 from contextlib import closing
@@ -47,6 +48,8 @@ def echo(link):
 
 
 def be_hosts(address, shares):
+    # They lose the broker at the end, which is no news.
+    logging.disable(logging.WARNING)
     for share in shares:
         Thread(target=echo, args=(Link(address, share, WAIT),)).start()
     Event().wait()

@@ -201,7 +201,9 @@ class Site:
 
     def wait_at_gate(self):
         reached, running = self.folder / "reached", self.processes.values()
-        wait_until(lambda: reached.exists() or any(one.exitcode for one in running), "the gate")
+        wait_until(
+            lambda: reached.exists() or not all(one.is_alive() for one in running), "the gate"
+        )
         assert reached.exists(), [self.log(label) for label in self.processes]
 
     def open_gate(self):

@@ -65,7 +65,7 @@ def test_a_killed_process_restarts_by_the_same_command(deployed, tmp_path, victi
 
 
 def test_rounds_that_do_not_replay_cost_only_the_day_in_progress(deployed, tmp_path):
-    site = deployed(small_market(gate(tmp_path, day=1), days=2))
+    site = deployed(small_market(gate(tmp_path, day=1), days=3))
     start_all(site)
     site.wait_at_gate()
     site.processes["operator"].terminate()
@@ -87,7 +87,7 @@ def test_rounds_that_do_not_replay_cost_only_the_day_in_progress(deployed, tmp_p
     assert "settled already" in site.log("operator")
     assert site.table("bills").equals(bills)
 
-    site.deploy(small_market(days=2))
+    site.deploy(small_market(days=3))
     site.restart("operator")
     assert site.exit_status("operator") == 2
     assert "before the last deploy" in site.log("operator")
