@@ -104,7 +104,7 @@ class BranchFlow:
         lossy = np.hypot(layout.r, layout.x)[line] > 0
         reach = _OUT_OF_REACH if layout.is_bounded else _NO_LIMIT
         most = np.minimum(layout.limit[line] / unit, reach)
-        limited = most < reach
+        limited = layout.limit[line] / unit < _NO_LIMIT
         linear = lossy & (self._tangent.slots[self._slot] if self._tangent else False)
         current: Expression = np.zeros(len(line))
         if (coned := limited | (lossy & ~linear)).any():
