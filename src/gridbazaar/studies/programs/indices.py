@@ -8,7 +8,7 @@ import pandas as pd
 from gridbazaar.arrays import Array
 from gridbazaar.devices.response import DemandResponse
 from gridbazaar.results.result import Result
-from gridbazaar.scenario.network.connections import SHED
+from gridbazaar.scenario.network.customers import SHED
 from gridbazaar.scenario.offers import offer
 from gridbazaar.scenario.programs import Weights
 from gridbazaar.scenario.schema import Scenario

@@ -27,4 +27,5 @@ def forward_selection(distance: Array, probability: Array, keep: int) -> tuple[I
     while len(kept) < keep and nearest.max() > negligible:
         kept.append(int(np.argmin(np.minimum(distance, nearest) @ probability)))
         nearest = np.minimum(nearest, distance[kept[-1]])
-    return np.array(kept), np.bincount(distance[kept].argmin(axis=0), probability, len(kept))
+    merged = np.bincount(distance[kept].argmin(axis=0), probability, len(kept))
+    return np.array(kept), merged.astype(np.float64)
