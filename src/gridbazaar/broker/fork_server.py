@@ -36,6 +36,8 @@ from gridbazaar.plugins import describe_failure
 from gridbazaar.protocols.messages import Bill
 from gridbazaar.scenario.schema import AgentSpec, Setting
 
+_FEW = 16
+
 
 @dataclass(frozen=True)
 class Share:
@@ -130,6 +132,9 @@ def _start(orders: Orders, dropbox: Dropbox, children: dict[int, Share | None]) 
         address = BrokerAddress(endpoint, orders.broker.public_key)
         # Else the collector would touch, and so copy, every shared page in every child.
         gc.freeze()
+        if len(orders.shares) <= _FEW:
+            # Large hosts lose seconds to collecting. With many, uncollected cycles would add up.
+            gc.set_threshold(200_000, 20, 20)
         for share in orders.shares:
             if _launcher_gone(0):
                 return
