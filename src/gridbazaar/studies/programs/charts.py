@@ -1,6 +1,6 @@
 """The comparison's charts."""
 
-from collections.abc import Iterable
+from typing import Any
 
 import pandas as pd
 import plotly.graph_objects as go
@@ -8,7 +8,7 @@ import plotly.graph_objects as go
 from gridbazaar.results.look import GREY, PALETTE
 from gridbazaar.studies.programs.comparison import CASES
 from gridbazaar.studies.programs.indices import BASE, INDICES
-from gridbazaar.timeline import Units
+from gridbazaar.timeline import Timeline, Units
 
 LABELS = {case: case.upper() for case in CASES} | {BASE: "No program", "ic": "I/C"}
 _COLOURS = dict(zip(CASES, [GREY, *PALETTE], strict=False))
@@ -29,11 +29,16 @@ def ranking(table: pd.DataFrame) -> go.Figure:
     )
 
 
-def load_curves(curves: pd.DataFrame, units: Units) -> list[go.Figure]:
+def load_curves(curves: pd.DataFrame, time: Timeline, units: Units) -> list[go.Figure]:
+    when = (
+        curves["time"].rename("Time")
+        if time.start
+        else (curves["slot"] * time.hours).rename("Hour")
+    )
     changes = curves[list(CASES[1:])].sub(curves[BASE], axis=0)
     return [
-        _lines(curves["time"], curves[list(CASES)], "Expected load", units),
-        _lines(curves["time"], changes, "Change from the load with no program", units),
+        _lines(when, curves[list(CASES)], "Expected load", units),
+        _lines(when, changes, "Change from the load with no program", units),
     ]
 
 
@@ -56,10 +61,10 @@ def savings(runs: pd.DataFrame, units: Units) -> go.Figure:
     )
 
 
-def _lines(time: Iterable[object], table: pd.DataFrame, title: str, units: Units) -> go.Figure:
+def _lines(when: "pd.Series[Any]", table: pd.DataFrame, title: str, units: Units) -> go.Figure:
     lines = [
         go.Scatter(
-            x=time,
+            x=when,
             y=table[case],
             name=LABELS[case],
             mode="lines",
@@ -68,5 +73,5 @@ def _lines(time: Iterable[object], table: pd.DataFrame, title: str, units: Units
         for case in table.columns
     ]
     return go.Figure(lines).update_layout(
-        title=title, xaxis_title="Time", yaxis_title=f"Power ({units.power})"
+        title=title, xaxis_title=when.name, yaxis_title=f"Power ({units.power})"
     )

@@ -106,7 +106,7 @@ def _sections(found: Comparison, tables: Mapping[str, pd.DataFrame]) -> list[Sec
             "The seven indices: load",
             f"Expected values, in {units.power} and {units.energy}; the load factor in percent.",
             _shown(tables["indices"][["program", *INDICES[2:], "energy_shed"]]),
-            charts.load_curves(found.load_curves, units),
+            charts.load_curves(found.load_curves, found.forecast.setting.time, units),
         ),
         Section(
             "Spread over the scenarios",
