@@ -43,8 +43,11 @@ class CentralDay:
     def solve(self, draws: Array) -> None:
         try:
             self._solve(draws)
-        except InfeasibleError:
+        except SolveError as error:
+            # A problem that is only just infeasible leaves a solver undecided.
             first, gap = self._horizon.first, self._problem.least_gap()
+            if not isinstance(error, InfeasibleError) and largest(gap) < 1e-4 * self._book.peak():
+                raise
             raise cannot_balance(self._setting, first, self._book.markets, gap) from None
 
     def _solve(self, draws: Array) -> None:

@@ -76,7 +76,8 @@ class JointProblem:
 
     def least_gap(self) -> Array:
         """The demand less supply that remains in each market when it is made as small as it can."""
-        _solve(cp.Problem(cp.Minimize(cp.sum_squares(self.gap)), self.constraints))
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(self.gap)), self.constraints)
+        _solve(problem, roughly=True)
         return np.asarray(self.gap.value)
 
     def plans(self) -> list[list[Plan]]:
@@ -89,7 +90,7 @@ def _sum(terms: Sequence[Expression]) -> Expression:
     return cp.sum(cp.vstack(terms), axis=0) if terms[0].shape else cp.sum(cp.hstack(terms))
 
 
-def _solve(problem: cp.Problem) -> None:
+def _solve(problem: cp.Problem, *, roughly: bool = False) -> None:
     status = "no solver ran"
     for options in _ATTEMPTS:
         try:
@@ -99,7 +100,8 @@ def _solve(problem: cp.Problem) -> None:
         except cp.SolverError as error:
             status = str(error)
             continue
-        if (status := problem.status) == cp.OPTIMAL:
+        status = problem.status
+        if status == cp.OPTIMAL or (roughly and status == cp.OPTIMAL_INACCURATE):
             return
         if status == cp.INFEASIBLE:
             raise InfeasibleError("no schedule obeys all the constraints")

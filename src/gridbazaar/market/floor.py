@@ -13,7 +13,7 @@ import numpy as np
 from gridbazaar.arrays import Array, Mask
 from gridbazaar.horizon import Horizon
 from gridbazaar.market import commitment
-from gridbazaar.market.balancing import BALANCED, Balancing, rigid
+from gridbazaar.market.balancing import BALANCED, Balancing
 from gridbazaar.market.book import Book
 from gridbazaar.market.outcome import NotCleared, Round, cannot_balance
 from gridbazaar.market.pricing import Pricing
@@ -25,7 +25,7 @@ from gridbazaar.scenario.schema import Setting
 
 Rounds: TypeAlias = Generator[list[Quote], None, None]
 
-_BALANCE_ROUNDS = 10
+_BALANCE_ROUNDS = 12
 _LAST_ROUNDS = 8
 
 
@@ -118,14 +118,12 @@ class Floor:
         return cannot_balance(self._day.setting, self._day.horizon.first, self.book.markets, gap)
 
     def _balance(self, phase: Phase) -> Rounds:
-        book, pricing = self.book, self.pricing
-        balancing = Balancing(book, pricing, self._own_answer)
-        for attempt in range(_BALANCE_ROUNDS):
-            if book.imbalance() <= BALANCED:
+        balancing = Balancing(self.book, self.pricing, self._own_answer)
+        for _ in range(_BALANCE_ROUNDS):
+            if self.book.imbalance() <= BALANCED:
                 return
-            asked = self.free if attempt else balancing.widest(self.free)
-            terms = Terms(pricing.price, balancing.anchors(asked), rigid(pricing, book.peak()))
-            yield from self.play(asked, phase, terms)
+            asked = balancing.asked(self.free)
+            yield from self.play(asked, phase, balancing.terms(asked))
             balancing.learn()
 
     def _own_answer(self, terms: Terms) -> None:

@@ -115,6 +115,11 @@ class _OuterModel:
             highs.setOptionValue("threads", 0)
             highs.run()
         if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+            # The cuts' tiny coefficients can mislead presolve, so its word is not enough.
+            highs.clearSolver()
+            highs.setOptionValue("presolve", "off")
+            highs.run()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             raise InfeasibleError("no whole start times and on/off states fit")
         if not (found := highs.getSolution()).value_valid:
             return None, -np.inf
