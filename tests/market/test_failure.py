@@ -102,6 +102,7 @@ def test_an_impossible_device_is_refused_before_any_round(device, words):
         ([home("h", load(1))], {"mechanism": "mem-doa"}, "exactly one utility"),
         ([agent("a", "operator"), agent("b", "operator")], {}, "one operator, not 2"),
         ([home("operator", load(1))], {}, "called 'operator'"),
+        ([home("h", load(1), bus="b1")], {}, "the scenario has no network"),
         ([home("h", load(1), markup=1.1)], {}, "only a utility or a storage agent"),
     ],
 )

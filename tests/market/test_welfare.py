@@ -120,6 +120,16 @@ def test_a_self_sufficient_street_trades_nothing(mode):
     assert result.total_cost == pytest.approx(0, abs=1e-4)
 
 
+@pytest.mark.parametrize("owner", ["operator", "generator"])
+def test_nobody_sheds_load_to_close_the_last_gap(mode, owner):
+    shedding = {"kind": "curtailment", "max": 100, "incentive": 1000}
+    engine = {"kind": "generator", "max": 4, "linear": 0.1, "quadratic": 0.01}
+    house = home("h", load([1, 5, 2, 6]), battery(wear=0.2))
+    result = cleared(scenario(agent("plant", owner, engine, shedding), house), mode)
+    # The battery covers 1 and 2 above the limit, and the charging evens out the other two slots.
+    assert result.total_cost == pytest.approx(1.4 + 0.01 * (9 + 16 + 9 + 16) + 0.6, rel=1e-3)
+
+
 def test_the_operator_can_own_everything(mode):
     devices = load([1, 2, 3, 4]), {"kind": "generator", "max": 5, "linear": 2}
     result = cleared(scenario(agent("operator", "operator", *devices)), mode)

@@ -16,8 +16,11 @@ def check_agents(setting: Setting, agents: Sequence[AgentSpec]) -> None:
         raise InputError(f"a market has one operator, not {kinds['operator']}")
     if setting.market.mechanism == "mem-doa" and kinds["utility"] != 1:
         raise InputError(f"mem-doa needs exactly one utility, not {kinds['utility']}")
+    has_network = any(device.kind == "network" for agent in agents for device in agent.devices)
     for agent in agents:
         with located(f"agent '{agent.name}'"):
+            if agent.bus is not None and not has_network:
+                raise InputError(f"bus: '{agent.bus}' is unknown, as the scenario has no network")
             _check_agent(setting, agent)
 
 

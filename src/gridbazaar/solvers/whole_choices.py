@@ -24,6 +24,8 @@ _ITERATIONS = 40
 # threads take most of the time and find nothing that plain branching does not.
 _HIGHS: dict[str, Any] = {
     "output_flag": False,
+    # The cuts' tiny coefficients lead presolve to wrong optima, and to false infeasibility.
+    "presolve": "off",
     "threads": 1,
     "mip_allow_restart": False,
     "mip_heuristic_run_feasibility_jump": False,
@@ -113,11 +115,6 @@ class _OuterModel:
         if highs.run() == highspy.HighsStatus.kError:
             # HiGHS keeps the number of threads that its first caller asked for.
             highs.setOptionValue("threads", 0)
-            highs.run()
-        if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
-            # The cuts' tiny coefficients can mislead presolve, so its word is not enough.
-            highs.clearSolver()
-            highs.setOptionValue("presolve", "off")
             highs.run()
         if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             raise InfeasibleError("no whole start times and on/off states fit")
