@@ -47,5 +47,5 @@ def test_a_file_gives_a_member_for_each_matching_column(tmp_path):
         "h-no_1": [1, 2],
         "h-no_2": [3, 4],
     }
-    with pytest.raises(InputError, match="only 2 columns"):
+    with pytest.raises(InputError, match="only 2 of the 3"):
         homes({**group, "count": 3}, folder=tmp_path, time=time)

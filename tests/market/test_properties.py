@@ -139,3 +139,20 @@ def test_the_store_never_raises_a_bill_and_never_owes_more_than_it_holds(seed):
     held = result.tables["states"].query("agent == 'mes'")["value"].iloc[-1]
     owed = result.tables["ledger"]["closing_share"].sum() if "ledger" in result.tables else 0
     assert owed <= held * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("seed", [45, 87, 99])
+def test_the_exact_commitment_costs_no_more_than_the_markets(seed):
+    market, rng = community(seed), np.random.default_rng(seed)
+    tie = market["agents"][0]["devices"][0]
+    peak = sum(member["devices"][0]["power"] for member in market["agents"][2:]).max()
+    price, tie["max_import"] = tie["buy"].mean(), peak / 2
+    for number in range(3):
+        size = {"max": 0.6 * peak, "min": peak * rng.uniform(0.1, 0.3), "can_stop": True}
+        costs = {"linear": price * rng.uniform(0.6, 1.3), "quadratic": 0.1 * price / peak}
+        unit = {"kind": "generator", **size, **costs, "fixed": 0.05 * price * peak}
+        market["agents"].append(agent(f"unit-{number}", "generator", unit))
+    result, exact = gridbazaar.run(market), gridbazaar.run(market, "central")
+    assert_sound(market, result)
+    assert_sound(market, exact)
+    assert exact.total_cost <= result.total_cost + 3e-4 * abs(result.total_cost)
