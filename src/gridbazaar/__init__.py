@@ -7,7 +7,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gridbazaar.studies.programs.report import compare_programs as compare_programs
     from gridbazaar.agents.strategy import Strategy as Strategy
     from gridbazaar.devices.base import Device as Device
     from gridbazaar.devices.base import Formulation as Formulation
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from gridbazaar.scenario.loader import load_scenario as load_scenario
     from gridbazaar.scenario.schema import Scenario as Scenario
     from gridbazaar.studies.heuristics import compare_heuristics as compare_heuristics
+    from gridbazaar.studies.programs.report import compare_programs as compare_programs
     from gridbazaar.studies.strategy_check import check_strategy as check_strategy
     from gridbazaar.studies.sweep import sweep as sweep
 

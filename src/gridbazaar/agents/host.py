@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from pathlib import Path
 
-from gridbazaar.agents.participant import History, Participant
+from gridbazaar.agents.history import History
+from gridbazaar.agents.participant import Participant
 from gridbazaar.errors import GridbazaarError
 from gridbazaar.plugins import describe_failure
 from gridbazaar.protocols.messages import Bill, Close, Fault, FromAgent, FromOperator, Open, Quote

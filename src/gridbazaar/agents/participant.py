@@ -21,8 +21,6 @@ from gridbazaar.seeding import stream
 from gridbazaar.solvers.own_problem import OwnProblem
 from gridbazaar.solvers.portfolio import joint_ranges
 
-__all__ = ["History", "Participant"]
-
 
 class Participant:
     def __init__(self, spec: AgentSpec, setting: Setting, folder: Path | None = None) -> None:

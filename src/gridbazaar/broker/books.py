@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from threading import Lock
 
-from gridbazaar.agents.participant import History
+from gridbazaar.agents.history import History
 from gridbazaar.broker.database import Database, restored, stored
 from gridbazaar.broker.logs import listing
 from gridbazaar.devices.base import Plan

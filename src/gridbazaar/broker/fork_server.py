@@ -24,7 +24,7 @@ from pathlib import Path
 from threading import Event, Thread
 from typing import Any, NoReturn
 
-from gridbazaar.agents.participant import History
+from gridbazaar.agents.history import History
 from gridbazaar.broker.hosting import rehearse, serve
 from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
 from gridbazaar.broker.lanes import Lanes

@@ -7,8 +7,8 @@ from queue import SimpleQueue
 from threading import Thread
 from typing import Protocol
 
+from gridbazaar.agents.history import History
 from gridbazaar.agents.host import Host
-from gridbazaar.agents.participant import History
 from gridbazaar.protocols.messages import Bill, FromAgent, FromOperator, Receipt
 from gridbazaar.scenario.schema import AgentSpec, Setting
 

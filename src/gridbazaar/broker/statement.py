@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gridbazaar.agents.participant import History
+from gridbazaar.agents.history import History
 from gridbazaar.broker.hosting import Ending
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.market.settlement import Accounts

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from gridbazaar.agents.participant import History
+from gridbazaar.agents.history import History
 from gridbazaar.arrays import Array
 from gridbazaar.market.outcome import DayOutcome, Round
 from gridbazaar.results import device_tables, tables

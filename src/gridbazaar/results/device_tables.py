@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gridbazaar.agents.participant import History
+from gridbazaar.agents.history import History
 from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.market.outcome import DayOutcome
