@@ -4,6 +4,9 @@ import pytest
 from support import agent, battery, home, load, scenario, utility
 
 import gridbazaar
+from gridbazaar import Quote
+from gridbazaar.agents.host import Host
+from gridbazaar.agents.operator import Operator
 
 both_modes = pytest.mark.parametrize("mode", ["mesa", "central"])
 
@@ -109,3 +112,17 @@ def test_an_impossible_device_is_refused_before_any_round(device, words):
 def test_agents_that_make_no_market_are_refused(agents, rules, words):
     with pytest.raises(gridbazaar.InputError, match=words):
         gridbazaar.load_scenario(scenario(*agents, **rules))
+
+
+def test_a_fixed_home_is_spared_the_price_rounds_but_still_missed_if_it_dies():
+    agents = utility([0.1, 0.3, 0.2, 0.4], quadratic=0.02), home("still", load(3))
+    market = gridbazaar.load_scenario(scenario(*agents, home("busy", load(1), battery())))
+    operator = Operator(market.operator, market.setting, [spec.member for spec in market.agents])
+    host, phases = Host(market.participants, market.setting), []
+    while not operator.done:
+        quoted = [m for m in operator.outgoing if m.agent == "still" and isinstance(m, Quote)]
+        phases += [quote.phase for quote in quoted]
+        alive = [m for m in operator.outgoing if m.agent != "still" or len(phases) < 2]
+        operator.advance(host.handle(alive))
+    assert phases[:2] == ["price", "commit"]
+    assert (operator.days[0].status, list(operator.days[0].missing)) == ("converged", ["still"])

@@ -40,3 +40,6 @@ def main() -> None:
     except GridbazaarError as error:
         complain(str(error))
         sys.exit(error.exit_status)
+    finally:
+        # Spares the interpreter a last collection of everything that the libraries loaded.
+        gc.freeze()

@@ -20,7 +20,7 @@ from gridbazaar.solvers.own_problem import commit
 
 _TARIFF_ITERATIONS = 40
 # Among more appliances than this, rounding loses almost nothing and a search takes very long.
-_FEW_APPLIANCES = 8
+_FEW_APPLIANCES = 16
 
 
 class CentralDay:

@@ -110,6 +110,11 @@ class Book:
             gap = max(gap, float(np.abs(self.net(self.bids).sum(axis=0)).max()))
         return gap / self.peak()
 
+    def immovable(self) -> Mask:
+        """The agents that have bid the only schedule that they declared possible."""
+        moves = ((self.lower != self.upper) | (self.bids != self.lower)).any(axis=1)
+        return ~np.isin(np.arange(self.agents), self.owner[moves]) & ~self.may_deviate
+
     def unavoidable_gap(self) -> Array:
         """The excess of demand, or if negative of supply, that the declared ranges force."""
         return np.maximum(self.total(self.lower), 0) + np.minimum(self.total(self.upper), 0)

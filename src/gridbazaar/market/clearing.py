@@ -12,10 +12,10 @@ from gridbazaar.market.outcome import NotCleared
 from gridbazaar.market.settlement import Trades
 from gridbazaar.protocols.messages import Quote, Terms
 
-_ROUNDS_PER_BATCH = 12
+_ROUNDS_PER_BATCH = 6
 _REPAIRS = 8
 # Prices need only be rough while choices are still to be made.
-_ROUGH = 10
+_ROUGH = 20
 
 
 def clear(floor: Floor) -> Generator[list[Quote], None, tuple[Trades, Trades]]:

@@ -80,11 +80,15 @@ class Floor:
 
     def converge(self, phase: Phase, tolerance: float, patience: float = np.inf) -> Rounds:
         """Rounds until imbalance and movement are within `tolerance`, or `patience` have gone."""
-        pricing, tariffs, last = self.pricing, self._day.tariffs, self._rounds + patience
+        pricing, tariffs, asked = self.pricing, self._day.tariffs, self.free
+        first, last = self._rounds + 1, self._rounds + patience
         while True:
             if tariffs:
                 self.quoter.surcharges = tariffs.surcharges(pricing.price, pricing.anchor)
-            yield from self.play(self.free, phase, pricing.terms, measured=True)
+            yield from self.play(asked, phase, pricing.terms, measured=True)
+            if phase == "price" and self._rounds == first:
+                movable = self.free & ~self.book.immovable()
+                asked = movable if movable.any() else asked
             if pricing.diverged:
                 raise self.infeasible(self.book.total(self.book.bids))
             balanced = self._log[-1].imbalance <= tolerance
