@@ -17,14 +17,14 @@ from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Plan
 from gridbazaar.errors import InfeasibleError, SolveError
 from gridbazaar.horizon import Horizon
+from gridbazaar.market.bills import make_bills
 from gridbazaar.market.book import Book
 from gridbazaar.market.clearing import clear
 from gridbazaar.market.floor import Day, Floor
 from gridbazaar.market.outcome import DayOutcome, NotCleared, Round, settled_day
-from gridbazaar.market.settlement import Accounts, Settlement, Trades
+from gridbazaar.market.settlement import Settlement, Trades
 from gridbazaar.protocols.messages import (
     Bid,
-    Bill,
     Close,
     FromAgent,
     FromOperator,
@@ -146,7 +146,7 @@ class Operator:
         self.days.append(settled_day(day, horizon, book, *trades, accounts, dict(self.missing)))
         self._last_price = dict(zip(book.markets, trades[0].price, strict=True))
         self._last_amounts = trades[0].amounts
-        bills = _bills(self.run, day, len(self.rounds), book, *trades, accounts)
+        bills = make_bills(self.run, day, len(self.rounds), book, *trades, accounts)
         self.own.settle(bills.pop(book.operator))
         yield from self._exchange(bills, horizon)
 
@@ -215,33 +215,3 @@ Kind = TypeVar("Kind")
 
 def _only(kind: type[Kind], messages: Iterable[object]) -> list[Kind]:
     return [message for message in messages if isinstance(message, kind)]
-
-
-def _bills(
-    run: str,
-    day: int,
-    last_round: int,
-    book: Book,
-    traded: Trades,
-    delivered: Trades,
-    money: Accounts,
-) -> list[Bill]:
-    items = {item: amounts.tolist() for item, amounts in money.items.items()}
-    return [
-        Bill(
-            run=run,
-            day=day,
-            round=last_round,
-            agent=member.name,
-            power=delivered.amounts[agent],
-            price=traded.price[book.market[agent]],
-            paid=paid,
-            items={item: amounts[agent] for item, amounts in items.items() if amounts[agent]},
-            extras={
-                product: delivered.amounts[row]
-                for product, row in book.extra_rows.get(agent, {}).items()
-            }
-            or None,
-        )
-        for agent, (member, paid) in enumerate(zip(book.members, money.paid.tolist(), strict=True))
-    ]

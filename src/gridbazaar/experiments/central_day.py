@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from gridbazaar.arrays import Array, largest
-from gridbazaar.devices.appliances import Appliance
+from gridbazaar.devices.appliances import Appliance, Interruptible
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.errors import InfeasibleError, SolveError
 from gridbazaar.experiments.joint_problem import JointProblem
@@ -55,7 +55,7 @@ class CentralDay:
         self._note_bound(float(self._problem.cost.value))
         rounded = self._round_many_appliances(draws)
         if any(largest(c.value - np.round(c.value)) > 1e-6 for c in self._problem.choices):
-            self._search(proves_bound=not rounded)
+            self._search(draws, proves_bound=not rounded)
         for _ in range(self._horizon.slots + 20):
             if not self._commit(range(self._book.agents), draws):
                 return
@@ -76,7 +76,7 @@ class CentralDay:
             return False
         return True
 
-    def _search(self, proves_bound: bool) -> None:
+    def _search(self, draws: Array, proves_bound: bool) -> None:
         rules = self._setting.market
         try:
             found = self._problem.choose(self._surcharges, rules.tolerance, rules.deadline)
@@ -85,7 +85,8 @@ class CentralDay:
         self.details["choices_proven"] = found.proven
         if proves_bound:
             self._note_bound(found.bound)
-        self._equilibrium()
+        self.plans = self._problem.plans()
+        self._commit(range(self._book.agents), draws, _is_searched)
 
     def _note_bound(self, per_hour: float) -> None:
         if self._tariffs is None:
@@ -125,6 +126,11 @@ class CentralDay:
 
     def _agree(self, before: Array, after: Array) -> bool:
         return largest(after - before) <= self._setting.market.tolerance * largest(after)
+
+
+def _is_searched(device: Device) -> bool:
+    """A span is no variable of the search: it is picked afterwards, at the new prices."""
+    return device.lumpy and not isinstance(device, Interruptible)
 
 
 def _is_lumpy_appliance(device: Device) -> bool:

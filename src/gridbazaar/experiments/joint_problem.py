@@ -65,13 +65,12 @@ class JointProblem:
     def choose(
         self, surcharges: Mapping[int, Sequence[Surcharge]], gap: float, seconds: float
     ) -> WholeSolution:
-        """Find the best whole choices, and hold the problem to them."""
+        """Find the best whole choices, and leave them in their variables."""
         objective = cp.Minimize(self.objective(surcharges))
         problem = cp.Problem(objective, [*self.constraints, self.gap == 0])
         found = solve_whole(problem, self.choices, gap, seconds)
-        self.constraints += [
-            c == value for c, value in zip(self.choices, found.choices, strict=True)
-        ]
+        for choice, value in zip(self.choices, found.choices, strict=True):
+            choice.value = value
         return found
 
     def least_gap(self) -> Array:

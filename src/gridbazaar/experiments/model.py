@@ -1,5 +1,6 @@
 """The market as a Mesa model."""
 
+import gc
 from collections.abc import Mapping
 from itertools import count
 from typing import Any
@@ -144,7 +145,14 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
         self.running = not self.operator.done
 
     def _exchange(self) -> None:
-        self.operator.advance(self._host.handle(self.operator.outgoing))
+        # A round's thousands of short-lived messages would set off collections that find nothing.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            self.operator.advance(self._host.handle(self.operator.outgoing))
+        finally:
+            if collecting:
+                gc.enable()
 
 
 def _of_last_round(field: str) -> Any:

@@ -24,8 +24,9 @@ _ITERATIONS = 40
 # threads take most of the time and find nothing that plain branching does not.
 _HIGHS: dict[str, Any] = {
     "output_flag": False,
-    # The cuts' tiny coefficients lead presolve to wrong optima, and to false infeasibility.
-    "presolve": "off",
+    # On the cuts' tiny coefficients, presolve's free-column substitution (8) and probing (15) give
+    # wrong optima and false infeasibility.
+    "presolve_rule_off": 1 << 8 | 1 << 15,
     "threads": 1,
     "mip_allow_restart": False,
     "mip_heuristic_run_feasibility_jump": False,
