@@ -3,15 +3,14 @@
 import numpy as np
 
 from gridbazaar.arrays import Array, Mask
-from gridbazaar.seeding import stream
+from gridbazaar.seeding import GOLDEN_RATIO, stream
 
 BATCHES = 3
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def draws(count: int, seed: int, day: int) -> Array:
     """Evenly spread numbers in [0, 1), so that like agents split as their relaxed shares say."""
-    return (stream(seed, "draws", day).random() + np.arange(count) * _GOLDEN_RATIO) % 1
+    return (stream(seed, "draws", day).random() + np.arange(count) * GOLDEN_RATIO) % 1
 
 
 def batches(lumpy: Mask) -> list[Mask]:

@@ -10,14 +10,13 @@ from gridbazaar.devices.base import Device, Plan
 from gridbazaar.errors import SolveError
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY, Quote
+from gridbazaar.seeding import GOLDEN_RATIO
 from gridbazaar.solvers.fast.response import FastResponse, respond
 
 if TYPE_CHECKING:
     from gridbazaar.solvers.general import GeneralResponse
 
 Amounts: TypeAlias = dict[str, Array]
-
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class OwnProblem:
@@ -134,7 +133,7 @@ def commit(
 ) -> tuple[Device, ...]:
     """The devices with their choices made whole. Each gets a draw of its own."""
     return tuple(
-        device.commit(plan, horizon, price, (draw + place * _GOLDEN_RATIO) % 1)
+        device.commit(plan, horizon, price, (draw + place * GOLDEN_RATIO) % 1)
         for place, (device, plan) in enumerate(zip(devices, plans, strict=True))
     )
 
