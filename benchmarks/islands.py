@@ -1,6 +1,6 @@
 """Seven-day islands cleared day by day, against perfect foresight.
 
-    python benchmarks/islands.py [--cases 20] [--mode mesa]
+    python benchmarks/islands.py [--cases 20] [--first SEED] [--mode mesa]
 
 The weather and the loads are seeded stand-ins. The reference is one programme for the whole week,
 written here for SciPy's HiGHS, and shares no code with the market.
@@ -143,12 +143,14 @@ def measure(family, seed, mode="mesa"):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=20)
+    parser.add_argument("--first", type=int, default=1000, help="the seed of the first case")
     parser.add_argument("--mode", default="mesa")
     parser.add_argument("--family", action="append", choices=FAMILIES)
     asked = parser.parse_args()
     print("| Family | Cleared | All weeks together | Mean | Median | Worst | Most sun wasted |")
     for family in asked.family or FAMILIES:
-        found = np.array([measure(family, seed, asked.mode) for seed in range(asked.cases)])
+        seeds = range(asked.first, asked.first + asked.cases)
+        found = np.array([measure(family, seed, asked.mode) for seed in seeds])
         cost, best, wasted = found[np.isfinite(found[:, 0])].T
         # A sunny week may cost nothing, so the excess is a share of 1 currency unit at the least.
         over = (cost - best) / np.maximum(best, 1)

@@ -14,7 +14,9 @@ from gridbazaar.market import commitment
 from gridbazaar.market.awards import AwardSearch
 from gridbazaar.market.book import BidTable
 from gridbazaar.market.outcome import NotCleared, cannot_balance
+from gridbazaar.market.outlook import may_run_short
 from gridbazaar.market.settlement import Settlement, Trades
+from gridbazaar.market.water_value import outlook_from_offers
 from gridbazaar.schema.scenario import Setting
 from gridbazaar.solvers.agent_problem import commit
 from gridbazaar.solvers.linear import Effort
@@ -57,6 +59,8 @@ class CentralDay:
 
     def _solve(self, draws: Array) -> None:
         self._equilibrium()
+        if may_run_short(self._book, self._horizon):
+            self._value_stored_energy()
         self._note_bound(float(self._problem.cost.value))
         offered = list(self._devices)
         self._award()
@@ -68,14 +72,25 @@ class CentralDay:
                 return self._note_units(offered)
         raise SolveError("the devices kept changing their choices")
 
+    def _collect_offers(self, scope: str) -> None:
+        for agent, (owned, plans) in enumerate(zip(self._devices, self.plans, strict=True)):
+            offer = joint_offer(owned, plans, self._horizon, appliances=scope == "all")
+            self._book.offers[agent] = offer
+
+    def _value_stored_energy(self) -> None:
+        self._collect_offers("large")
+        self._horizon = self._horizon.expecting(outlook_from_offers(self._book, self._horizon))
+        self._book.offers.clear()
+        self._problem = JointProblem(self._book, self._devices, self._horizon)
+        self._equilibrium()
+
     def _award(self) -> None:
         """Award choices from the offers: all if they are exact, or else those `_search` cannot."""
         book, horizon, rules = self._book, self._horizon, self._setting.market
         scale = max(float(np.abs(self.price[0]).mean()), 0.01 * self._problem.scale)
         if not (scope := commitment.offers_wanted(book, self.price, scale)):
             return
-        for agent, (owned, plans) in enumerate(zip(self._devices, self.plans, strict=True)):
-            book.offers[agent] = joint_offer(owned, plans, horizon, appliances=scope == "all")
+        self._collect_offers(scope)
         search = AwardSearch(book, horizon, self.price, scale, self._levies)
         unsearched = {
             (agent, device.name)

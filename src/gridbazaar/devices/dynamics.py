@@ -41,6 +41,8 @@ class Dynamics(NamedTuple):
     """Discharging draws power too, as when a heat pump takes heat out of a building."""
     empty: Array | None = None
     """If the drain can be given up: the energy, before charging, that it cannot go below."""
+    final: float = 0.0
+    """The energy that it must hold at the end of the run, if that comes after the last slot."""
 
     @property
     def least_charge(self) -> Array:
@@ -59,7 +61,8 @@ class Dynamics(NamedTuple):
             # It is too late to change what the earlier days have left.
             least = min(least, self.fullest(horizon.hours)[-1])
         floor[-1] = max(floor[-1], least)
-        return self._replace(floor=floor, end_value=self._worth(horizon))
+        later = 0.0 if horizon.ends_run else final
+        return self._replace(floor=floor, end_value=self._worth(horizon), final=later)
 
     def _still_reaching(self, final: float, horizon: Horizon) -> float:
         """The energy after the horizon from which charging at its mean rate ends at `final`."""

@@ -108,7 +108,7 @@ def _pools(stores: Sequence[Entry]) -> list[Entry]:
             if members := [alike[at] for at in group]:
                 # A pool's direction would not give each member its least charging power.
                 owners = [o for store, own in members if not store.min_charge for o in own]
-                pools.append(Entry(_summed([store for store, _ in members]), owners))
+                pools.append(Entry(pooled([store for store, _ in members]), owners))
     return pools
 
 
@@ -117,7 +117,7 @@ def _time_to_fill(store: Store) -> float:
     return float((store.ceiling - store.floor).max()) / rate if rate else np.inf
 
 
-def _summed(stores: Sequence[Store]) -> Store:
+def pooled(stores: Sequence[Store]) -> Store:
     """Each store's energy is counted as the electricity that it took, be it charge or heat."""
     gain = np.array([store.charge_gain.mean() for store in stores])
     weight = np.array([store.max_charge.max() + store.max_discharge.max() for store in stores])
@@ -139,4 +139,5 @@ def _summed(stores: Sequence[Store]) -> Store:
         drain=total("drain", 1 / gain),
         wear=float(total("wear", weight)),
         end_value=float(total("end_value", weight * gain)),
+        final=float(total("final", 1 / gain)),
     )

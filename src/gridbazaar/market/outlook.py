@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gridbazaar.arrays import Array
 from gridbazaar.horizon import Horizon, Outlook
+from gridbazaar.market.book import BidTable
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.protocols.messages import Join
 
@@ -20,9 +22,28 @@ def with_outlook(horizon: Horizon, joins: Sequence[Join], past: Sequence[DayOutc
     """It is judged from the latest days' prices, and on the first day from the lowest asks."""
     if horizon.ends_run:
         return horizon
-    asks = [join.ask for join in joins if join.ask is not None and join.ask.any()]
-    least = _LEAST * min((float(np.abs(ask).mean()) for ask in asks), default=1.0)
+    asks, least = _asks(joins), least_worth(joins)
     settled = [next(iter(day.price.values())) for day in past[-_DAYS_REMEMBERED:]]
     prices = np.concatenate(settled) if settled else np.min(asks or [np.zeros(1)], axis=0)
     cheap, typical = np.quantile(prices, [_CHEAP, _TYPICAL], method="lower").tolist()
     return horizon.expecting(Outlook(max(cheap, least), max(typical, least)))
+
+
+def least_worth(joins: Sequence[Join]) -> float:
+    return _LEAST * min((float(np.abs(ask).mean()) for ask in _asks(joins)), default=1.0)
+
+
+def may_run_short(book: BidTable, horizon: Horizon) -> bool:
+    """Whether the run goes on after the horizon, and no utility can cover the demand."""
+    if horizon.ends_run:
+        return False
+    lower, upper = book.lower[: book.agents], book.upper[: book.agents]
+    is_utility = book.kinds == "utility"
+    others = ~is_utility & np.isfinite(upper - lower).all(axis=1)
+    # In the middle of an agent's range, its stores are idle.
+    demand = np.maximum(lower[others] + upper[others], 0).sum(axis=0) / 2
+    return bool((demand > -lower[is_utility].sum(axis=0)).any())
+
+
+def _asks(joins: Sequence[Join]) -> list[Array]:
+    return [join.ask for join in joins if join.ask is not None and join.ask.any()]

@@ -109,6 +109,13 @@ class RoundRunner:
             tolerance /= 10
             self.pricing.post()
 
+    def collect_offers(self, phase: Phase, scope: str) -> Rounds:
+        """One round in which every agent adds an offer to its bid."""
+        self.quoter.wants_offer = scope
+        self.pricing.post()
+        yield from self.play(self.quoted, phase, self.pricing.terms)
+        self.quoter.wants_offer = ""
+
     def post_charges(self, latest: Trades) -> None:
         """The charges go into every quote from now on."""
         day = self._day

@@ -10,6 +10,7 @@ from gridbazaar.errors import InfeasibleError, SolveError
 from gridbazaar.horizon import Horizon
 from gridbazaar.market import commitment
 from gridbazaar.market.outcome import NotCleared
+from gridbazaar.market.outlook import may_run_short
 from gridbazaar.market.rounds import RoundRunner, Rounds
 from gridbazaar.protocols.messages import Bid, Quote, Terms
 
@@ -24,6 +25,8 @@ _SEARCH_GAP, _SEARCH_WORK = 2e-3, 4e6
 def settle_choices(rounds: RoundRunner, horizon: Horizon) -> Rounds:
     """Form prices while choices may be fractional, make the choices whole, and balance."""
     book, pricing = rounds.book, rounds.pricing
+    if may_run_short(book, horizon):
+        yield from _value_stored_energy(rounds, horizon)
     lumpy = np.array([join.lumpy for join in book.joins])
     yield from rounds.converge("price", rounds.rules.tolerance * (_ROUGH if lumpy.any() else 1))
     relaxed = pricing.price, pricing.anchor
@@ -44,6 +47,15 @@ def settle_choices(rounds: RoundRunner, horizon: Horizon) -> Rounds:
         yield from _repair(rounds, lumpy & rounds.quoted, relaxed)
 
 
+def _value_stored_energy(rounds: RoundRunner, horizon: Horizon) -> Rounds:
+    from gridbazaar.market.water_value import outlook_from_offers
+
+    yield from rounds.collect_offers("price", "large")
+    rounds.quoter.outlook = outlook_from_offers(rounds.book, horizon)
+    rounds.book.offers.clear()
+    rounds.pricing.post()
+
+
 def _by_award(
     rounds: RoundRunner, horizon: Horizon, lumpy: Mask, scope: str
 ) -> Generator[Sequence[Quote], Sequence[Bid], bool]:
@@ -54,10 +66,7 @@ def _by_award(
 
     book, pricing, quoter = rounds.book, rounds.pricing, rounds.quoter
     relaxed = pricing.price, pricing.anchor
-    quoter.wants_offer = scope
-    pricing.post()
-    yield from rounds.play(rounds.quoted, "commit", pricing.terms)
-    quoter.wants_offer = ""
+    yield from rounds.collect_offers("commit", scope)
     if not commitment.has_choices(book):
         return False
     search = AwardSearch(book, horizon, pricing.price, pricing.scale, quoter.levies)

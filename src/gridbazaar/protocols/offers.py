@@ -1,4 +1,4 @@
-"""Offers: what an agent declares so that the operator can make the market's integer choices.
+"""Offers: what an agent declares so that the operator can make integer choices and value stores.
 
 Prices alone cannot coordinate a few large choices, such as which unit runs in which hour. So, as
 in a wholesale market, agents state their costs and limits in a few standard forms, and the operator
@@ -88,6 +88,8 @@ class Store(Form, frozen=True, kw_only=True):
     """It charges at this power or more, or not at all."""
     end_value: float = 0.0
     """The worth of each unit of energy that is left after the last slot."""
+    final: float = 0.0
+    """The energy that it must hold at the end of the run, if that comes after the last slot."""
 
 
 class Run(Form, frozen=True, kw_only=True):

@@ -86,8 +86,8 @@ def lookahead_warnings(scenario: Scenario, devices: pd.DataFrame) -> list[str]:
         return []
     return [
         f"the island gave up {shed:.4g} {scenario.setting.units.energy} of demand, and its stores "
-        "keep no reserve for the days beyond the look-ahead; a larger time.lookahead may cost "
-        "much less"
+        "were planned on a guess at the days beyond the look-ahead; a larger time.lookahead may "
+        "cost less"
     ]
 
 
