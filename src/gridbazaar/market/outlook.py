@@ -34,15 +34,13 @@ def least_worth(joins: Sequence[Join]) -> float:
 
 
 def may_run_short(book: BidTable, horizon: Horizon) -> bool:
-    """Whether the run goes on after the horizon, and no utility can cover the demand."""
+    """Whether the run goes on after the horizon, and no utility can give all that is asked."""
     if horizon.ends_run:
         return False
     lower, upper = book.lower[: book.agents], book.upper[: book.agents]
     is_utility = book.kinds == "utility"
-    others = ~is_utility & np.isfinite(upper - lower).all(axis=1)
-    # In the middle of an agent's range, its stores are idle.
-    demand = np.maximum(lower[others] + upper[others], 0).sum(axis=0) / 2
-    return bool((demand > -lower[is_utility].sum(axis=0)).any())
+    others = ~is_utility & np.isfinite(upper).all(axis=1)
+    return bool(upper[others].sum() > -lower[is_utility].sum())
 
 
 def _asks(joins: Sequence[Join]) -> list[Array]:
