@@ -1,5 +1,6 @@
 """The array types that the whole package shares."""
 
+from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +16,12 @@ def read_only(values: ArrayLike) -> Array:
     view = np.asarray(values, dtype=np.float64).view()
     view.flags.writeable = False
     return view
+
+
+@lru_cache(maxsize=128)
+def constant(value: float, slots: int) -> Array:
+    """One value in every slot. It is read-only, as all who ask for it share it."""
+    return read_only(np.full(slots, value))
 
 
 def largest(values: ArrayLike) -> float:

@@ -61,7 +61,8 @@ class Model(BaseModel):
     Field names and keywords may be written in any letter case.
     """
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    # A scenario uses few of the models, so each builds its validator when it is first needed.
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -54,11 +54,11 @@ class Horizon:
         """How many slots of the run lie before it."""
         return self.first + self.before_series
 
-    @property
+    @cached_property
     def slots(self) -> int:
         return len(self.clock)
 
-    @property
+    @cached_property
     def span(self) -> slice:
         """Its slots among the scenario's."""
         return slice(self.first, self.first + self.slots)
@@ -86,7 +86,9 @@ class Horizon:
         return np.zeros(self.slots)
 
     def full(self, value: float) -> Array:
-        return np.full(self.slots, value, dtype=np.float64)
+        values = np.empty(self.slots)
+        values[:] = value
+        return values
 
     def share_inside(self, window: tuple[float, float]) -> Array:
         """How much of each slot lies between two clock times, which may span midnight."""
@@ -102,6 +104,9 @@ def _expecting(horizon: Horizon, outlook: Outlook | None) -> Horizon:
     return replace(horizon, outlook=outlook)
 
 
+_TIMELESS = frozenset({float, int, str, bool, type(None)})
+
+
 class Timed(Model):
     """A part of a scenario whose series cover the whole run."""
 
@@ -110,7 +115,7 @@ class Timed(Model):
         cut = {
             name: part
             for name, value in self.__dict__.items()
-            if (part := _cut(value, horizon)) is not value
+            if type(value) not in _TIMELESS and (part := _cut(value, horizon)) is not value
         }
         return self.model_copy(update=cut) if cut else self
 

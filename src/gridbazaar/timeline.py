@@ -226,6 +226,16 @@ class Timeline(Model):
 
     def whole(self, *, reserve: bool = False) -> Horizon:
         """Every slot of the run. A last, partial day is no day for appliances."""
+        # Devices remember what they work out for a horizon, so all who ask get the same one.
+        if reserve not in self._wholes:
+            self._wholes[reserve] = self._whole(reserve)
+        return self._wholes[reserve]
+
+    @cached_property
+    def _wholes(self) -> dict[bool, Horizon]:
+        return {}
+
+    def _whole(self, reserve: bool) -> Horizon:
         edges, count = [0], self.count
         while (edge := -(-self._day_start(len(edges)) // self.step)) <= count:
             edges.append(edge)

@@ -61,7 +61,7 @@ def test_the_audit_names_the_rule_that_a_plan_breaks(device, power, broken):
         next(a.devices for a in loaded.agents if a.name == "a"),
         loaded.setting.horizon(),
     )
-    [plan] = audited(devices, [Plan(np.array(power, float), horizon.zeros())], horizon)
+    [[plan]] = audited([devices], [[Plan(np.array(power, float), horizon.zeros())]], horizon)
     assert [name.removeprefix(BREACH) for name in plan.states] == broken
 
 
@@ -94,3 +94,24 @@ def test_built_in_homes_are_audited_without_cvxpy():
     subprocess.run(
         [sys.executable, "-c", f"{program}; sys.exit('cvxpy' in sys.modules)"], check=True
     )
+
+
+def test_one_audit_of_many_agents_finds_the_breach_where_it_is():
+    """From 4, and losing half in each slot, a store holds 2, 1, 0.5 and 0.25 if left alone."""
+    leaky = battery(initial=4, final=0, leakage=0.5)
+    homes = home("a", load(1), leaky), home("b", leaky, pv(2)), home("c", leaky)
+    loaded = gridbazaar.load_scenario(scenario(*homes))
+    horizon = loaded.setting.horizon()
+    powers = [[[1, 1, 1, 1], [0, 0, 0, -0.25]], [[0, 0, 0, -1], [0, -3, 0, 0]], [[0, 0, 0, 0]], []]
+    plans = [[Plan(np.array(power, float), horizon.zeros()) for power in own] for own in powers]
+    found = audited([agent.devices for agent in loaded.agents], plans, horizon)
+    breaches = [[{n: list(v) for n, v in plan.states.items()} for plan in own] for own in found]
+    assert breaches == [
+        [{}, {}],
+        [
+            {f"{BREACH}least stored energy": [0, 0, 0, 0.75]},
+            {f"{BREACH}power limits": [0, 1, 0, 0]},
+        ],
+        [{}],
+        [],
+    ]

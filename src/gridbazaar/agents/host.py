@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gridbazaar.agents.participant import History, Participant
+from gridbazaar.agents.participant import History, Participant, book_together
 from gridbazaar.arrays import Array
 from gridbazaar.errors import GridbazaarError
 from gridbazaar.horizon import Horizon
@@ -51,6 +51,8 @@ class Host:
         """Answer each message except Close. An agent that raises an error answers with a Fault."""
         if isinstance(messages, QuoteSheet):
             return self._answer_sheet(messages)
+        if bills := [message for message in messages if isinstance(message, Bill)]:
+            book_together([(self.participants[bill.agent], bill) for bill in bills])
         return self._answer_each(messages)
 
     def _answer_sheet(self, sheet: QuoteSheet) -> Sequence[FromAgent]:

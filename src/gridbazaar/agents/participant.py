@@ -1,6 +1,8 @@
 """An agent of any kind: it joins, bids for its own devices, and books what is settled."""
 
-from functools import lru_cache
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,7 +14,7 @@ from gridbazaar.agents.order_making import make_orders, storage_power
 from gridbazaar.agents.orders import after_fees
 from gridbazaar.agents.strategy import Optimiser, Strategy
 from gridbazaar.agents.strategy_runner import StrategyRunner, make_strategy
-from gridbazaar.arrays import Array, read_only
+from gridbazaar.arrays import Array, constant
 from gridbazaar.devices.audit import audited
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.portfolio import joint_ranges
@@ -29,23 +31,23 @@ History: TypeAlias = dict[int, list[Plan]]
 """By settled day, each device's plan with its true cost. It is all that an agent must keep."""
 
 
-def compacted(plan: Plan) -> Plan:
-    """A copy that is small enough to keep for a year, with no look-ahead or solver workspace."""
+# Enough for numpy to work on at once, and few enough to take little memory.
+_AGENT_SLOTS_AT_ONCE = 20_000
+
+
+def _settled(device: Device, plan: Plan, horizon: Horizon) -> Plan:
+    """With its true cost, and small enough to keep: no look-ahead and no solver's workspace."""
+    end = horizon.settled
     return Plan(
-        _own(plan.power),
-        _own(plan.cost),
-        {name: _own(values) for name, values in plan.states.items()},
-        {name: _own(values) for name, values in plan.extras.items()},
+        _own(plan.net_power[:end]),
+        _own(device.incurred(plan, horizon)[:end]),
+        {name: _own(values[:end]) for name, values in plan.states.items()},
+        {name: _own(values[:end]) for name, values in plan.extras.items()},
     )
 
 
 def _own(values: Array) -> Array:
-    return values.copy() if values.any() else _zeros(len(values))
-
-
-@lru_cache(maxsize=8)
-def _zeros(slots: int) -> Array:
-    return read_only(np.zeros(slots))
+    return values.copy() if np.count_nonzero(values) else constant(0.0, len(values))
 
 
 class Participant:
@@ -129,10 +131,10 @@ class Participant:
         self.problem = AgentProblem(self.as_bid, horizon)
         if self._runner:
             self._runner.begin(day, self.as_bid, horizon, self.problem, marks_up=self._marks_up)
-        self._day, self._horizon, self._solved, self._delivery = day, horizon, None, None
+        self._day, self.horizon, self._solved, self._delivery = day, horizon, None, None
 
     def join(self, invitation: Open) -> Join:
-        horizon, devices = self._horizon, self.as_bid
+        horizon, devices = self.horizon, self.as_bid
         asks = [ask for device in devices if (ask := device.ask(horizon)) is not None]
         unsure = (
             not self.optimises or self.spec.forecast_error or any(d.may_deviate for d in devices)
@@ -187,16 +189,18 @@ class Participant:
     def book(self, plans: list[Plan], *, audit: bool = True) -> None:
         """Keep the settled part of today's final plans."""
         assert self._day is not None
-        horizon = self._horizon
+        horizon = self.horizon
         if audit:
-            plans = list(audited(self.devices, plans, horizon))
-        settled = [
-            Plan(plan.net_power, device.incurred(plan, horizon), plan.states, plan.extras).until(
-                horizon.settled
-            )
+            [plans] = audited([self.devices], [plans], horizon)
+        self.history[self._day] = [
+            _settled(device, plan, horizon)
             for device, plan in zip(self.devices, plans, strict=True)
         ]
-        self.history[self._day] = [*map(compacted, settled)] if self._setting.time.days else settled
+
+    def is_billed_as_solved(self, bill: Bill) -> bool:
+        """Whether all that is left of settling is to book the last answer to its own problem."""
+        is_open = bill.day == self._day and bill.day not in self.history
+        return is_open and self.optimises and not self._delivery and self._has_planned(bill.power)
 
     @property
     def _marks_up(self) -> bool:
@@ -211,7 +215,7 @@ class Participant:
             else make_orders(self.as_bid, self.problem, quote, marks_up=self._marks_up)
         )
         bid = self._as_bid(quote, {ENERGY: orders.unpriced})
-        storage = storage_power(self.as_bid, self._horizon) if provisional else 0.0
+        storage = storage_power(self.as_bid, self.horizon) if provisional else 0.0
         priced = after_fees(orders, quote).priced
         return replace(bid, orders=priced, provisional=provisional, storage=storage, firm=firm)
 
@@ -256,8 +260,8 @@ class Participant:
         """The power it supplies to itself. For a strategy's own bid, nominal schedules are used."""
         solved = self._delivery or self._problem_behind(quote)
         powers = [plan.power for plan in solved.plans()] if solved else []
-        nominal = (device.baseline(self._horizon) for device in self.as_bid)
-        supply: Array = self_supply(self.spec, self.as_bid, powers or nominal, self._horizon)
+        nominal = (device.baseline(self.horizon) for device in self.as_bid)
+        supply: Array = self_supply(self.spec, self.as_bid, powers or nominal, self.horizon)
         return supply
 
     def _problem_behind(self, quote: Quote) -> AgentProblem | None:
@@ -273,10 +277,28 @@ class Participant:
 
     def _plans_before(self, day: float) -> dict[tuple[type[Device], str], Plan]:
         """The plans of the last day that was settled before `day`, by device class and name."""
-        if (latest := max((past for past in self.history if past < day), default=None)) is None:
+        earlier = (past for past in self.history if past < day)
+        latest = int(day - 1) if day - 1 in self.history else max(earlier, default=None)
+        if latest is None:
             return {}
         owned = [(type(d), d.name) for d in self.former.get(latest, self.spec).devices]
         return dict(zip(owned, self.history[latest], strict=True))
+
+
+def book_together(billed: Sequence[tuple[Participant, Bill]]) -> None:
+    """Book the agents that are billed as they solved, with one audit for many of them.
+
+    The others book as they settle. So do those whose audit fails here, and the error is then told
+    to the agent that caused it.
+    """
+    ready = [agent for agent, bill in billed if agent.is_billed_as_solved(bill)]
+    for horizon, alike in groupby(ready, lambda agent: agent.horizon):
+        while agents := list(islice(alike, _AGENT_SLOTS_AT_ONCE // horizon.slots + 1)):
+            with suppress(Exception):
+                plans = [agent.problem.plans() for agent in agents]
+                plans = audited([agent.devices for agent in agents], plans, horizon)
+                for agent, own in zip(agents, plans, strict=True):
+                    agent.book(own, audit=False)
 
 
 def _after(device: Device, plan: Plan | None) -> Device:

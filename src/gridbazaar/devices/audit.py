@@ -5,11 +5,12 @@ make an offer is checked against that, without cvxpy. A plug-in is checked again
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import accumulate
-from typing import TypeAlias
+from itertools import chain, islice
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,7 +20,8 @@ from gridbazaar.devices.offering import own_offer
 from gridbazaar.devices.switching import has_start_rules, ramp_rules, start_rules, starts_in
 from gridbazaar.horizon import Horizon
 from gridbazaar.plugins import is_built_in
-from gridbazaar.protocols.offers import AnyForm, Band, Run, Store, Task, Unit
+from gridbazaar.protocols.messages import Range
+from gridbazaar.protocols.offers import AnyForm, Band, Offer, Run, Store, Task, Unit
 
 BREACH = "_breach of "
 """The prefix of a state that says, slot by slot, how far a rule was broken."""
@@ -30,38 +32,83 @@ Excesses: TypeAlias = Iterator[tuple[str, Array, float]]
 """A rule, how far it is exceeded in each slot, and the size against which that counts."""
 
 
-def audited(devices: Sequence[Device], plans: Sequence[Plan], horizon: Horizon) -> Iterator[Plan]:
-    """Each plan, with a further state for each rule that it breaks in a settled slot."""
+class Rule(NamedTuple):
+    """The excesses of all the devices that have one rule."""
+
+    name: str
+    rows: list[int]
+    """Their places among the devices."""
+    excess: Array
+    size: Array
+
+
+def audited(
+    devices: Sequence[Sequence[Device]], plans: Sequence[Sequence[Plan]], horizon: Horizon
+) -> list[list[Plan]]:
+    """Each agent's plans, with a further state for each rule that one breaks in a settled slot."""
+    owners = [owner for owner, own in enumerate(plans) for _ in own]
+    every = [plan for own in plans for plan in own]
+    power = np.array([plan.power for plan in every]).reshape(len(every), horizon.slots)
     # A device is solved together with its owner's others, and no more exactly than they are.
-    noise = 1e-3 * max((largest(plan.power) for plan in plans), default=0.0) + 1e-5
-    for device, plan in zip(devices, plans, strict=True):
-        breaches = {
-            BREACH + rule: np.where(excess <= allowed, 0.0, excess)
-            for rule, excess, size in _excesses(device, plan, horizon)
-            if not excess[: horizon.settled].max() <= (allowed := _TOLERANCE * max(size, noise))
-        }
-        yield replace(plan, states={**plan.states, **breaches}) if breaches else plan
+    scale = np.zeros(len(plans))
+    np.fmax.at(scale, owners, np.abs(power).max(axis=1))
+    noise = 1e-3 * scale[owners] + 1e-5
+    for rule, rows, excess, size in _breakable([*chain(*devices)], every, power, horizon):
+        allowed = _TOLERANCE * np.maximum(size, noise[rows])
+        for at in np.flatnonzero(~(excess[:, : horizon.settled].max(axis=1) <= allowed)):
+            plan, breach = every[rows[at]], np.where(excess[at] <= allowed[at], 0.0, excess[at])
+            every[rows[at]] = replace(plan, states={**plan.states, BREACH + rule: breach})
+    in_turn = iter(every)
+    return [list(islice(in_turn, len(own))) for own in plans]
 
 
-def _excesses(device: Device, plan: Plan, horizon: Horizon) -> Excesses:
-    # What these deliver is not what they schedule, and a network has its AC check.
-    if device.may_deviate or device.role == "network":
-        return
-    power, size = plan.power, largest(plan.power)
-    if limits := device.limits(horizon):
-        yield "power limits", np.maximum(limits.lower - power, power - limits.upper), size
-    # A need that could not be met is reported as that.
-    if UNMET in plan.states:
-        return
+def _breakable(
+    devices: Sequence[Device], plans: Sequence[Plan], power: Array, horizon: Horizon
+) -> Iterator[Rule]:
+    """The rules that most devices have are worked out for all of them at once."""
+    limits: dict[int, Range] = {}
+    stores: dict[int, Store] = {}
+    others: dict[str, list[tuple[int, Array, float]]] = defaultdict(list)
+    for row, (device, plan) in enumerate(zip(devices, plans, strict=True)):
+        # What these deliver is not what they schedule, and a network has its AC check.
+        if device.may_deviate or device.role == "network":
+            continue
+        if own := device.limits(horizon):
+            limits[row] = own
+        # A need that could not be met is reported as that.
+        if UNMET in plan.states or (device.slot_by_slot and is_built_in(type(device))):
+            continue
+        offer = own_offer(device, horizon) or ()
+        if len(offer) == 1 and isinstance(offer[0], Store):
+            stores[row] = offer[0]
+        for rule, excess, size in _excesses(device, offer, plan.power, horizon):
+            others[rule].append((row, excess, size))
+    if rows := list(limits):
+        (lower, upper), taken = _stacked(limits.values(), "lower", "upper"), power[rows]
+        excess = np.maximum(lower - taken, taken - upper)
+        yield Rule("power limits", rows, excess, np.abs(taken).max(axis=1))
+    for rule, found in others.items():
+        places, excesses, sizes = zip(*found, strict=True)
+        yield Rule(rule, list(places), np.array(excesses), np.array(sizes))
+    if stores:
+        yield from _of_stores(stores, power, horizon.hours)
+
+
+def _stacked(parts: Collection[object], *fields: str) -> list[Array]:
+    """For each field, a row for each part."""
+    return [
+        np.array([getattr(part, field) for part in parts], np.float64).reshape(len(parts), -1)
+        for field in fields
+    ]
+
+
+def _excesses(device: Device, offer: Offer, power: Array, horizon: Horizon) -> Excesses:
     if not is_built_in(type(device)):
-        yield "constraints", _distance(device, power, horizon), size
-    offer = own_offer(device, horizon) or ()
+        yield "constraints", _distance(device, power, horizon), largest(power)
     if runs := [form for form in offer if isinstance(form, Run)]:
-        yield "unbroken run", _off_the_runs(offer, runs, power), size
+        yield "unbroken run", _off_the_runs(offer, runs, power), largest(power)
     for form in offer if len(offer) == 1 or _are_tasks(offer) else ():
         match form:
-            case Store():
-                yield from _of_store(form, power, horizon.hours)
             case Task():
                 yield from _of_task(form, power, horizon.hours)
             case Unit():
@@ -73,16 +120,23 @@ def _are_tasks(offer: Sequence[AnyForm]) -> bool:
     return all(isinstance(form, Task) for form in offer)
 
 
-def _of_store(store: Store, power: Array, hours: float) -> Excesses:
-    inflow = np.where(power > 0, power * store.charge_gain, power / store.discharge_gain)
-    changes, kept = (hours * (inflow - store.drain)).tolist(), store.retention
-    path = accumulate(changes, lambda held, change: kept * held + change, initial=store.initial)
-    energy, size = np.array(list(path)[1:]), largest(store.ceiling)
-    yield "least stored energy", store.floor - energy, size
-    yield "capacity", energy - store.ceiling, size
-    if store.min_charge:
-        least = np.minimum(store.min_charge, store.max_charge)
-        yield "least charging power", np.minimum(power, least - power), store.min_charge
+def _of_stores(stores: Mapping[int, Store], powers: Array, hours: float) -> Iterator[Rule]:
+    rows, forms = list(stores), stores.values()
+    gain_in, gain_out, drain = _stacked(forms, "charge_gain", "discharge_gain", "drain")
+    initial, kept, floor, ceiling = _stacked(forms, "initial", "retention", "floor", "ceiling")
+    power = powers[rows]
+    energy = hours * (np.where(power > 0, power * gain_in, power / gain_out) - drain)
+    energy[:, :1] += kept * initial
+    # Each pass doubles the number of earlier slots whose changes a slot has taken in.
+    for span in (2**doublings for doublings in range((power.shape[1] - 1).bit_length())):
+        energy[:, span:] += kept**span * energy[:, :-span]
+    size = np.abs(ceiling).max(axis=1)
+    yield Rule("least stored energy", rows, floor - energy, size)
+    yield Rule("capacity", rows, energy - ceiling, size)
+    if rows := [row for row, store in stores.items() if store.min_charge]:
+        least, most = _stacked([stores[row] for row in rows], "min_charge", "max_charge")
+        excess = np.minimum(powers[rows], np.minimum(least, most) - powers[rows])
+        yield Rule("least charging power", rows, excess, least[:, 0])
 
 
 def _of_task(task: Task, power: Array, hours: float) -> Excesses:

@@ -1,9 +1,10 @@
 """The base class of devices, and the formulation and the plan that each device has."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import wraps
 from importlib import import_module
-from typing import Any, ClassVar, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias, TypeVar
 
 import numpy as np
 from pydantic import Field, InstanceOf
@@ -13,6 +14,7 @@ from gridbazaar.arrays import Array, Mask, read_only
 from gridbazaar.errors import InputError
 from gridbazaar.fields import Name
 from gridbazaar.horizon import Horizon, Timed
+from gridbazaar.plugins import is_built_in
 from gridbazaar.protocols.messages import ENERGY, Range, Response, StoreTerms
 from gridbazaar.protocols.offers import Offer
 
@@ -89,6 +91,8 @@ class Plan:
     @property
     def net_power(self) -> Array:
         """With the energy that it takes at other buses. For a network, these are its losses."""
+        if not self.extras:
+            return self.power
         elsewhere = (rows for name, rows in self.extras.items() if name.startswith(f"{ENERGY}@"))
         return sum(elsewhere, self.power)
 
@@ -107,6 +111,9 @@ class Device(Timed):
     Every other method is optional.
     """
 
+    # A slot is no field, so it is not copied, compared or stored.
+    __slots__ = ("_remembered",)
+
     kind: ClassVar[str] = "device"
     role: ClassVar[Role | None] = None
     """Its role. Without one, its limits decide: a device that never consumes is `dispatchable`."""
@@ -116,6 +123,8 @@ class Device(Timed):
     """Whether its cost is dissatisfaction rather than money."""
     forecast_fields: ClassVar[Mapping[str, str]] = {}
     """Its series that are only forecasts, each with its source, such as `load` or `sun`."""
+    slot_by_slot: ClassVar[bool] = False
+    """Whether its `limits` are its only rule, so that no slot bears on another."""
     supply_field: ClassVar[str | None] = None
     """The field that limits what it supplies, which a seller may withhold."""
 
@@ -240,7 +249,45 @@ class Device(Timed):
         return {}
 
     def deciding(self, choices: Array) -> Self:
-        return self.model_copy(update={"decided": choices})
+        decided = self.model_copy(update={"decided": choices})
+        _MEMORY.__set__(decided, _memory_of(self))
+        return decided
+
+
+_MEMORY = vars(Device)["_remembered"]
+_MOST_REMEMBERED = 6
+Owner = TypeVar("Owner", bound=Device)
+Found = TypeVar("Found")
+
+
+def remembered(method: Callable[[Owner, Horizon], Found]) -> Callable[[Owner, Horizon], Found]:
+    """Work a method out once for each horizon, as the bids, the audit and the baselines all ask.
+
+    Its answer must not depend on `decided`, and nobody may change it. A plug-in might, so its
+    methods are worked out every time.
+    """
+
+    @wraps(method)
+    def recalled(device: Owner, horizon: Horizon) -> Found:
+        memory, key = _memory_of(device), (method, horizon)
+        found: Found | None = memory.get(key)
+        if found is None:
+            found = method(device, horizon)
+            if len(memory) >= _MOST_REMEMBERED:
+                memory.clear()
+            if is_built_in(type(device)):
+                memory[key] = found
+        return found
+
+    return recalled
+
+
+def _memory_of(device: Device) -> dict[object, Any]:
+    try:
+        memory: dict[object, Any] = _MEMORY.__get__(device)
+    except AttributeError:
+        _MEMORY.__set__(device, memory := {})
+    return memory
 
 
 def within(value: Expression, limits: Range) -> list[Constraint]:

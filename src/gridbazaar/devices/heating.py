@@ -8,7 +8,14 @@ import numpy as np
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from gridbazaar.arrays import Array, read_only
-from gridbazaar.devices.base import UNMET, UNMET_DEGREES, Expression, Plan, require_ordered
+from gridbazaar.devices.base import (
+    UNMET,
+    UNMET_DEGREES,
+    Expression,
+    Plan,
+    remembered,
+    require_ordered,
+)
 from gridbazaar.devices.dynamics import Dynamics
 from gridbazaar.devices.storage import StorageLoad
 from gridbazaar.fields import Efficiency, NonNegative, Number, Positive, PowerSeries, Series
@@ -177,6 +184,7 @@ class HeatPump(ThermalStore):
     def _ground(self) -> float:
         return min(self.initial, float(self.min.min()), float(self.outdoor.min())) - 1
 
+    @remembered
     def wanted(self, horizon: Horizon) -> Dynamics:
         cop = (
             self._ideal_share(self.supply, self.supply - self.outdoor)
@@ -249,6 +257,7 @@ class WaterHeater(ThermalStore):
     def _ground(self) -> float:
         return min(self.initial, float(self.min.min()), self.room, _MAINS_WATER) - 1
 
+    @remembered
     def wanted(self, horizon: Horizon) -> Dynamics:
         store = self._store(horizon, self.heat_loss, self.room, -self.draw, self.cop)
         # No draw takes it below the temperature of the water that refills it.

@@ -8,7 +8,7 @@ from pydantic import model_validator
 
 from gridbazaar.arrays import Array, Indices, Mask
 from gridbazaar.devices.appliances import Appliance
-from gridbazaar.devices.base import Formulation, Plan, cp, within
+from gridbazaar.devices.base import Formulation, Plan, cp, remembered, within
 from gridbazaar.devices.occurrences import Occurrence, is_typical_day
 from gridbazaar.errors import InputError
 from gridbazaar.fields import NonNegative, Positive
@@ -77,6 +77,7 @@ class Interruptible(Appliance):
                 f"{self.max_power:g} gives exactly the energy of {self.energy:g}"
             )
 
+    @remembered
     def needs(self, horizon: Horizon) -> list[Need]:
         """An occurrence that the run or the horizon cuts needs its share of the energy."""
         needs = []

@@ -30,6 +30,7 @@ class FixedLoad(Device):
 
     kind = "fixed_load"
     role = "load"
+    slot_by_slot = True
     forecast_fields = MappingProxyType({"power": "load"})
 
     power: SignedPowerSeries
@@ -54,6 +55,7 @@ class BoundedLoad(Device):
 
     role = "load"
     chart_label = "Flexible load"
+    slot_by_slot = True
     comfort: ClassVar[bool] = True
 
     min: PowerSeries

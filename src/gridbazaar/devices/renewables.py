@@ -20,6 +20,7 @@ class Renewable(Device):
     """Free power, which may be curtailed at no cost."""
 
     role = "renewable"
+    slot_by_slot = True
     supply_field = "power"
 
     power: PowerSeries

@@ -8,8 +8,18 @@ import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from gridbazaar.arrays import Array
-from gridbazaar.devices.base import UNMET, Device, Expression, Formulation, Plan, Role, cp, within
+from gridbazaar.arrays import Array, constant
+from gridbazaar.devices.base import (
+    UNMET,
+    Device,
+    Expression,
+    Formulation,
+    Plan,
+    Role,
+    cp,
+    remembered,
+    within,
+)
 from gridbazaar.devices.dynamics import Dynamics
 from gridbazaar.devices.reach import shortfall, whole_charging, within_reach
 from gridbazaar.errors import InputError
@@ -59,7 +69,9 @@ class Storage(Device):
     def flows(self, store: Dynamics) -> tuple[Range, Array]:
         """The bounds on its charge, and its most discharge, with the choices that are decided."""
         if self.decided is None:
-            return Range(0 * store.max_charge, store.max_charge), store.max_discharge
+            return Range(
+                constant(0.0, len(store.max_charge)), store.max_charge
+            ), store.max_discharge
         least = np.where(self.decided > 0, store.least_charge, 0.0)
         most = np.where(self.decided < 0, 0.0, store.max_charge)
         return Range(least, most), np.where(self.decided > 0, 0.0, store.max_discharge)
@@ -122,8 +134,8 @@ class Storage(Device):
         store = self._as_eased(horizon)
         charging, most_out = self.flows(store)
         if store.cools:
-            return Range(horizon.zeros(), store.max_charge)
-        return Range(charging.lower - most_out, charging.upper)
+            return Range(horizon.zeros(), store.max_charge.copy())
+        return Range(charging.lower - most_out, charging.upper.copy())
 
     def offer(self, horizon: Horizon) -> Offer | None:
         terms = self.dynamics(horizon)._asdict()
@@ -163,6 +175,7 @@ class StorageLoad(Storage):
 
     role = "load"
 
+    @remembered
     def dynamics(self, horizon: Horizon) -> Dynamics:
         return within_reach(self._as_eased(horizon), horizon.hours)
 
@@ -217,16 +230,17 @@ class ElectricStore(Storage):
         return max(self.initial if self.final is None else self.final, self.min_energy)
 
     def _physics(self, horizon: Horizon) -> Dynamics:
+        slots = horizon.slots
         return Dynamics(
             initial=self.initial,
             retention=float((1 - self.leakage) ** horizon.hours),
-            floor=horizon.full(self.min_energy),
-            ceiling=horizon.full(self.capacity),
-            max_charge=horizon.full(self.max_charge),
-            max_discharge=horizon.full(self.max_discharge),
-            charge_gain=horizon.full(self.charge_efficiency),
-            discharge_gain=horizon.full(self.discharge_efficiency),
-            drain=horizon.zeros(),
+            floor=constant(self.min_energy, slots),
+            ceiling=constant(self.capacity, slots),
+            max_charge=constant(self.max_charge, slots),
+            max_discharge=constant(self.max_discharge, slots),
+            charge_gain=constant(self.charge_efficiency, slots),
+            discharge_gain=constant(self.discharge_efficiency, slots),
+            drain=constant(0.0, slots),
             wear=self.wear,
         )
 
@@ -254,6 +268,7 @@ class Battery(ElectricStore):
     def needs_own_supply(self) -> bool:
         return not self.grid_charging
 
+    @remembered
     def wanted(self, horizon: Horizon) -> Dynamics:
         store = self._physics(horizon)
         if self.initial < self.min_energy:

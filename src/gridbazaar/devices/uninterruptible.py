@@ -8,7 +8,7 @@ from pydantic import model_validator
 
 from gridbazaar.arrays import Array, Indices, Mask
 from gridbazaar.devices.appliances import Appliance
-from gridbazaar.devices.base import Formulation, Plan, cp, sparse
+from gridbazaar.devices.base import Formulation, Plan, cp, remembered, sparse
 from gridbazaar.devices.occurrences import Occurrence, is_typical_day
 from gridbazaar.errors import InputError
 from gridbazaar.fields import Positive
@@ -75,6 +75,7 @@ class Uninterruptible(Appliance):
                 )
             raise InputError(f"{problem} from the start of any slot")
 
+    @remembered
     def runs(self, horizon: Horizon) -> Runs:
         runs = Runs([], horizon.zeros(), horizon.zeros())
         for occurrence in self.occurrences(horizon):
@@ -123,7 +124,9 @@ class Uninterruptible(Appliance):
         runs, start = self.runs(horizon), horizon.zeros()
         for slots in runs.starts:
             start[slots] = 1
-        return Range(runs.fixed, runs.fixed + np.minimum(self._drawn(start, horizon), self.power))
+        return Range(
+            runs.fixed.copy(), runs.fixed + np.minimum(self._drawn(start, horizon), self.power)
+        )
 
     def baseline(self, horizon: Horizon) -> Array:
         runs, start = self.runs(horizon), horizon.zeros()
@@ -171,6 +174,7 @@ class Uninterruptible(Appliance):
             start[slots[np.argmax(drawn > _NEGLIGIBLE_START * drawn.max())]] = 1
         return self.discomfort(runs, horizon) * start
 
+    @remembered
     def profile(self, horizon: Horizon) -> Array:
         """Mean power in each slot of the run. It may end part-way through the last."""
         length = self.hours / horizon.hours

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from gridbazaar.arrays import Array
-from gridbazaar.devices.base import Plan
+from gridbazaar.devices.base import Plan, remembered
 from gridbazaar.devices.dynamics import Dynamics
 from gridbazaar.devices.storage import ElectricStore, StorageLoad
 from gridbazaar.devices.trips import Calendar, Session, Trip
@@ -104,6 +104,7 @@ class Vehicle(StorageLoad, ElectricStore):
         if self.sessions is not None and not horizon.ends_run and np.isinf(horizon.hours_after):
             raise InputError("sessions: a live market has no log of the days to come; use trips")
 
+    @remembered
     def wanted(self, horizon: Horizon) -> Dynamics:
         calendar, store = Calendar(horizon), self._physics(horizon)
         present, needs = (self._on_trips if self.sessions is None else self._in_sessions)(
