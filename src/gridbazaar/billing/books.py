@@ -2,14 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace as with_fields
 
-from gridbazaar.arrays import Array, Indices
+from gridbazaar.arrays import Array, Indices, Mask
 from gridbazaar.charges.base import MEMBER_KINDS, Accounts, Charge, Meters, dates_of
 from gridbazaar.charges.levy import Line
 from gridbazaar.charges.sharing import Sharing
@@ -62,11 +62,12 @@ class Part:
     accounts: Accounts
     charges: Sequence[Charge]
     """As they were billed, with their series cut to the stretch."""
-    energy_lines: Sequence[Line] = field(default_factory=list)
+    at_market_price: Mask
+    """The agents whose energy no key bills."""
 
     def lines(self) -> list[Line]:
         """The statement lines of every item. An amount that no charge explains has no quantity."""
-        lines = [*self.energy_lines]
+        lines = [line.only(self.at_market_price) for line in _energy_lines(self.meters)]
         for charge in self.charges:
             lines += [line.only(charge.payers(self.meters)) for line in charge.lines(self.meters)]
         for item, amounts in self.accounts.items.items():
@@ -108,11 +109,8 @@ class Books:
         settlement, accounts = Settlement(terms.charges, sharing), Accounts()
         meters = replace(meters, alone=self._alone, carried=self._carried)
         outside = ~sharing.payers(meters) if sharing else np.ones(len(meters.members), np.bool_)
-        lines = [line.only(outside) for line in _energy_lines(meters)]
-        for item in ("bought", "sold"):
-            accounts.add(item, np.zeros(len(meters.members)))
-        for line in lines:
-            accounts.add(line.item, line.amount)
+        for line in _energy_lines(meters):
+            accounts.add(line.item, line.amount * outside)
         for item, amounts in _kept_during(terms.kept, meters.horizon.span).items():
             accounts.add(item, amounts)
         meters = settlement.add_charges(meters, accounts)
@@ -123,7 +121,7 @@ class Books:
             # A new mapping, since the part's lines are worked out later from the old one.
             latest = dict(zip(meters.names, values.tolist(), strict=True))
             self._carried = self._carried | {key: self._carried.get(key, {}) | latest}
-        return Part(month, meters, accounts, charges, lines)
+        return Part(month, meters, accounts, charges, outside)
 
 
 def stretches(usage: Usage) -> Iterator[Meters]:

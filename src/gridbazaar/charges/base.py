@@ -84,6 +84,12 @@ class Meters:
         return Flows(*self.energy, *shares)
 
     @cached_property
+    def unshared(self) -> tuple[Array, Array]:
+        """What each meter imports from its supplier and exports to it."""
+        flows = self.flows
+        return flows.imported - flows.shared_in, flows.exported - flows.shared_out
+
+    @cached_property
     def in_community(self) -> Mask:
         return np.isin(self.kinds, MEMBER_KINDS)
 

@@ -36,10 +36,9 @@ class EnergyFee(Charge):
         imported, exported = meters.energy
         parts = [("imports", imported, self.import_), ("exports", exported, self.export)]
         if self.shared is not None:
-            shared = meters.flows.shared_in
             parts[:1] = [
-                ("energy from the supplier", imported - shared, self.import_),
-                ("energy from the community", shared, self.shared),
+                ("energy from the supplier", meters.unshared[0], self.import_),
+                ("energy from the community", meters.flows.shared_in, self.shared),
             ]
         return [
             Line.of_energy(self.name, f"{self.label} on {what}", energy, rate)

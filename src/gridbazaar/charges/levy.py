@@ -70,6 +70,7 @@ class Line(NamedTuple):
     text: str
     amount: Array
     quantity: Array | None = None
+    """It may have a column per slot. Only a statement needs their sum, which `only` takes."""
     unit: str = ""
     """`energy` and `power` stand for the scenario's units."""
 
@@ -77,8 +78,10 @@ class Line(NamedTuple):
     def of_energy(cls, item: str, text: str, energy: Array, rate: Array) -> Self:
         """From the energy of each agent in each slot, and a rate for everyone or for each."""
         amount = energy @ rate if rate.ndim == 1 else np.einsum("as,as->a", energy, rate)
-        return cls(item, text, amount, energy.sum(axis=1), "energy")
+        return cls(item, text, amount, energy, "energy")
 
     def only(self, agents: Mask) -> Self:
-        quantity = None if self.quantity is None else self.quantity * agents
+        quantity = self.quantity
+        if quantity is not None:
+            quantity = (quantity.sum(axis=1) if quantity.ndim > 1 else quantity) * agents
         return self._replace(amount=self.amount * agents, quantity=quantity)

@@ -105,7 +105,7 @@ class Sharing(Charge):
         """What each member takes from the community and gives to it in each slot."""
         imported, exported = meters.energy
         members, starts = self.payers(meters)[:, None], self._starts(meters.horizon)
-        imports = _summed(imported * members, starts)
+        imports = _summed(imported * members.astype(np.float64), starts)
         weights, pool = self._weights(meters), _summed(exported.sum(axis=0, where=members), starts)
         if weights.shape[1] > 1:
             weights = _mean(weights, starts, meters.horizon.full(1))
@@ -143,26 +143,27 @@ class Sharing(Charge):
         if meters.alone:
             return []
         flows, price = meters.flows, self.shared_price(meters)
-        members, (buy, sell) = self.payers(meters), meters.own_prices
+        buy, sell = meters.own_prices
         parts = [
             ("shared_bought", "Energy from the community", flows.shared_in, price),
-            ("bought", "Energy from the supplier", flows.imported - flows.shared_in, buy),
+            ("bought", "Energy from the supplier", meters.unshared[0], buy),
             ("shared_sold", "Energy to the community", flows.shared_out, -price),
-            ("sold", "Energy to the supplier", flows.exported - flows.shared_out, -sell),
+            ("sold", "Energy to the supplier", meters.unshared[1], -sell),
         ]
-        return [Line.of_energy(*part).only(members) for part in parts]
+        return [Line.of_energy(*part) for part in parts]
 
     def bill(self, meters: Meters, accounts: Accounts) -> None:
         """Replace the members' trades at the marginal price. The supplier trades with everyone."""
         if meters.alone:
             return
-        supplier, outside = self.collector(meters), ~self.payers(meters)
+        supplier, members = self.collector(meters), self.payers(meters)
+        outside = ~members
         outside[supplier] = False
         for item in _AT_MARKET_PRICE:
             if item in accounts.items:
                 accounts.items[item] = accounts.items[item] * outside
         for line in self.lines(meters):
-            accounts.add(line.item, line.amount)
+            accounts.add(line.item, line.amount * members)
         totals = {i: accounts.items[i].sum() for i in _AT_MARKET_PRICE if i in accounts.items}
         for item, total in totals.items():
             accounts.items[{"bought": "sold", "sold": "bought"}.get(item, item)][supplier] -= total

@@ -59,10 +59,10 @@ class OwnTariffs(Charge):
     def lines(self, meters: Meters) -> list[Line]:
         if not self._is_due(meters):
             return []
-        flows, own, (buy, sell) = meters.flows, meters.own_prices, meters.grid_prices
+        own, (buy, sell) = meters.own_prices, meters.grid_prices
         parts = [
-            ("Own tariff on imports", flows.imported - flows.shared_in, own[0] - buy),
-            ("Own tariff on exports", flows.exported - flows.shared_out, sell - own[1]),
+            ("Own tariff on imports", meters.unshared[0], own[0] - buy),
+            ("Own tariff on exports", meters.unshared[1], sell - own[1]),
         ]
         return [Line.of_energy(self.name, *part) for part in parts]
 

@@ -8,6 +8,7 @@ the cells into their order in one pass.
 import re
 from collections.abc import Iterator
 from datetime import datetime
+from itertools import pairwise, takewhile
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,6 +21,8 @@ from gridbazaar.progress import tracked
 Column: TypeAlias = "pd.Series[Any]"
 
 _ROWS_AT_ONCE, _SAMPLE = 50_000, 2000
+_END = 2**31 - 1
+"""A place beyond the end of any text."""
 # A spreadsheet that separates by semicolons or tabs starts a new cell after them, quoted or not.
 _CELL_START = r"(^|[;\t\r\n])"
 _FORMULA = r"(?=['\" ]*[=+\-@＝＋－＠])"
@@ -39,12 +42,15 @@ def lines(table: pd.DataFrame, stage: str) -> Iterator[bytes | memoryview]:
     yield f"{','.join(_cell(str(name)) for name in table.columns)}\n".encode()
     if table.empty:
         return
-    columns = [column for _, column in table.items()]
-    endings = [","] * (len(columns) - 1) + ["\n"]
-    writers, size = list(map(_Writer, columns, endings)), _piece_size(columns[0])
+    columns = [column.array for _, column in table.items()]
+    size = _piece_size(table.iloc[:, 0])
+    # The slots and times that begin each row are mostly the same in every piece.
+    count = len(list(takewhile(lambda column: _comes_again(column, size), columns[:-1])))
+    head = [_as_one([_cells(column[:size]) for column in columns[:count]])] if count else []
     starts = range(0, len(table), size)
     for first in tracked(stage, starts, len(starts)):
-        yield _in_order([writer.cells(slice(first, first + size)) for writer in writers])
+        rest = [_cells(column[first : first + size]) for column in columns[count:]]
+        yield _in_order([*head, *_punctuated(rest)])
 
 
 def guarded(text: str) -> str:
@@ -65,6 +71,38 @@ def _piece_size(first: Column) -> int:
     return _ROWS_AT_ONCE if len(starts) < 2 else int(max(_ROWS_AT_ONCE // starts[1], 1) * starts[1])
 
 
+def _comes_again(column: Any, size: int) -> bool:
+    """Whether there are several pieces, which all have the same whole numbers or times."""
+    if len(column) == size or len(column) % size:
+        return False
+    keys = column.view("int64") if isinstance(column, pd.arrays.DatetimeArray) else column
+    if keys.dtype.name != "int64":
+        return False
+    pieces = np.asarray(keys).reshape(-1, size)
+    return all(np.array_equal(piece, pieces[0]) for piece in pieces)
+
+
+def _as_one(columns: list[_Cells]) -> _Cells:
+    texts = [cells.texts.take(cells.codes) for cells in columns]
+    joined = pc.binary_join_element_wise(*texts, "", ",", null_handling="replace")
+    return _Cells(joined, np.arange(len(joined)))
+
+
+def _punctuated(columns: list[_Cells]) -> list[_Cells]:
+    """Add the commas and the line break. A column with one text is added to its neighbour's."""
+    varying = [place for place, cells in enumerate(columns) if len(cells.texts) > 1] or [0]
+    fixed = [cells.texts[0].as_py() or "" for cells in columns]
+    found = []
+    for place, following in pairwise([*varying, len(columns)]):
+        texts = columns[place].texts.fill_null("")
+        if place and not found:
+            texts = pc.binary_replace_slice(texts, 0, 0, ",".join([*fixed[:place], ""]))
+        after = ",".join(["", *fixed[place + 1 : following]])
+        after += "," if following < len(columns) else "\n"
+        found.append(_Cells(pc.binary_replace_slice(texts, _END, _END, after), columns[place].codes))
+    return found
+
+
 def _in_order(columns: list[_Cells]) -> memoryview:
     order, start = np.empty((len(columns[0].codes), len(columns)), np.int32), 0
     for place, (texts, codes) in enumerate(columns):
@@ -75,41 +113,30 @@ def _in_order(columns: list[_Cells]) -> memoryview:
     return memoryview(data)[: np.frombuffer(ends, np.int32, order.size + 1)[-1]]
 
 
-class _Writer:
-    """Renders a column piece by piece, each cell with the comma or line break that follows it."""
-
-    def __init__(self, column: Column, ending: str) -> None:
-        self._column, self._ending = column, ending
-        self._latest: tuple[Any, _Cells] | None = None
-
-    def cells(self, rows: slice) -> _Cells:
-        values, kind = self._column.array[rows], self._column.dtype.kind
-        if kind in "iM" and self._latest and self._latest[0].equals(values):
-            return self._latest[1]
-        texts, codes = (_numbers if kind in "iufb" else _times if kind == "M" else _texts)(values)
-        ended = pc.binary_join_element_wise(texts, self._ending, "", null_handling="replace")
-        self._latest = values, _Cells(ended, codes)
-        return self._latest[1]
+def _cells(column: Any) -> _Cells:
+    kind = column.dtype.kind
+    return (_numbers if kind in "iufb" else _times if kind == "M" else _texts)(column)
 
 
 def _numbers(column: Any) -> _Cells:
     """Zeros and meter readings repeat, and finding a number is quicker than formatting it."""
-    if not (isinstance(column, pd.arrays.NumpyExtensionArray) and column.dtype.name == "float64"):
-        return _formatted(_in_one_piece(column))
-    values = np.asarray(column)
-    # By their bits, as −0.0 is written with its sign.
-    others = np.flatnonzero(values.view(np.int64) != 0)
-    texts, own = _formatted(pa.array(values[others], from_pandas=True))
-    codes = np.full(len(values), len(texts), np.int32)
-    codes[others] = own
-    return _Cells(pa.concat_arrays([texts, pa.array(["0"])]), codes)
+    is_float = column.dtype.name == "float64"
+    # Floats are compared by their bits, as −0.0 is written with its sign.
+    values = pa.array(np.asarray(column).view(np.int64)) if is_float else _in_one_piece(column)
+    codes = np.arange(len(values))
+    if len(values[:_SAMPLE].unique()) <= 0.7 * min(len(values), _SAMPLE):
+        values, codes = _coded(values)
+    if is_float:
+        values = pa.array(values.to_numpy().view(np.float64), from_pandas=True)
+    return _Cells(values.cast(pa.string()), codes)
 
 
-def _formatted(values: Any) -> _Cells:
-    if len(values[:_SAMPLE].unique()) > 0.7 * min(len(values), _SAMPLE):
-        return _Cells(values.cast(pa.string()), np.arange(len(values)))
+def _coded(values: Any) -> tuple[Any, Any]:
+    """The different values, and which of them each row holds."""
+    if values[1:].equals(values[:-1]):
+        return values[:1], np.zeros(len(values), np.int32)
     coded = values.dictionary_encode(null_encoding="encode")
-    return _Cells(coded.dictionary.cast(pa.string()), coded.indices.to_numpy())
+    return coded.dictionary, coded.indices.to_numpy()
 
 
 def _times(column: Any) -> _Cells:
@@ -129,11 +156,8 @@ def _times(column: Any) -> _Cells:
 
 def _texts(column: Any) -> _Cells:
     if isinstance(column, pd.arrays.ArrowStringArray):
-        # A name mostly holds for many rows on end, and is then looked up once.
-        runs = pc.run_end_encode(_in_one_piece(column))
-        coded = runs.values.dictionary_encode(null_encoding="encode")
-        codes = np.repeat(coded.indices.to_numpy(), np.diff(runs.run_ends.to_numpy(), prepend=0))
-        texts = [text if text is None else _cell(text) for text in coded.dictionary.to_pylist()]
+        distinct, codes = _coded(_in_one_piece(column))
+        texts = [text if text is None else _cell(text) for text in distinct.to_pylist()]
         return _Cells(pa.array(texts, pa.string()), codes)
     try:
         codes, distinct = pd.Series(column).factorize()

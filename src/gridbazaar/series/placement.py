@@ -122,6 +122,17 @@ class Placement:
         """The usual length of the rows that the run uses."""
         return float(np.median((self.end - self.start)[self.piece_row]))
 
+    @cached_property
+    def hours(self) -> Array:
+        """The length of each row."""
+        return np.maximum(self.end - self.start, 1) / _HOUR
+
+    @cached_property
+    def is_slots(self) -> bool:
+        """Whether the rows are the very slots, as in most files."""
+        edges = self.edges
+        return np.array_equal(self.start, edges[:-1]) and np.array_equal(self.end, edges[1:])
+
     def with_lines(self, lines: Indices) -> "Placement":
         """For other rows with the same times."""
         other = copy(self)

@@ -14,11 +14,12 @@ _SMALL_STEP = 3 * 3600
 
 def looks_like_register(values: Array) -> bool:
     """Whether values rise nearly all the way: from a high start, or for a long time."""
-    values = values[~np.isnan(values)]
+    if (blank := np.isnan(values)).any():
+        values = values[~blank]
     if len(values) < 4 or (rise := values[-1] - values[0]) <= 0:
         return False
     steps = np.diff(values)
-    if (ups := (steps > 0).sum()) < 3 or -steps[steps < 0].sum() > rise / 4:
+    if -np.minimum(steps, 0).sum() > rise / 4 or (ups := (steps > 0).sum()) < 3:
         return False
     high = values[0] > (1 if len(values) > 20 else 10) * rise
     return bool(high or ups > (20 if values[0] == 0 else 100))

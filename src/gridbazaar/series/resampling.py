@@ -45,10 +45,12 @@ class Resampler:
         else:
             self._look_for_placeholder(rates)
         if energy:
-            rates = rates / (np.maximum(at.end - at.start, 1) / 3600)
+            rates = rates / at.hours
         padded = self._check_skipped(values)
         if at.lone.any() and not self._form.cumulative:
             rates = self._over_repeated_hour(rates, padded, power)
+        if at.is_slots and not np.isnan(rates).any():
+            return rates + 0.0  # As in a sum, −0.0 becomes 0.0.
         pieces = np.where(at.piece_row < 0, np.nan, rates[at.piece_row])
         if (missing := np.isnan(pieces)).any():
             pieces[missing] = self._fill(rates, missing)

@@ -1,8 +1,9 @@
 """A community's part of a report, the report of a settlement, and the printable statements."""
 
 from calendar import month_name
-from collections.abc import Iterator, Mapping
-from itertools import groupby
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -166,9 +167,10 @@ def render_settlement(result: ResultData) -> str:
 def render_statements(result: ResultData) -> str:
     """A sheet for each member and month. Following a link shows one sheet, to print it alone."""
     table = result.tables["statements"]
-    columns = (column.tolist() for _, column in table.items())
-    names = table.columns.tolist()
-    rows = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+    shown = (table[name].tolist() for name in ("text", "quantity", "unit", "rate", "amount"))
+    rows = list(map(_cells, *shown))
+    totals = table.reset_index(drop=True).drop_duplicates(["agent", "month"], keep="last")
+    ends = totals.index.tolist()
     times = result.prices["time"]
     days = times.groupby((times.dt.year * 100 + times.dt.month).to_numpy()).agg(["min", "max"])
     periods = {
@@ -180,11 +182,12 @@ def render_statements(result: ResultData) -> str:
             "member": member,
             "month": (named := f"{month_name[int(month[5:])]} {month[:4]}"),
             "period": periods[month] + named,
-            "lines": [_cells(line) for line in lines[:-1]],
-            "total": lines[-1]["amount"],
+            "lines": rows[before + 1 : end],
+            "total": total,
         }
-        for (member, month), group in groupby(rows, lambda row: (row["agent"], row["month"]))
-        for lines in [list(group)]
+        for (before, end), (member, month, total) in zip(
+            pairwise([-1, *ends]), totals[["agent", "month", "amount"]].to_numpy(), strict=True
+        )
     ]
     settlement = result.summary.get("settlement")
     basis = f"meter readings (revision {settlement['revision']})" if settlement else None
@@ -193,15 +196,16 @@ def render_statements(result: ResultData) -> str:
     )
 
 
-def _cells(line: Mapping[Any, Any]) -> tuple[str, str, str, str]:
-    quantity, rate, unit = line["quantity"], line["rate"], line["unit"]
-    places = 2 if round(quantity, 2) == quantity else 5
-    amount = f"{line['amount']:z,.2f}"
+def _cells(text: str, quantity: float, unit: str, rate: float, amount: float) -> tuple[str, ...]:
     if quantity != quantity:
-        return line["text"], "", "", amount
-    # Enough digits for the reader to get the amount from the quantity, to the cent.
-    digits = max(4, len(f"{abs(quantity):.0f}") + 3)
-    shown = (
-        "" if rate != rate else f"{rate:z,.{digits}f}".rstrip("0").ljust(len(f"{rate:z,.2f}"), "0")
-    )
-    return line["text"], f"{quantity:z,.{places}f} {unit}", shown, amount
+        return text, "", "", f"{amount:z,.2f}"
+    shown = f"{quantity:z,.2f}" if round(quantity, 2) == quantity else f"{quantity:z,.5f}"
+    return text, f"{shown} {unit}", _rate(rate, len(str(round(abs(quantity))))), f"{amount:z,.2f}"
+
+
+@lru_cache(maxsize=256)
+def _rate(rate: float, digits: int) -> str:
+    """With enough places to get the amount to the cent, from a quantity of so many digits."""
+    if rate != rate:
+        return ""
+    return f"{rate:z,.{max(4, digits + 3)}f}".rstrip("0").ljust(len(f"{rate:z,.2f}"), "0")
