@@ -1,5 +1,7 @@
 """Bills on meter readings. The energy is that of the example with +3, +1 and −2 kWh."""
 
+import re
+
 import pandas as pd
 import pytest
 import yaml
@@ -134,12 +136,159 @@ def test_a_missing_or_doubled_reading_is_named(text, message, option, run_folder
         assert "2027-01-31 23:00" in result.summary["warnings"][0]
 
 
-def test_a_meter_in_two_files_and_a_folder_with_a_run_are_refused(run_folder, tmp_path):
-    meters = written(tmp_path / "m", {"m.csv": WIDE, "copy.csv": WIDE})
-    with pytest.raises(InputError, match="give each meter once"):
-        gridbazaar.settle(run_folder, meters)
+def test_a_folder_with_a_run_is_refused(run_folder, tmp_path):
+    meters = written(tmp_path / "m", {"m.csv": WIDE})
     with pytest.raises(InputError, match="holds other results"):
         gridbazaar.settle(run_folder, meters / "m.csv", run_folder)
+
+
+def rows(*cells, first=0, header="time,kWh"):
+    """Some of the hours, and one more at the end."""
+    times = [*TIMES, "2027-02-01 02:00"][first:]
+    return "\n".join([header, *map("{},{}".format, times, cells)]) + "\n"
+
+
+def imports_of_ann(folder, files, time=TIME, **options):
+    source = community(folder, ["ann"], time)
+    result = gridbazaar.settle(source, written(folder / "m", files), **options)
+    return result.tables["sharing"]["imported"].tolist(), result.summary["warnings"]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("{}_2027-01", "{}_2027-02"),
+        ("202701 {}", "202702 {}"),
+        ("{}-01-2027", "{}-02-2027"),
+        ("{} January", "{} Feb 2027"),
+        ("{}_2027-01-01_to_2027-01-31", "{} 01.02.2027"),
+    ],
+)
+def test_a_file_for_each_member_and_month_is_joined(names, tmp_path):
+    energy = {"home-1": [1, 2, 3, 4], "home-10": [5, 6, 7, 8], "home-02": [9, 0, 1, 2]}
+    files = {
+        f"{name.format(member)}.csv": rows(*own[first : first + 2], first=first)
+        for member, own in energy.items()
+        for name, first in zip(names, (0, 2), strict=True)
+    }
+    result = gridbazaar.settle(community(tmp_path, energy), written(tmp_path / "m", files))
+    assert result.tables["sharing"].groupby("agent")["imported"].agg(list).to_dict() == energy
+    assert not result.summary["warnings"]
+
+
+def test_a_month_in_a_files_name_is_no_members_number(tmp_path):
+    files = {"2027-01.csv": table("time,home-01,all", "1,5")}
+    result = gridbazaar.settle(community(tmp_path, ["home-01"]), written(tmp_path / "m", files))
+    assert "nobody is billed for 'all in 2027-01.csv'" in result.summary["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "options"),
+    [
+        (rows(1, 2, 3), rows(2, 3, 4, first=1), {}),
+        (rows(1, 2, 3, 4), rows(1, 2, 3, 4), {}),
+        (rows(1, "", 3, 4), rows(2, first=1), {}),
+        (rows(1, -999, 3, 4), rows(2, "", first=1), {"missing": -999}),
+        (rows(3, 4, first=2), rows(1, 2, header="Zeit,Wert (kWh)"), {}),
+        (rows(100, 101), rows(103, 106, 110, first=2), {"cumulative": True}),
+    ],
+)
+def test_files_may_overlap_and_complete_each_other(one, other, options, tmp_path):
+    files = {"ann 2027-01.csv": one, "ann 2027-02.csv": other}
+    assert imports_of_ann(tmp_path, files, **options) == ([1, 2, 3, 4], [])
+
+
+@pytest.mark.parametrize(
+    ("other", "message", "option", "expected"),
+    [
+        (
+            rows(7, 3, 4, first=1),
+            "2027-01-31 23:00 is . in row . of ann 2027-0..csv, but . in row . of ann 2027-0..csv",
+            {"duplicates": which},
+            [1, kept, 3, 4],
+        )
+        for which, kept in (("first", 2), ("last", 7))
+    ]
+    + [
+        (
+            rows(3, 4, first=2) + f"{TIMES[3]},5\n",
+            "rows 3 of ann 2027-02.csv and 4 of ann 2027-02.csv are both at 2027-02-01 01:00",
+            {"duplicates": "last"},
+            [1, 2, 3, 5],
+        ),
+        (
+            rows(4, 5, first=3),
+            "nothing from 2027-02-01 00:00 to .* rows 3 of ann 2027-01.csv and 2 of ann 2027-02",
+            {"fill": "linear"},
+            [1, 2, 3, 4],
+        ),
+    ],
+)
+def test_what_is_wrong_between_files_is_named(other, message, option, expected, tmp_path):
+    files = {"ann 2027-01.csv": rows(1, 2), "ann 2027-02.csv": other}
+    with pytest.raises(InputError, match=f"member 'ann'.*{message}"):
+        imports_of_ann(tmp_path, files)
+    imported, [warning] = imports_of_ann(tmp_path, files, **option)
+    assert imported == expected
+    assert re.search(message, warning)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (rows(3, 4, first=2, header="time,Wh"), "their units are kWh and Wh"),
+        (rows(3, 4, first=2, header="time (UTC),kWh"), "their times differ"),
+        (rows("3,0", "4,0", first=2, header="time,import,export"), "unclear how they add up"),
+        ("kWh\n3\n4\n", "has no dates"),
+        ("time,kWh\n" + "".join(f"2027-01-31 23:{m}0,1\n" for m in range(6)), "different lengths"),
+    ],
+)
+def test_files_that_do_not_fit_together_are_refused(other, message, tmp_path):
+    files = {"ann 2027-01.csv": rows(1, 2, 3), "ann 2027-02.csv": other}
+    with pytest.raises(InputError, match=message):
+        imports_of_ann(tmp_path, files, duplicates="first")
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_both_passes_of_a_repeated_hour_survive_an_overlap(direction, tmp_path):
+    lines = [f"2027-10-31 0{hour}:00,{n}" for n, hour in enumerate([0, 1, 2, 2, 3, 4])]
+    files = {
+        "ann 2027-10.csv": "\n".join(["time,kWh", *lines[:5][::direction]]),
+        "ann 2027-11.csv": "\n".join(["time,kWh", *lines[1:]]),
+    }
+    time = TIME | {"start": "2027-10-31T00:00", "slots": 6}
+    assert imports_of_ann(tmp_path, files, time) == ([0, 1, 2, 3, 4, 5], [])
+
+
+BAND_FEE = """
+from gridbazaar import Charge, PriceSeries, Surcharge
+
+class BandFee(Charge):
+    band: float
+    rate: PriceSeries
+
+    def surcharges(self, meters):
+        return [Surcharge(self.band, self.rate)]
+"""
+
+
+@pytest.mark.parametrize("ran", [False, True])
+def test_a_plug_in_charge_is_billed_on_the_readings(ran, tmp_path, monkeypatch):
+    fee = {"kind": "band_fees:BandFee", "name": "band", "band": 2, "rate": [1, 2, 3, 4]}
+    homes = home("ann", load(1)), home("bob", load(1)), home("cy", pv(1))
+    charges = [fee, {"kind": "vat", "rate": 0.5, "items": ["band"]}]
+    text = yaml.safe_dump(scenario(GRID, *homes, time=TIME, sharing={}, charges=charges))
+    written(tmp_path, {"band_fees.py": BAND_FEE, "c.yaml": text, "m.csv": WIDE})
+    monkeypatch.chdir(tmp_path)
+    if ran:
+        gridbazaar.run("c.yaml").save("run")
+    ended = command("settle", "run" if ran else "c.yaml", "--meters", "m.csv", "--out", "out")
+    assert ended.returncode == 0, ended.stderr
+    result = gridbazaar.load_result("out")
+    # Only Ann is above the band, by 1 kW in each hour.
+    assert paid_by(result) == approx(MID_MARKET | {"ann": 3 + 10 + 5, "utility": -2.4 - 15})
+    lines = result.tables["statements"].query("item == 'band'")[["agent", "month", "amount"]]
+    assert lines.values.tolist() == [["ann", "2027-01", 3], ["ann", "2027-02", 7]]
 
 
 def test_with_no_key_the_readings_are_billed_at_the_cleared_price(tmp_path):

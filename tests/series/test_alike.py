@@ -28,8 +28,7 @@ def read(folder, *names, **options):
             found = {}
             for column, where in reader.inventory(FileSeries(file=name, **options)):
                 form = FileSeries(file=name, column=column, where=where, **options)
-                found[column] = reader.from_file(form, "power").tolist()
-            reader.forget(name)
+                found[column] = reader.from_parts([reader.part(form)]).tolist()
     except InputError as error:
         return str(error)
     return found, reader.warnings

@@ -27,6 +27,22 @@ _OBIS: dict[Direction, re.Pattern[str]] = {
 _CHANNEL_CODE = re.compile(r"\b(?:[eb]\d|gc|cl|[12] 8 [1-9])\b")
 _FILLER = re.compile(r"\b(?:[km]?wh?|net|power|energy|grid|meter)\b")
 _NO_ENERGY = re.compile(r"\b(?:slot|cost|price|status|quality|reactive|kvarh?|q\d|k\d)\b")
+_YEAR, _MONTH, _DAY = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])", r"[0-3]\d"
+_MONTH_NAME = (
+    "(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
+)
+_ISO_DATE = re.compile(rf"\b(?:to )?{_YEAR} ?{_MONTH}(?: ?{_DAY})?\b")
+_OTHER_DATES = [
+    re.compile(rf"\b(?:to )?(?:{date})\b")
+    for date in (
+        f"{_MONTH} {_YEAR}",
+        f"{_DAY} {_MONTH} {_YEAR}",
+        f"{_MONTH_NAME} ?{_YEAR}|{_YEAR} ?(?:{_MONTH_NAME}|q[1-4])",
+        f"{_MONTH_NAME}$",
+        _YEAR,
+    )
+]
 
 
 @dataclass(frozen=True)
@@ -41,6 +57,12 @@ class Channel:
     def labels(self) -> list[str]:
         """Every label that the file gives it, with the most specific first."""
         return [*self.where.values(), *filter(None, [self.column]), self.file.stem]
+
+    @property
+    def code(self) -> str:
+        """What tells it from the meter's other registers in its direction, such as NEM12's E2."""
+        found = _CHANNEL_CODE.search(_words(" ".join(self.labels[:-1])))
+        return found[0] if found else ""
 
     def __str__(self) -> str:
         return f"{', '.join(self.labels[:-1]) or 'the values'} in {self.file.name}"
@@ -63,7 +85,7 @@ class Matcher:
             self._in_group.setdefault(_words(member.name.partition("-")[2]), set()).add(member.name)
 
     def meters(self, channels: Sequence[Channel]) -> tuple[dict[str, Meter], list[Channel]]:
-        """The channels of each member, and those that belong to nobody."""
+        """Of one file's channels, those of each member and those that belong to nobody."""
         found: dict[str, Meter] = {}
         strays = []
         for channel in channels:
@@ -86,6 +108,9 @@ class Matcher:
             for place, label in enumerate(labels):
                 if found := self._name_in(label, known):
                     return found[0], [*labels[:place], found[1], *labels[place + 1 :]]
+        for stem in _undated(labels[-1]):
+            if found := self._name_in(stem, self._loose):
+                return found[0], [*labels[:-1], found[1]]
         return None, labels
 
     def _name_in(self, label: str, known: Mapping[str, set[str]]) -> tuple[str, str] | None:
@@ -112,6 +137,19 @@ class Matcher:
         return "net"
 
 
+def _undated(stem: str) -> list[str]:
+    """The ways to read a file's name without the period that it is for."""
+    dates = [_ISO_DATE] if _ISO_DATE.search(stem) else _OTHER_DATES
+    return [date.sub("", stem) for date in dates if date.search(stem)]
+
+
+def check_together(name: str, meter: Meter) -> None:
+    """Refuse a meter whose files, each usable in itself, measure it in different ways."""
+    distinct = list({(way, channel.code): (way, channel) for way, channel in meter}.values())
+    if len(_usable(name, distinct)) < len(distinct):
+        raise _unclear(name, [channel for _, channel in distinct])
+
+
 def _usable(name: str, meter: Meter) -> Meter:
     """The channels to use: a meter's registers, or else load and output, or else the net value."""
     ways = {way for way, _ in meter}
@@ -123,9 +161,7 @@ def _usable(name: str, meter: Meter) -> Meter:
         meter = [entry for entry in meter if entry[0] != "net"]
     for way in sorted({way for way, _ in meter}):
         alike = [channel for own, channel in meter if own == way]
-        codes = {
-            m[0] for c in alike if (m := _CHANNEL_CODE.search(_words(" ".join(c.labels[:-1]))))
-        }
+        codes = {channel.code for channel in alike} - {""}
         if len(alike) > 1 and (way == "net" or len(codes) < len(alike)):
             raise _unclear(name, alike)
     return meter

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,14 +13,17 @@ from gridbazaar.charges.base import MEMBER_KINDS
 from gridbazaar.errors import InputError, located, some_names
 from gridbazaar.fields import Units
 from gridbazaar.members import Member
-from gridbazaar.metering.channels import Channel, Direction, Matcher
+from gridbazaar.metering.channels import Channel, Direction, Matcher, Meter, check_together
 from gridbazaar.progress import tracked
 from gridbazaar.series.data import DataReader
+from gridbazaar.series.joining import Part
 from gridbazaar.series.schema import FileSeries
 from gridbazaar.timeline import Timeline
 from gridbazaar.validation import validated
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
+_Register: TypeAlias = tuple[str, Direction, str]
+"""A member, a direction and a channel's code."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,26 +59,15 @@ class MeterFiles:
     def read(self, members: Sequence[Member], timeline: Timeline, units: Units) -> Readings:
         reader = DataReader(timeline, units, Path(), [], [])
         inside = [member for member in members if member.kind in MEMBER_KINDS]
-        matcher = Matcher(inside, self._named)
+        meters, parts, strays = self._gather(reader, Matcher(inside, self._named))
+        _require_households(inside, set(meters), strays)
         row_of = {member.name: row for row, member in enumerate(members)}
         imported, exported = np.zeros((2, len(members), timeline.count))
-        channels: list[Channel] = []
-        ways: dict[str, set[Direction]] = defaultdict(set)
-        for file in tracked("reading the meters", self.files, len(self.files)):
-            found = [Channel(file, *series) for series in reader.inventory(self._source(file))]
-            channels += found
-            for name, meter in matcher.meters(found)[0].items():
-                for way, channel in meter:
-                    with located(f"member '{name}'"):
-                        values = self._power(reader, name, channel) * timeline.hours
-                        _book(imported[row_of[name]], exported[row_of[name]], way, values)
-                    ways[name].add(way)
-            reader.forget(str(file))
-        meters, strays = matcher.meters(channels)
-        for name, meter in meters.items():
-            if len(ways[name]) != len({way for way, _ in meter}):
-                raise InputError(f"member '{name}' is in several files; give each meter once")
-        _require_households(inside, set(meters), strays)
+        for name, way, code in list(parts):
+            with located(f"member '{name}'"):
+                values = _power(reader, name, parts.pop((name, way, code))) * timeline.hours
+                _book(imported[row_of[name]], exported[row_of[name]], way, values)
+        ways = {name: {way for way, _ in meter} for name, meter in meters.items()}
         if all(own == {"export"} for own in ways.values()):
             raise InputError(
                 "every series reads as an export, and none as an import; if the word 'export' is "
@@ -89,20 +81,42 @@ class MeterFiles:
         metered = np.array([member.name in meters for member in members])
         return Readings(imported, exported, metered, warnings)
 
+    def _gather(
+        self, reader: DataReader, matcher: Matcher
+    ) -> tuple[dict[str, Meter], dict[_Register, list[Part]], list[Channel]]:
+        """Each member's channels, what the files have of each register, and the other channels."""
+        meters: dict[str, Meter] = defaultdict(list)
+        parts: dict[_Register, list[Part]] = defaultdict(list)
+        strays = []
+        for file in tracked("reading the meters", self.files, len(self.files)):
+            source = self._source(file)
+            found, others = matcher.meters([Channel(file, *s) for s in reader.inventory(source)])
+            strays += others
+            for name, meter in found.items():
+                meters[name] += meter
+                for way, channel in meter:
+                    chosen = {"column": channel.column, "where": dict(channel.where)}
+                    with located(f"member '{name}'"):
+                        part = reader.part(source.model_copy(update=chosen))
+                    parts[name, way, channel.code].append(part)
+        for name, meter in meters.items():
+            check_together(name, meter)
+        return meters, parts, strays
+
     def _source(self, file: Path) -> FileSeries:
         return self._form.model_copy(update={"file": str(file)})
 
-    def _power(self, reader: DataReader, name: str, channel: Channel) -> Array:
-        chosen = {"column": channel.column, "where": dict(channel.where)}
-        known = len(reader.warnings)
-        values = reader.from_file(self._source(channel.file).model_copy(update=chosen), "power")
-        if not np.isfinite(values).all():
-            raise InputError(f"{channel} has a value that is too large")
-        reader.warnings[known:] = [
-            f"member '{name}': {text}" if "column '" in text or channel.where else text
-            for text in reader.warnings[known:]
-        ]
-        return values
+
+def _power(reader: DataReader, name: str, parts: Sequence[Part]) -> Array:
+    known = len(reader.warnings)
+    values = reader.from_parts(parts)
+    if not np.isfinite(values).all():
+        raise InputError(f"'{parts[0].column.name}' has a value that is too large")
+    reader.warnings[known:] = [
+        f"member '{name}': {text}" if "column '" in text or parts[0].form.where else text
+        for text in reader.warnings[known:]
+    ]
+    return values
 
 
 def _files_at(path: Path) -> list[Path]:

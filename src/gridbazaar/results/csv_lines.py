@@ -92,14 +92,16 @@ def _punctuated(columns: list[_Cells]) -> list[_Cells]:
     """Add the commas and the line break. A column with one text is added to its neighbour's."""
     varying = [place for place, cells in enumerate(columns) if len(cells.texts) > 1] or [0]
     fixed = [cells.texts[0].as_py() or "" for cells in columns]
-    found = []
+    found = list[_Cells]()
     for place, following in pairwise([*varying, len(columns)]):
         texts = columns[place].texts.fill_null("")
         if place and not found:
             texts = pc.binary_replace_slice(texts, 0, 0, ",".join([*fixed[:place], ""]))
         after = ",".join(["", *fixed[place + 1 : following]])
         after += "," if following < len(columns) else "\n"
-        found.append(_Cells(pc.binary_replace_slice(texts, _END, _END, after), columns[place].codes))
+        found.append(
+            _Cells(pc.binary_replace_slice(texts, _END, _END, after), columns[place].codes)
+        )
     return found
 
 

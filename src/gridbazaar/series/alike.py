@@ -5,6 +5,7 @@ What was found out about the first then holds for the rest, and Arrow can read t
 straight away. Any file that differs in another way is read in full.
 """
 
+from collections import deque
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,19 +23,33 @@ from gridbazaar.series.table import PlainForm, Table
 _TOO_LARGE = 1e9
 
 
-class Pattern:
-    """A file that has been read in full."""
+class Patterns:
+    """The latest files that were read in full: enough for one of each month."""
 
+    def __init__(self) -> None:
+        self._known = deque[_Pattern](maxlen=16)
+
+    def add(self, path: Path, table: Table) -> None:
+        if form := table.plain_form():
+            self._known.appendleft(_Pattern(path, table, form))
+
+    def table_of(self, path: Path) -> Table | None:
+        data = read_bytes(path, MAX_BYTES) if self._known else b""
+        return next(filter(None, (pattern.table_of(data) for pattern in self._known)), None)
+
+
+class _Pattern:
     def __init__(self, path: Path, table: Table, form: PlainForm) -> None:
         self._table, self._form = table, form
         data = read_bytes(path, MAX_BYTES)
         *above, self._body = data.split(b"\n", form.first_line - 1)
         self._heading = b"".join(line + b"\n" for line in above)
+        first_cell = self._body[:100].partition(form.separator.encode())[0]
+        self._opening = self._heading + first_cell * (0 not in form.values)
 
-    def table_of(self, path: Path) -> Table | None:
+    def table_of(self, data: bytes) -> Table | None:
         """None unless the file has this heading and these times, and plain numbers beside them."""
-        data = read_bytes(path, MAX_BYTES)
-        if not data.startswith(self._heading) or self._times is None:
+        if not data.startswith(self._opening) or self._times is None:
             return None
         found = self._parsed(memoryview(data)[len(self._heading) :])
         return self._table.with_values(found[1]) if found and found[0] == self._times else None

@@ -1,6 +1,7 @@
 """Series that come as rows of data: from a file, or from a list or a pandas Series."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import partial
@@ -16,7 +17,8 @@ from gridbazaar.arrays import Array, Indices
 from gridbazaar.errors import InputError, located
 from gridbazaar.fields import Quantity, Units, as_numbers
 from gridbazaar.series import doubts
-from gridbazaar.series.alike import Pattern
+from gridbazaar.series.alike import Patterns
+from gridbazaar.series.joining import Part, joined
 from gridbazaar.series.layout import open_layout
 from gridbazaar.series.placement import Placement
 from gridbazaar.series.resampling import Resampler
@@ -47,8 +49,10 @@ class DataReader:
     )
     """The latest placement of each table, with the rows and the times that it was made for."""
     _stamps: KnownStamps = field(default_factory=KnownStamps)
-    _pattern: tuple[Hashable, Pattern] | None = None
-    """The latest file that `inventory` read in full, with the options that it was read by."""
+    _patterns: dict[Hashable, Patterns] = field(default_factory=dict)
+    """The files that `inventory` read in full, by the options that they were read with."""
+    _latest: tuple[Hashable, Placement] | None = None
+    """The placement that `from_parts` last made, and what it depends on."""
     _warned: set[str] = field(default_factory=set)
     _too_large: set[str] = field(default_factory=set)
     """The files of which a column was too large for a home. One warning stands for them all."""
@@ -60,18 +64,36 @@ class DataReader:
             return self._table(source).names(by)
 
     def inventory(self, source: Source) -> list[tuple[str | None, dict[str, str]]]:
-        """Every series in a file. Only these can then be read from it, each as a whole."""
+        """Every series in a file. Until the next file's turn, `part` can then read each."""
+        self._keep_only(source.file)
         with located(source.file):
             path = self._paths[source.file] = find_file(self.folder, source.file)
             options = _reading_options(source)
-            known = self._pattern if self._pattern and self._pattern[0] == options else None
-            if known and (table := known[1].table_of(path)):
+            patterns = self._patterns.setdefault(options, Patterns())
+            if table := patterns.table_of(path):
                 self._tables[path, options] = table
-                return table.inventory()
-            table = self._table(source)
-            if form := table.plain_form():
-                self._pattern = options, Pattern(path, table, form)
+            else:
+                patterns.add(path, table := self._table(source))
             return table.inventory()
+
+    def part(self, form: FileSeries) -> Part:
+        """One series of power from a file's inventory, which need not cover the run."""
+        [(name, where)] = terms(form)
+        with located(form.file):
+            table = self._table(form)
+            column = table.column(name, where, "power")
+            return Part(form, column, table.stamps(column.rows) if table.timed else None)
+
+    def from_parts(self, parts: Sequence[Part]) -> Array:
+        """The power in each slot, from the parts of one series."""
+        if len(parts) > 1:
+            return self._from_part(*joined(parts))
+        with suppress(InputError):
+            if parts[0].stamps:
+                return self._from_part(parts[0], [])
+        # The rest of the file may hold a register that takes turns with this one, or advice.
+        self._keep_only(parts[0].form.file)
+        return self.from_file(parts[0].form, "power")
 
     def last_time(self, source: Source) -> np.datetime64 | None:
         with located(source.file):
@@ -103,15 +125,6 @@ class DataReader:
         )
         return values
 
-    def forget(self, file: str) -> None:
-        """Free the memory that a file takes. It is read again if it is needed."""
-        path = self._paths.get(file)
-        for key in [key for key in self._tables if key[0] == path]:
-            del self._tables[key]
-        # The latest placement stays, because the next file may have the same times.
-        for options in list(self._placements)[:-1]:
-            del self._placements[options]
-
     def check_home(self, reading: Mapping[str, Any]) -> None:
         """Warn if a series is too large for a home, unless the scenario states its unit."""
         if reading["quantity"] == "power" and reading["unit_from"] != "scenario":
@@ -121,6 +134,26 @@ class DataReader:
                 self._too_large.add(reading["file"])
                 self._warn(f"{reading['file']}: column '{reading['column']}'", problems)
 
+    def _keep_only(self, file: str) -> None:
+        """Free the memory that other files take. They are read again if they are needed."""
+        path = self._paths.get(file)
+        self._tables = {key: table for key, table in self._tables.items() if key[0] == path}
+        self._placements.clear()
+
+    def _from_part(self, part: Part, problems: list[str]) -> Array:
+        form, column, stamps = part
+        assert stamps is not None
+        key = stamps.signature, stamps.convention, _placing_options(form)
+        known = self._latest[1] if self._latest and self._latest[0] == key else None
+        # A warning names its own rows, so it cannot stand for those of another meter.
+        if not known or (known.stamps is not stamps and (known.warnings or stamps.warnings)):
+            with located(form.file):
+                self._latest = key, (known := self._placed(stamps, form))
+        values = self._read(column, known.with_stamps(stamps), form, "power")[0]
+        clipped = doubts.large_clip(values * (form.scale or 1)) if form.clip else []
+        self._warn(f"{form.file}: column '{column.name}'", [*problems, *clipped])
+        return form.adjusted(values)
+
     def _parts(self, form: FileSeries, quantity: Quantity) -> list[tuple[Column, Placement]]:
         """The columns whose sum the series is. Most series have one."""
         table = self._table(form)
@@ -128,8 +161,8 @@ class DataReader:
         check_different(columns)
         if len(columns) > 1 and table.timed and not form.cumulative:
             stamps = [table.stamps(column.rows) for column in columns]
-            if joined := in_turns(columns, stamps):
-                return [(joined[0], self._placed(joined[1], form))]
+            if both := in_turns(columns, stamps):
+                return [(both[0], self._placed(both[1], form))]
         return [(column, self._placement(table, column, form)) for column in columns]
 
     def _read(
@@ -200,7 +233,7 @@ class DataReader:
         if not table.timed:
             placement = self._in_turn(table.lines(column.rows), form, "rows and no column of times")
         elif (stamps := table.stamps(column.rows)).signature == signature and latest:
-            placement = latest.with_lines(stamps.lines)  # The next meter of a long table.
+            placement = latest.with_stamps(stamps)  # The next meter of a long table.
         elif not column.rows and (alike := self._placed_before(stamps, options[1])):
             placement = alike
         else:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
 from datetime import UTC, datetime, timedelta, timezone
 from functools import cached_property
 
@@ -133,10 +132,12 @@ class Placement:
         edges = self.edges
         return np.array_equal(self.start, edges[:-1]) and np.array_equal(self.end, edges[1:])
 
-    def with_lines(self, lines: Indices) -> "Placement":
+    def with_stamps(self, stamps: Stamps) -> "Placement":
         """For other rows with the same times."""
+        if stamps is self.stamps:
+            return self
         other = copy(self)
-        other.stamps = replace(self.stamps, lines=lines)
+        other.stamps = stamps
         return other
 
     def when(self, time: float) -> str:
@@ -155,8 +156,8 @@ class Placement:
         )
         return str(timezone(standard_offset(first))).removeprefix("UTC") or "+00:00"
 
-    def line(self, place: int | np.intp) -> int:
-        return int(self.stamps.lines[self.rows[place]])
+    def line(self, place: int | np.intp) -> str:
+        return self.stamps.row(self.rows[place])
 
     def _order(self, instants: Instants) -> list[tuple[float, int, int]]:
         """Sort the rows and keep one for each time. Returns the pairs of rows that shared a
@@ -230,9 +231,8 @@ class Placement:
         if not (twins := [twin for twin in twins if twin[0] in stamped]):
             return
         time, *rows = twins[0]
-        both = "rows {} and {} are both at ".format(*sorted(self.stamps.lines[rows])) + self.when(
-            time
-        )
+        one, other = map(self.stamps.row, sorted(rows, key=self.stamps.lines.__getitem__))
+        both = f"rows {one} and {other} are both at {self.when(time)}"
         if self._form.duplicates is None:
             advice = "if one replaces the other, set `duplicates: first` or `duplicates: last`"
             if len(twins) > max(used.sum() / 2, 2):

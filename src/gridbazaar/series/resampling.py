@@ -75,7 +75,7 @@ class Resampler:
         at = self._at
         held = {row: time for row, time in at.skipped.items() if not np.isnan(values[row])}
         for row, time in held.items():
-            problem = f"row {at.stamps.lines[row]} is at a time that the clocks of {at.clock} skip"
+            problem = f"row {at.stamps.row(row)} is at a time that the clocks of {at.clock} skip"
             advice = (
                 f"if the file keeps standard time all year, set `zone: '{at.standard_time}'`, "
                 "and if it is in UTC, `zone: UTC`"

@@ -1,6 +1,7 @@
 """Reading a table's time stamps."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
@@ -50,6 +51,20 @@ class Stamps:
     timed: bool = True
     """False if the rows have no times but those that their order gives them."""
     warnings: list[str] = field(default_factory=list)
+    files: Sequence[str] = ()
+    """Where several were joined. `file` then says which of them each row is from."""
+    file: Indices | None = None
+
+    @property
+    def convention(self) -> tuple[object, ...]:
+        """All that decides what the times mean."""
+        written = (part is None for part in (self.offset, self.length, self.elapsed))
+        return self.ends, self.zone, self.zone_guessed, self.repeats, self.full_days, *written
+
+    def row(self, place: int | np.intp) -> str:
+        """A row's number, as a message gives it."""
+        source = "" if self.file is None else f" of {self.files[self.file[place]]}"
+        return f"{self.lines[place]}{source}"
 
     @property
     def moment(self) -> Array:
