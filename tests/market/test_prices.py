@@ -63,7 +63,7 @@ def test_anderson_finds_a_linear_maps_fixed_point_from_two_steps():
 
 def test_the_last_gap_is_shared_out_by_range(book):
     book.bids[:, 0] = [1.003, 0, -1]
-    balancing = Balancing(book, Pricing(book, no_devices), no_devices)
+    balancing = Balancing(book, Pricing(book, no_devices), no_devices, 3e-4)
     asked, terms = balancing.requests(np.array([True, False, True]))
     assert asked.tolist() == [True, False, True]
     assert terms.anchor[:, 0] == pytest.approx([1.001, 0, -1.001])

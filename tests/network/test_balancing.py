@@ -33,7 +33,7 @@ def self_sufficient_street():
 
     pricing = Pricing(book, carry)
     pricing.price[:] = PRICE
-    return book, NetworkBalancing(book, pricing, carry)
+    return book, NetworkBalancing(book, pricing, carry, 3e-4)
 
 
 @pytest.mark.parametrize(

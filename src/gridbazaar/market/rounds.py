@@ -137,7 +137,7 @@ class RoundRunner:
 
     def _balance(self, phase: Phase) -> Rounds:
         kind = NetworkBalancing if self.book.has_buses else Balancing
-        balancing = kind(self.book, self.pricing, self._own_answer)
+        balancing = kind(self.book, self.pricing, self._own_answer, self.rules.tolerance)
         while self.book.imbalance() > BALANCED and balancing.is_promising():
             asked, terms = balancing.requests(self.quoted)
             yield from self.play(asked, phase, terms)
@@ -170,6 +170,8 @@ _BALANCE_ROUNDS = 12
 # In the first rounds a share is worth only a few times the price, so nobody sheds load for it.
 _GENTLE_ROUNDS, _GENTLE_PUSH = 3, 3.0
 _OPERATOR_PUSH = 0.1
+# An imbalance within this share of the tolerance costs too little to be worth sharing out.
+_REMNANT = 0.1
 _LEAST_TRUST, _LEAST_ROOM = 1e-4, 1e-3
 
 
@@ -182,8 +184,9 @@ def rigid(pricing: Pricing, peak: float) -> Array:
 class Balancing:
     """Shares the remaining imbalance out by weight, and gives less to agents that refuse it."""
 
-    def __init__(self, book: BidTable, pricing: Pricing, own: OwnAnswer) -> None:
+    def __init__(self, book: BidTable, pricing: Pricing, own: OwnAnswer, tolerance: float) -> None:
         self._book, self._pricing, self._own = book, pricing, own
+        self._remnant = _REMNANT * tolerance
         self._trust = pricing.weight * ~book.own[:, None]
         self._least_trust = _LEAST_TRUST**3 * self._trust
         self._before = self._wanted = book.bids
@@ -195,9 +198,26 @@ class Balancing:
 
     def requests(self, quoted: Mask) -> tuple[Mask, Terms]:
         """The agents to ask, and their terms. The first are those with the largest ranges."""
+        if self._rounds and (request := self._to_utility(quoted)):
+            return request
         sizes = self._pricing.weight[: self._book.agents].mean(axis=1) * quoted
         asked = quoted if self._rounds else quoted & (sizes >= 0.5 * sizes.max())
         return asked, self._terms(asked)
+
+    def _to_utility(self, quoted: Mask) -> tuple[Mask, Terms] | None:
+        """A utility takes a remnant, even where it would rather not trade. It is asked once."""
+        book = self._book
+        if book.imbalance() > self._remnant:
+            return None
+        self._remnant, gap = 0.0, book.total(book.bids)[0]
+        for agent in np.flatnonzero(quoted & (book.kinds == "utility")):
+            wanted = book.bids[agent] - gap
+            if ((book.lower[agent] <= wanted) & (wanted <= book.upper[agent])).all():
+                self._before, self._wanted = book.bids.copy(), book.bids.copy()
+                self._wanted[agent] = wanted
+                terms = Terms(self._pricing.price, self._wanted, rigid(self._pricing, book.peak()))
+                return np.arange(book.agents) == agent, terms
+        return None
 
     def _terms(self, asked: Mask) -> Terms:
         """Terms whose anchors are the amounts at which the imbalance would be zero."""
@@ -246,8 +266,8 @@ class NetworkBalancing(Balancing):
     behind it are asked only to come within the limit, and for a little more than that needs.
     """
 
-    def __init__(self, book: BidTable, pricing: Pricing, own: OwnAnswer) -> None:
-        super().__init__(book, pricing, own)
+    def __init__(self, book: BidTable, pricing: Pricing, own: OwnAnswer, tolerance: float) -> None:
+        super().__init__(book, pricing, own, tolerance)
         self._imbalances: list[float] = []
         self._utilities = book.rows_of(book.kinds == "utility")[:, None]
 
