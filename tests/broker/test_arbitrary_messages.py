@@ -14,7 +14,7 @@ from gridbazaar.agents.validation import AnswerValidator
 from gridbazaar.broker.keys import Identity, Roster
 from gridbazaar.broker.routing import Router
 from gridbazaar.protocols import codec
-from gridbazaar.protocols.codec import Batch, Refused
+from gridbazaar.protocols.codec import Batch, Bids, Refused
 from gridbazaar.protocols.messages import Bid, Open, Quote, Surcharge
 
 NAMES = ("operator", "ann", "bob")
@@ -32,6 +32,7 @@ SOUND = [
     batch(JOIN),
     batch(message("fault", "ann", reason="no")),
     *(batch(make(name)) for make in (bid, quote) for name in NAMES),
+    *(frame("bids", run="r", day=0, round=1, agents=[name], power=bytes(16)) for name in NAMES),
 ]
 
 scalars = st.one_of(
@@ -112,9 +113,12 @@ def test_the_broker_passes_on_only_what_its_sender_may_say(traffic):
         router.receive(sender.encode(), IDENTITIES[sender].public_key, [payload])
         router.beat()
         for receiver, found in delivered:
-            if isinstance(found, Batch):
+            if isinstance(found, Batch | Bids):
                 assert "operator" in (sender, receiver)
-                named = {address.agent for address in codec.addresses_in(found)}
+                if isinstance(found, Bids):
+                    named = set(found.agents)
+                else:
+                    named = {address.agent for address in codec.addresses_in(found)}
                 # Bob's proof is among the payloads, so anyone on the roster may host him.
                 assert named <= {receiver if sender == "operator" else sender, "bob"}
                 assert sender in NAMES

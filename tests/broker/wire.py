@@ -74,9 +74,9 @@ class Exchange:
         self._peers.append(Peer(self.context, self.address, identity))
         return self._peers[-1]
 
-    def join(self, name, *guests):
+    def join(self, name, *guests, **hello):
         peer = self.connect(self.identities[name])
-        peer.send(frame("hello", proofs={guest: self.proof(guest) for guest in guests}))
+        peer.send(frame("hello", proofs={guest: self.proof(guest) for guest in guests}, **hello))
         assert peer.expect("welcome")["agents"] == sorted([name, *guests])
         return peer
 

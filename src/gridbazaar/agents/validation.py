@@ -71,7 +71,8 @@ class AnswerValidator:
     def take_sheet(self, sheet: BidSheet, slots: int) -> Sequence[FromAgent]:
         """The same for a sheet. While all is well, one look at its matrix does for all its rows."""
         sound = _sound(sheet.power.ravel(), len(sheet.places) * slots)
-        if self.missing or self.fell_back or not sound:
+        plain = sheet.quotes.plain[sheet.places].all()
+        if self.missing or self.fell_back or not (sound and plain):
             return self.take(sheet.quotes, sheet, slots)
         others = self.take(sheet.other_quotes(), sheet.others, slots)
         return BidSheet(sheet.quotes, sheet.places, sheet.power, others)

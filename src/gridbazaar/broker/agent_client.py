@@ -11,12 +11,16 @@ from queue import SimpleQueue
 from threading import Thread
 from typing import Protocol
 
+import numpy as np
+
 from gridbazaar.agents.host import Host
 from gridbazaar.agents.participant import History
 from gridbazaar.broker.connection import Link
+from gridbazaar.broker.sheet_frames import quotes_in
 from gridbazaar.errors import InputError, UnreachableError
+from gridbazaar.market.sheets import QuoteSheet
 from gridbazaar.protocols import codec
-from gridbazaar.protocols.codec import AnyFrame, Batch, Beat, Refused, Welcome
+from gridbazaar.protocols.codec import AnyFrame, Batch, Beat, Quotes, Refused, Welcome
 from gridbazaar.protocols.messages import (
     Bill,
     Close,
@@ -47,16 +51,27 @@ class Books(Protocol):
 class _Worker:
     def __init__(self, host: Host) -> None:
         self.host = host
-        self.backlog: list[FromOperator] = []
+        self.backlog: list[FromOperator | QuoteSheet] = []
         self.thread: Thread | None = None
 
     @property
     def ready(self) -> bool:
         return bool(self.backlog) and not (self.thread and self.thread.is_alive())
 
+    def take_sheets(self) -> list[QuoteSheet]:
+        """Take the sheets, unless the backlog is of several rounds and needs sorting out."""
+        sheets = [one for one in self.backlog if isinstance(one, QuoteSheet)]
+        if not sheets or len({(one.day, one.round) for one in self.backlog}) > 1:
+            return []
+        self.backlog = [one for one in self.backlog if not isinstance(one, QuoteSheet)]
+        return sheets
+
     def take(self) -> list[FromOperator]:
         """Take the backlog: every bill, and each agent's latest other request."""
-        backlog, self.backlog = self.backlog, []
+        backlog: list[FromOperator] = []
+        for one in self.backlog:
+            backlog += one if isinstance(one, QuoteSheet) else [one]
+        self.backlog = []
         latest = {request.agent: request for request in backlog}
         if len(latest) == len(backlog):
             return backlog
@@ -88,6 +103,13 @@ class AgentWorkers:
             self._worker_of[name].host.participants[name].restore_state(saved)
 
     def add(self, requests: Sequence[FromOperator]) -> None:
+        if isinstance(requests, QuoteSheet) and self._fits(requests):
+            shared = self._shared.host.participants
+            own = np.array([name in shared for name in requests.names])
+            self._shared.backlog.append(
+                requests if own.all() else requests.part(np.flatnonzero(own))
+            )
+            requests = [requests.quote(place) for place in np.flatnonzero(~own).tolist()]
         for request in requests:
             if request.run != self.run:
                 self._begin(request.run, request.day)
@@ -96,6 +118,8 @@ class AgentWorkers:
 
     def work(self, post: Callable[[Sequence[FromAgent]], None]) -> None:
         """Answer what can be answered now, and post it with any late answers."""
+        for sheet in self._shared.take_sheets():
+            post(self._shared.host.handle(sheet))
         if self._shared.ready:
             post(self._answer(self._shared, self._shared.take()))
         # The wait is halved after each strategy that hangs, so that together they cannot use up the
@@ -118,6 +142,14 @@ class AgentWorkers:
     @property
     def busy(self) -> bool:
         return any(worker.thread and worker.thread.is_alive() for worker in self._apart)
+
+    def _fits(self, sheet: QuoteSheet) -> bool:
+        """Whether it is for this run's days. If not, each agent deals with its own quote."""
+        try:
+            slots = self._shared.host.horizon(sheet.day).slots
+        except Exception:  # It is met again, and reported, when the agents get their messages.
+            return False
+        return sheet.run == self.run and sheet.slots == slots
 
     def _build(self) -> None:
         plain = [spec for spec, _ in self._agents if spec.strategy is None]
@@ -233,7 +265,10 @@ def serve(
         for frame in frames:
             if isinstance(frame, Batch):
                 ending = _take(frame, link, workers, check) or ending
-            if isinstance(frame, Batch | Welcome) or (isinstance(frame, Beat) and frame.operator):
+            elif isinstance(frame, Quotes):
+                _take_sheet(frame, workers)
+            heard = isinstance(frame, Batch | Quotes | Welcome)
+            if heard or (isinstance(frame, Beat) and frame.operator):
                 operator_seen = time.monotonic()
             elif isinstance(frame, Beat):
                 away = time.monotonic() - operator_seen
@@ -300,6 +335,13 @@ def _take(
         raise
     workers.add(requests)
     return None
+
+
+def _take_sheet(frame: Quotes, workers: Workers) -> None:
+    try:
+        workers.add(quotes_in(frame))
+    except Refused as refusal:
+        log.warning("ignored a sheet from the operator: %s", refusal.error.reason)
 
 
 def _ended_meanwhile(beat: Beat, current: str | None, interrupted: str | None) -> Ending | None:

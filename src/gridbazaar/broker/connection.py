@@ -4,17 +4,18 @@ import logging
 import re
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from socket import AF_INET, SOCK_STREAM, getaddrinfo
 from typing import TypeAlias
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from gridbazaar.broker.keys import BrokerAddress, Identity
 from gridbazaar.broker.logs import listing
+from gridbazaar.broker.sheet_frames import packed_bids
 from gridbazaar.errors import InputError, UnreachableError
+from gridbazaar.market.sheets import BidSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import (
     MAX_FRAME_BYTES,
@@ -41,8 +42,14 @@ class Link:
         identities: Sequence[Identity],
         wait: float,
         greeting: Frame | None = None,
+        *,
+        sheets: bool = False,
     ) -> None:
-        """`wait` is how long the broker may be out of reach. `greeting` replaces the Hello."""
+        """`wait` is how long the broker may be out of reach. `greeting` replaces the Hello.
+
+        With `sheets`, a link for several agents asks to get their quotes together.
+        """
+        self._sheets = sheets and len(identities) > 1
         self._broker, self.wait, self._greeting = broker, wait, greeting
         self._identities = {identity.name: identity for identity in identities}
         self._context = zmq.Context()
@@ -58,7 +65,13 @@ class Link:
         self._send(codec.encode(frame))
 
     def post(self, messages: Sequence[Message]) -> None:
-        for payload in codec.pack(messages) if messages else ():
+        if isinstance(messages, BidSheet):
+            self.send_packed(packed_bids(messages))
+        elif messages:
+            self.send_packed(codec.pack(messages))
+
+    def send_packed(self, payloads: Iterable[bytes]) -> None:
+        for payload in payloads:
             self._send(payload)
 
     def receive(self, timeout: float) -> list[AnyFrame]:
@@ -68,7 +81,8 @@ class Link:
         for frame in frames:
             self._note(frame)
         if self._monitor in ready:
-            self._hung_up(recv_monitor_message(self._monitor)["event"])
+            # pyzmq's own reader of these events would have every process import asyncio.
+            self._hung_up(int.from_bytes(self._monitor.recv_multipart()[0][:2], sys.byteorder))
         elif dialled not in self._identities or self._look_up_is_due():
             self._redial()
         if frames:
@@ -116,7 +130,7 @@ class Link:
             for name, guest in self._identities.items()
             if guest is not caller
         }
-        socket.send(codec.encode(self._greeting or Hello(proofs=proofs)))
+        socket.send(codec.encode(self._greeting or Hello(proofs=proofs, sheets=self._sheets)))
 
     def _look_up_is_due(self) -> bool:
         """While the broker is out of reach, its name may have got another address."""

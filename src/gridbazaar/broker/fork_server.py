@@ -136,8 +136,6 @@ def _start(
             if _launcher_gone(0.01):
                 return
         address = BrokerAddress(endpoint, plan.broker.public_key)
-        # Else the collector would touch, and so copy, every shared page in every child.
-        gc.freeze()
         if len(plan.shares) <= _FEW:
             # Large hosts lose seconds to collecting. With many, uncollected cycles would add up.
             gc.set_threshold(200_000, 20, 20)
@@ -151,9 +149,12 @@ def _start(
 
 
 def _fork(job: Callable[[], None], reports: ChildReports) -> int:
+    # Else the collector would touch, and so copy, every shared page in every child.
+    gc.freeze()
     if pid := os.fork():
         return pid
     try:
+        gc.enable()
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         Thread(target=_follow_launcher, daemon=True).start()
         job()
@@ -181,7 +182,7 @@ def _be_host(
         raise InputError(f"agent {_names(share)} {reason}") from error
     workers = AgentWorkers([(spec, plan.folder) for spec in specs], plan.setting, reports)
     reports.leave(f"{os.getpid()}.started", None)
-    serve(Link(address, share.identities, float("inf")), workers, float("inf"))
+    serve(Link(address, share.identities, float("inf"), sheets=True), workers, float("inf"))
 
 
 def _reap(children: dict[int, ProcessAgents | None], reports: ChildReports) -> None:

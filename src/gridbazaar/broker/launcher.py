@@ -16,11 +16,12 @@ import cloudpickle
 
 from gridbazaar.agents.operator import Operator
 from gridbazaar.broker.agent_client import without_strategy
+from gridbazaar.broker.awaited import Awaited
 from gridbazaar.broker.connection import Link, require_descriptors
 from gridbazaar.broker.fork_server import ChildReports, LaunchPlan, ProcessAgents
 from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
 from gridbazaar.broker.logs import listing
-from gridbazaar.broker.operator_client import Awaited, OperatorClient
+from gridbazaar.broker.operator_client import OperatorClient
 from gridbazaar.errors import GridbazaarError, InputError, UnreachableError
 from gridbazaar.market.outcome import Round
 from gridbazaar.plugins import describe_failure
@@ -32,7 +33,8 @@ MAX_PROCESSES = 2000
 _LONG_WAIT = 600.0
 """The seconds to wait for steps that are slow only because the machine is busy."""
 _GRACE = 5.0
-_SERVE = "from gridbazaar.broker.fork_server import main; main()"
+# Imports make many objects and no garbage, so the collector runs only in the server's children.
+_SERVE = "import gc; gc.disable(); from gridbazaar.broker.fork_server import main; main()"
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 

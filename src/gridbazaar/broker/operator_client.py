@@ -5,16 +5,21 @@ import logging
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field
 
+import numpy as np
 from msgspec.structs import replace
 
 from gridbazaar.agents.validation import belongs_to
+from gridbazaar.arrays import Indices
+from gridbazaar.broker.awaited import Awaited
 from gridbazaar.broker.connection import Link
+from gridbazaar.broker.sheet_frames import bids_in, packed_quotes
 from gridbazaar.errors import UnreachableError
+from gridbazaar.market.sheets import QuoteSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import (
     Batch,
+    Bids,
     Code,
     Error,
     Ping,
@@ -42,17 +47,6 @@ LONGEST_START = 600
 _TICK = 0.1
 
 
-@dataclass
-class Awaited:
-    """One set of requests and their answers."""
-
-    pending: dict[str, FromOperator] = field(default_factory=dict)
-    awaited: set[str] = field(default_factory=set)
-    answers: dict[str, FromAgent] = field(default_factory=dict)
-    started: float = field(default_factory=time.monotonic)
-    last_answer: float = 0.0
-
-
 class OperatorClient:
     def __init__(
         self, link: Link, deadline: float, terms: Callable[[str], dict[str, str]] | None = None
@@ -70,6 +64,7 @@ class OperatorClient:
         self.owed: dict[str, dict[int, Bill]] = {}
         """By agent and day, the bills with no receipt. They are sent at each new connection."""
         self._hosted: dict[int, list[str]] = {}
+        self._takes_sheets: set[int] = set()
         self._lapses: Counter[str] = Counter()
         self._exchange = Awaited()
         self._progress: Progress | None = None
@@ -98,11 +93,10 @@ class OperatorClient:
                 return absent
             self.listen()
 
-    def ask(self, requests: Sequence[FromOperator]) -> list[FromAgent]:
+    def ask(self, requests: Sequence[FromOperator]) -> Sequence[FromAgent]:
         """Send a request to each agent, and return the answers that came in time."""
-        pending = {request.agent: request for request in requests}
-        self._exchange = exchange = Awaited(pending, pending.keys() - self.silent)
-        self._post(requests)
+        self._exchange = exchange = Awaited(requests, self.silent)
+        self._post(exchange)
         self.listen(0 if not exchange.awaited else _TICK)
         while exchange.awaited:
             # The deadline counts only while the broker is reachable, since otherwise the agents are
@@ -113,8 +107,7 @@ class OperatorClient:
                 self.listen()
         self.silent |= exchange.awaited
         self._lapses.update(exchange.awaited)
-        self._exchange = Awaited(answers=exchange.answers)
-        return list(exchange.answers.values())
+        return exchange.close()
 
     def expires(self, exchange: Awaited) -> float:
         return exchange.started + self.deadline
@@ -147,8 +140,8 @@ class OperatorClient:
 
     def dismiss(self, closes: Sequence[FromOperator]) -> None:
         """Send the last messages, and wait until they have reached the broker."""
-        self._exchange = Awaited({close.agent: close for close in closes})
-        self._post(closes)
+        self._exchange = Awaited(closes)
+        self._post(self._exchange)
         while not self._confirm():
             self.listen()
         # Once more, for the agents that the broker named while the first ping was under way.
@@ -159,7 +152,7 @@ class OperatorClient:
 
     def listen(self, timeout: float = _TICK) -> None:
         for frame in self._link.receive(timeout):
-            if isinstance(frame, Batch):
+            if isinstance(frame, Batch | Bids):
                 self._take(frame)
             elif isinstance(frame, Presence):
                 self._place(frame)
@@ -184,6 +177,7 @@ class OperatorClient:
         self._connections += 1
         self.link_of.clear()
         self._hosted.clear()
+        self._takes_sheets.clear()
         self._exchange.started = time.monotonic()
         if self._progress:
             self._link.send(self._progress)
@@ -193,18 +187,20 @@ class OperatorClient:
         for name in self._hosted.pop(presence.link, ()):
             if self.link_of.get(name) == presence.link:
                 del self.link_of[name]
+        self._takes_sheets.discard(presence.link)
         if not (names := presence.agents):
             return
         self._hosted[presence.link] = names
+        if presence.sheets:
+            self._takes_sheets.add(presence.link)
         self.link_of |= dict.fromkeys(names, presence.link)
         self._arrived |= dict.fromkeys(names, time.monotonic())
         self._without_recap.update(names if self._terms else ())
         for name in self.silent.intersection(names):
             self._forgive(name)
-        pending = self._exchange.pending
-        again = [pending[name] for name in names if name in pending]
+        again = [request for name in names if (request := self._exchange.request_to(name))]
         bills = [bill for name in names for bill in self.owed.get(name, {}).values()]
-        overdue = [bill for bill in bills if bill is not pending.get(bill.agent)]
+        overdue = [bill for bill in bills if bill is not self._exchange.request_to(bill.agent)]
         self._send(sorted(overdue, key=lambda bill: bill.day))
         self._send(again)
 
@@ -215,14 +211,25 @@ class OperatorClient:
             if name in self._exchange.pending:
                 self._exchange.awaited.add(name)
 
-    def _post(self, requests: Iterable[FromOperator]) -> None:
-        by_link: dict[int | None, list[FromOperator]] = defaultdict(list)
-        link_of = self.link_of.get
-        for request in requests:
-            by_link[link_of(request.agent)].append(request)
-        by_link.pop(None, None)
-        for batch in by_link.values():
-            self._send(batch)
+    def _post(self, exchange: Awaited) -> None:
+        by_link: dict[int, list[int]] = defaultdict(list)
+        for place, link in enumerate(map(self.link_of.get, exchange.names)):
+            if link is not None:
+                by_link[link].append(place)
+        requests = exchange.requests
+        for link, places in by_link.items():
+            # A recap needs a message to go with.
+            recaps = self._without_recap and self._without_recap.intersection(self._hosted[link])
+            if isinstance(requests, QuoteSheet) and link in self._takes_sheets and not recaps:
+                places = self._post_plain(requests, np.array(places))
+            self._send([exchange.request_at(place) for place in places])
+
+    def _post_plain(self, sheet: QuoteSheet, places: Indices) -> list[int]:
+        """Send the quotes that a sheet can carry, and return the places of the others."""
+        if (plain := sheet.plain[places]).any():
+            self._link.send_packed(packed_quotes(sheet, places[plain]))
+        others: list[int] = places[~plain].tolist()
+        return others
 
     def _send(self, requests: Sequence[FromOperator]) -> None:
         self._link.post([*map(self._with_recap, requests)] if self._without_recap else requests)
@@ -234,30 +241,28 @@ class OperatorClient:
         self._without_recap.remove(name)
         return replace(request, recap=Recap(self._terms(name), self.booked.get(name, -1)))
 
-    def _take(self, batch: Batch) -> None:
+    def _take(self, frame: Batch | Bids) -> None:
+        exchange = self._exchange
         try:
-            answers = codec.answers_in(batch)
+            if isinstance(frame, Bids) and exchange.take_rows(frame):
+                self.silent.difference_update(frame.agents)
+                return
+            answers = bids_in(frame) if isinstance(frame, Bids) else codec.answers_in(frame)
         except Refused as refusal:
             log.warning("ignored a batch of answers: %s", refusal.error.reason)
             return
-        exchange, before = self._exchange, len(self._exchange.answers)
         for answer in answers:
             name = answer.agent
             if type(answer) is Fault and not answer.run:
                 self._allow_for_start(name)
                 continue
             was_owed = type(answer) is Receipt and self._clear_debt(answer)
-            if (request := exchange.pending.get(name)) and belongs_to(answer, request):
-                del exchange.pending[name]
-                exchange.answers[name] = answer
-                exchange.awaited.discard(name)
+            if exchange.take(answer):
                 self.silent.discard(name)
             else:
                 self._forgive(name)
                 if not was_owed:
                     self._turn_down(answer)
-        if len(exchange.answers) > before:
-            exchange.last_answer = time.monotonic()
 
     def _allow_for_start(self, name: str) -> None:
         """A fault that names no run says that the agent is there, but not yet ready."""
@@ -275,8 +280,8 @@ class OperatorClient:
         return True
 
     def _turn_down(self, answer: FromAgent) -> None:
-        taken, which = self._exchange.answers.get(answer.agent), f"round {answer.round}"
-        if taken and (taken.run, taken.day, taken.round) == (answer.run, answer.day, answer.round):
+        which = f"round {answer.round}"
+        if self._exchange.is_repeat(answer):
             self.refuse(answer.agent, "duplicate", f"{which} has been answered already")
         else:
             self.refuse(answer.agent, "stale", f"no request of {which} is open for this answer")

@@ -3,7 +3,7 @@
 import itertools
 import logging
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from gridbazaar.broker.keys import Roster
 from gridbazaar.broker.logs import listing
@@ -13,6 +13,7 @@ from gridbazaar.protocols.codec import (
     FRAMES_PER_SECOND,
     Batch,
     Beat,
+    Bids,
     Code,
     Error,
     Frame,
@@ -22,6 +23,7 @@ from gridbazaar.protocols.codec import (
     Presence,
     Progress,
     Query,
+    Quotes,
     Refused,
     Report,
     Welcome,
@@ -37,7 +39,8 @@ class _Link:
     peer: bytes
     key: str
     number: int
-    agents: set[str] = field(default_factory=set)
+    agents: set[str]
+    sheets: bool
 
 
 class Router:
@@ -112,7 +115,7 @@ class Router:
             raise Refused("forbidden", "say hello first")
         elif link is self._operator:
             self._from_operator(frame, payload)
-        elif isinstance(frame, Batch):
+        elif isinstance(frame, Batch | Bids):
             self._from_agents(link, frame, payload)
         else:
             raise Refused("forbidden", f"an agent cannot send '{type(frame).__name__.lower()}'")
@@ -122,7 +125,7 @@ class Router:
         if peer in self._links:
             self._drop(self._links[peer])
         self._evict(names & self._link_of.keys(), "replaced", "a newer process has taken its place")
-        link = self._links[peer] = _Link(peer, key, next(self._numbers), names)
+        link = self._links[peer] = _Link(peer, key, next(self._numbers), names, hello.sheets)
         self._link_of |= dict.fromkeys(names, link)
         log.info("connected: %s", listing(names))
         self._send(peer, Welcome(agents=sorted(names)))
@@ -153,24 +156,33 @@ class Router:
             if link := self._link_of.get(frame.agent or ""):
                 self._forward(link, payload)
         elif isinstance(frame, Batch):
-            addresses = codec.addresses_in(frame)
-            links = {self._link_of.get(address.agent) for address in addresses}
-            if len(links) > 1:
-                raise Refused("stale", "the agents of a batch are not all on one link")
-            if links and (link := links.pop()):
-                self._credit[link.key] = self._credit.get(link.key, FRAME_BURST) + len(addresses)
-                self._forward(link, payload)
+            self._to_agents([address.agent for address in codec.addresses_in(frame)], payload)
+        elif isinstance(frame, Quotes):
+            if (link := self._link_of.get(frame.agents[0])) and not link.sheets:
+                raise Refused("stale", "the link of these agents takes no sheets")
+            self._to_agents(frame.agents, payload)
         else:
-            raise Refused("forbidden", f"only the broker sends '{type(frame).__name__.lower()}'")
+            raise Refused("forbidden", f"the operator cannot send '{type(frame).__name__.lower()}'")
 
-    def _from_agents(self, link: _Link, batch: Batch, payload: Payload) -> None:
-        codec.require_small_messages(batch)
-        addresses = codec.addresses_in(batch)
-        if not _REQUESTS.isdisjoint([address.type for address in addresses]):
-            raise Refused("forbidden", "only the operator can post quotes and other requests")
-        if others := {address.agent for address in addresses} - link.agents:
-            raise Refused("forbidden", f"this key cannot speak for {listing(others)}")
-        codec.answers_in(batch)
+    def _to_agents(self, names: Sequence[str], payload: Payload) -> None:
+        links = set(map(self._link_of.get, names))
+        if len(links) > 1:
+            raise Refused("stale", "the agents of a batch are not all on one link")
+        if links and (link := links.pop()):
+            self._credit[link.key] = self._credit.get(link.key, FRAME_BURST) + len(names)
+            self._forward(link, payload)
+
+    def _from_agents(self, link: _Link, frame: Batch | Bids, payload: Payload) -> None:
+        if isinstance(frame, Bids):
+            _require_own(link, frame.agents)
+            codec.row_length(frame.power, len(frame.agents))
+        else:
+            codec.require_small_messages(frame)
+            addresses = codec.addresses_in(frame)
+            if not _REQUESTS.isdisjoint([address.type for address in addresses]):
+                raise Refused("forbidden", "only the operator can post quotes and other requests")
+            _require_own(link, [address.agent for address in addresses])
+            codec.answers_in(frame)
         if self._operator:
             self._forward(self._operator, payload)
 
@@ -215,7 +227,7 @@ class Router:
 
     def _announce(self, link: _Link) -> None:
         if (operator := self._operator) and link is not operator:
-            presence = Presence(link=link.number, agents=sorted(link.agents))
+            presence = Presence(link=link.number, agents=sorted(link.agents), sheets=link.sheets)
             self._forward(operator, codec.encode(presence))
 
     def _forward(self, link: _Link, payload: Payload) -> None:
@@ -224,3 +236,8 @@ class Router:
 
     def _send(self, peer: bytes, frame: Frame) -> None:
         self._deliver(peer, codec.encode(frame))
+
+
+def _require_own(link: _Link, names: Iterable[str]) -> None:
+    if others := set(names) - link.agents:
+        raise Refused("forbidden", f"this key cannot speak for {listing(others)}")

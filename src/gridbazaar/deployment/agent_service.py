@@ -74,7 +74,7 @@ class Participants:
         """Trade until the run ends, and write each agent's own results."""
         options, identities = self._options, [one.identity for one in self._agent_folders]
         with closing(self._books) as books:
-            with closing(Link(options.broker, identities, options.wait)) as link:
+            with closing(Link(options.broker, identities, options.wait, sheets=True)) as link:
                 ending = self._trade(link)
             self._write(ending)
             books.finish()

@@ -99,14 +99,16 @@ class OperatorService:
         client.silent |= client.gather(self._agents & owed.keys(), self._gather)
         client.ask([owed[name][max(owed[name])] for name in self._agents & owed.keys()])
 
-    def _ask(self, requests: Sequence[FromOperator]) -> list[FromAgent]:
+    def _ask(self, requests: Sequence[FromOperator]) -> Sequence[FromAgent]:
         self._asked = _digest(self._operator)
         answers = self._client.ask(requests)
         if not self._operator.quoting and requests and isinstance(requests[0], Open):
-            answers += self._wait_for_lost(requests, {answer.agent for answer in answers})
+            return [*answers, *self._wait_for_lost(requests, {one.agent for one in answers})]
         return answers
 
-    def _wait_for_lost(self, openings: Sequence[FromOperator], joined: set[str]) -> list[FromAgent]:
+    def _wait_for_lost(
+        self, openings: Sequence[FromOperator], joined: set[str]
+    ) -> Sequence[FromAgent]:
         """Wait for absent agents. Days clear so fast that a brief outage would cost them many."""
         self._given_up -= joined
         if not (lost := self._agents - joined - self._given_up):

@@ -201,4 +201,4 @@ class Quoter:
 
     def quotes(self, asked: Mask, phase: Phase, terms: Terms) -> QuoteSheet:
         """`terms` has a price per market, and an anchor and a stiffness per row."""
-        return QuoteSheet(self, np.flatnonzero(asked), phase, terms)
+        return QuoteSheet.of(self, np.flatnonzero(asked), phase, terms)

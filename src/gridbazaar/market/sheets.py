@@ -1,18 +1,22 @@
 """A round's quotes and bids as matrices, which make their messages only when someone reads them.
 
-Both are sequences of ordinary messages, so any carrier can send them. A host in the operator's own
-process reads and writes the matrices instead, and spares two objects for each agent and round.
+Both are sequences of ordinary messages, so any carrier can send them. A host reads and writes the
+matrices instead, and spares two objects for each agent and round.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
+from msgspec.structs import astuple
 
-from gridbazaar.arrays import Array, Indices, read_only
+from gridbazaar.arrays import Array, Indices, Mask, read_only
 from gridbazaar.charges.levy import Levy
+from gridbazaar.horizon import Outlook
 from gridbazaar.protocols.messages import Bid, FromAgent, Phase, Quote, Terms
+from gridbazaar.protocols.offers import Award
 
 if TYPE_CHECKING:
     from gridbazaar.market.book import Quoter
@@ -37,38 +41,87 @@ class _Lazy(Sequence[Item]):
         return iter(self._items)
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class QuoteSheet(_Lazy[Quote]):
     """The quotes of one round. A *place* counts the agents that are asked, in the book's order."""
 
-    def __init__(self, quoter: "Quoter", agents: Indices, phase: Phase, terms: Terms) -> None:
-        """`terms` has a price per market, and an anchor and a stiffness per row."""
-        self._book = book = quoter.book
-        self.run, self.day, self.round = quoter.run, quoter.day, quoter.round
-        self.agents, self.phase, self.outlook = agents, phase, quoter.outlook
-        self._rows: list[int] = agents.tolist()
-        self.names = [book.names[agent] for agent in self._rows]
-        self.commitments: list[int] = quoter.commitment[agents].tolist()
-        self.levies = [quoter.levies.get(agent, _UNTAXED) for agent in self._rows]
-        self._has_levies = bool(quoter.levies)
-        self._draws, self._wants_offer = quoter.draws, quoter.wants_offer
-        self._awards, self._markets = dict(book.awards), book.market
-        self._price = read_only(terms.price)
-        self._anchor, self._stiffness = read_only(terms.anchor), read_only(terms.stiffness)
+    run: str
+    day: int
+    round: int
+    phase: Phase
+    outlook: Outlook | None
+    agents: Indices
+    """By place: the agent's row. The next three fields are by place too."""
+    names: list[str]
+    commitments: list[int]
+    levies: list[Levy]
+    has_levies: bool
+    rows: Terms
+    """A price per market, and an anchor and a stiffness per row."""
+    markets: Indices
+    draws: Array
+    wants_offer: str = ""
+    extra_rows: Mapping[int, Mapping[str, int]] = field(default_factory=dict)
+    awards: Mapping[int, Award] = field(default_factory=dict)
+    wants_supply: Collection[int] = ()
+
+    def __post_init__(self) -> None:
+        self.rows = Terms(*map(read_only, astuple(self.rows)))
+
+    @classmethod
+    def of(cls, quoter: "Quoter", agents: Indices, phase: Phase, terms: Terms) -> Self:
+        book, rows = quoter.book, agents.tolist()
+        return cls(
+            run=quoter.run,
+            day=quoter.day,
+            round=quoter.round,
+            phase=phase,
+            outlook=quoter.outlook,
+            agents=agents,
+            names=[book.names[agent] for agent in rows],
+            commitments=quoter.commitment[agents].tolist(),
+            levies=[quoter.levies.get(agent, _UNTAXED) for agent in rows],
+            has_levies=bool(quoter.levies),
+            rows=terms,
+            markets=book.market,
+            draws=quoter.draws,
+            wants_offer=quoter.wants_offer,
+            extra_rows=book.extra_rows,
+            awards=dict(book.awards),
+            wants_supply={book.index[name] for name in book.self_supply},
+        )
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self.names)
+
+    @property
+    def slots(self) -> int:
+        return int(self.rows.price.shape[1])
+
+    def part(self, places: Indices) -> Self:
+        chosen = places.tolist()
+        return replace(
+            self,
+            agents=self.agents[places],
+            names=[self.names[place] for place in chosen],
+            commitments=[self.commitments[place] for place in chosen],
+            levies=[self.levies[place] for place in chosen],
+        )
+
+    @cached_property
+    def plain(self) -> Mask:
+        """By place: whether the quote asks for nothing but power, on the `terms` below."""
+        if self.wants_offer or self.phase == "deliver":
+            return np.zeros(len(self), np.bool_)
+        plain = np.ones(len(self.markets), np.bool_)
+        plain[[*self.extra_rows, *self.awards, *self.wants_supply]] = False
+        if self.has_levies:
+            plain[self.agents[[bool(levy.peaks) for levy in self.levies]]] = False
+        return plain[self.agents]
 
     def plain_places(self) -> list[int]:
-        """Those whose quote asks for nothing but power, on the `terms` of a compiled solver."""
-        if self._wants_offer or self.phase == "deliver":
-            return []
-        book = self._book
-        special = {*book.extra_rows, *self._awards, *(book.index[n] for n in book.self_supply)}
-        return [
-            place
-            for place, (agent, levy) in enumerate(zip(self._rows, self.levies, strict=True))
-            if agent not in special and not levy.peaks
-        ]
+        places: list[int] = np.flatnonzero(self.plain).tolist()
+        return places
 
     def terms(self, places: Indices) -> Array:
         """By place: the price, anchor and stiffness, then each surcharge's threshold and rate.
@@ -76,10 +129,10 @@ class QuoteSheet(_Lazy[Quote]):
         These agents must have equally many surcharges.
         """
         rows, steps = self.agents[places], len(self.levies[places[0]].surcharges)
-        terms = np.empty((len(rows), 3 + 2 * steps, self._price.shape[1]))
-        terms[:, 0] = self._price[self._markets[rows]]
-        terms[:, 1], terms[:, 2] = self._anchor[rows], self._stiffness[rows]
-        for at, place in enumerate(places.tolist() if self._has_levies else ()):
+        terms = np.empty((len(rows), 3 + 2 * steps, self.slots))
+        terms[:, 0] = self.rows.price[self.markets[rows]]
+        terms[:, 1], terms[:, 2] = self.rows.anchor[rows], self.rows.stiffness[rows]
+        for at, place in enumerate(places.tolist() if self.has_levies else ()):
             levy = self.levies[place]
             if levy.shift is not None:
                 terms[at, 0] += levy.shift
@@ -88,17 +141,21 @@ class QuoteSheet(_Lazy[Quote]):
                 terms[at, 4 + 2 * step] = surcharge.rate
         return terms
 
+    def prices_at(self, place: int) -> Array:
+        """Those `terms` that many agents share: all but the anchor and the stiffness."""
+        return np.delete(self.terms(np.array([place])), (1, 2), axis=1)
+
     def quote(self, place: int) -> Quote:
-        book, agent, levy = self._book, self._rows[place], self.levies[place]
-        price, rows = self._prices[self._markets[agent]], book.extra_rows.get(agent)
+        agent, levy = self.agents.item(place), self.levies[place]
+        price, rows = self._prices[self.markets[agent]], self.extra_rows.get(agent)
         return Quote(
             run=self.run,
             day=self.day,
             round=self.round,
             agent=self.names[place],
             price=price if levy.shift is None else read_only(price + levy.shift),
-            anchor=self._anchor[agent],
-            stiffness=self._stiffness[agent],
+            anchor=self.rows.anchor[agent],
+            stiffness=self.rows.stiffness[agent],
             phase=self.phase,
             surcharges=levy.surcharges,
             peaks=levy.peaks,
@@ -106,19 +163,20 @@ class QuoteSheet(_Lazy[Quote]):
             if rows
             else None,
             commitment=self.commitments[place],
-            draw=self._draws.item(agent),
-            wants_offer=self._wants_offer,
-            award=self._awards.get(agent),
-            wants_supply=self.names[place] in book.self_supply,
+            draw=self.draws.item(agent),
+            wants_offer=self.wants_offer,
+            award=self.awards.get(agent),
+            wants_supply=agent in self.wants_supply,
             outlook=self.outlook,
         )
 
     @cached_property
     def _prices(self) -> list[Array]:
-        return list(self._price)
+        return list(self.rows.price)
 
     def _terms_of(self, row: int) -> Terms:
-        return Terms(self._prices[self._markets[row]], self._anchor[row], self._stiffness[row])
+        price = self._prices[self.markets[row]]
+        return Terms(price, self.rows.anchor[row], self.rows.stiffness[row])
 
     def _make(self) -> list[Quote]:
         return [self.quote(place) for place in range(len(self))]

@@ -8,7 +8,8 @@ import numpy as np
 from msgspec import DecodeError, Meta, Raw, Struct, msgpack
 
 from gridbazaar.arrays import Array
-from gridbazaar.protocols.messages import FromAgent, FromOperator, Message
+from gridbazaar.horizon import Outlook
+from gridbazaar.protocols.messages import FromAgent, FromOperator, Message, Phase
 
 VERSION = 1
 
@@ -34,6 +35,8 @@ Code: TypeAlias = Literal[
     "unusable",
 ]
 
+_FEW = Meta(max_length=MAX_AGENTS)
+
 
 class Frame(Struct, frozen=True, kw_only=True, tag=str.lower):
     v: int = VERSION
@@ -42,7 +45,9 @@ class Frame(Struct, frozen=True, kw_only=True, tag=str.lower):
 class Hello(Frame, frozen=True, kw_only=True):
     """Opens a link for the owner of the connection's key, and for each agent with a proof."""
 
-    proofs: Annotated[dict[str, bytes], Meta(max_length=MAX_AGENTS)] = {}
+    proofs: Annotated[dict[str, bytes], _FEW] = {}
+    sheets: bool = False
+    """Whether the link takes Quotes."""
 
 
 class Welcome(Frame, frozen=True, kw_only=True):
@@ -57,11 +62,41 @@ class Batch(Frame, frozen=True, kw_only=True):
     messages: Raw
 
 
+class Sheet(Frame, frozen=True, kw_only=True):
+    """One round's messages for many agents of a link, as matrices with a row for each agent."""
+
+    run: Annotated[str, Meta(max_length=MAX_MESSAGE_BYTES)]
+    day: int
+    round: int
+    agents: Annotated[list[str], Meta(min_length=1, max_length=MAX_AGENTS)]
+
+
+class Quotes(Sheet, frozen=True, kw_only=True):
+    """Stands for quotes that ask for nothing but power."""
+
+    phase: Phase
+    outlook: Outlook | None
+    commitments: Annotated[list[int], _FEW]
+    prices: Annotated[list[memoryview], _FEW]
+    """Each has a row for the price, and then a threshold and a rate for each surcharge."""
+    price_of: Annotated[list[Annotated[int, Meta(ge=0)]], _FEW]
+    draws: memoryview
+    anchors: memoryview
+    stiffnesses: memoryview
+
+
+class Bids(Sheet, frozen=True, kw_only=True):
+    """Stands for bids that have nothing but power."""
+
+    power: memoryview
+
+
 class Presence(Frame, frozen=True, kw_only=True):
     """Tells the operator who is on a link now; nobody, once it is gone."""
 
     link: int
     agents: list[str]
+    sheets: bool = False
 
 
 class Progress(Frame, frozen=True, kw_only=True):
@@ -111,7 +146,18 @@ class Error(Frame, frozen=True, kw_only=True):
 
 
 AnyFrame: TypeAlias = (
-    Hello | Welcome | Batch | Presence | Progress | Beat | Ping | Query | Report | Error
+    Hello
+    | Welcome
+    | Batch
+    | Quotes
+    | Bids
+    | Presence
+    | Progress
+    | Beat
+    | Ping
+    | Query
+    | Report
+    | Error
 )
 
 
@@ -142,7 +188,6 @@ class _Versioned(Struct):
     v: int
 
 
-_FEW = Meta(max_length=MAX_AGENTS)
 _REQUESTS = Annotated[list[FromOperator], _FEW]
 _ANSWERS = Annotated[list[FromAgent], _FEW]
 _ADDRESSES = Annotated[list[Address], _FEW]
@@ -173,7 +218,7 @@ def pack(messages: Sequence[Message]) -> Iterator[bytes]:
             return value.item()
         return places.setdefault(value.astype(FLOAT64, copy=False).tobytes(), len(places))
 
-    listed = Raw(msgpack.encode(messages, enc_hook=place))
+    listed = Raw(msgpack.encode(list(messages), enc_hook=place))
     payload = encode(Batch(arrays=Raw(msgpack.encode(list(places))), messages=listed))
     fits = len(payload) <= MAX_FRAME_BYTES and len(messages) <= MAX_AGENTS
     if (fits and len(places) <= MAX_ARRAYS) or len(messages) == 1:
@@ -189,6 +234,19 @@ def requests_in(batch: Batch) -> list[FromOperator]:
 
 def answers_in(batch: Batch) -> list[FromAgent]:
     return _unpack(batch, _ANSWERS)
+
+
+def row_length(matrix: memoryview, rows: int) -> int:
+    length, rest = divmod(len(matrix), rows * FLOAT64.itemsize)
+    if rest or not length:
+        raise Refused("malformed", "a matrix should have equal rows, with 8 bytes for each number")
+    return length
+
+
+def rows_in(matrix: memoryview, rows: int) -> Array:
+    """Read-only, and copied out of the frame, where they lie unaligned."""
+    shape = rows, row_length(matrix, rows)
+    return np.frombuffer(bytes(matrix), FLOAT64).reshape(shape)
 
 
 def addresses_in(batch: Batch) -> list[Address]:
