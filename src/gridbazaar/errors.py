@@ -1,7 +1,6 @@
 """The errors that users see. Each knows the exit status that it ends a command with."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -33,13 +32,19 @@ class UnreachableError(GridbazaarError):
     exit_status = 4
 
 
-@contextmanager
-def located(place: str) -> Iterator[None]:
+class located:
     """Put `place` in front of the message of any input error raised inside."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+
+    # A class, as a generator is slower, and this wraps every field that is read.
+    def __init__(self, place: str) -> None:
+        self._place = place
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, InputError):
+            raise InputError(f"{self._place}: {error}") from None
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:

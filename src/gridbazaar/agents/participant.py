@@ -1,6 +1,6 @@
 """An agent of any kind: it joins, bids for its own devices, and books what is settled."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import groupby, islice
 from pathlib import Path
@@ -33,6 +33,7 @@ History: TypeAlias = dict[int, list[Plan]]
 
 # Enough for numpy to work on at once, and few enough to take little memory.
 _AGENT_SLOTS_AT_ONCE = 20_000
+_NONE: Mapping[str, Array] = {}
 
 
 def _settled(device: Device, plan: Plan, horizon: Horizon) -> Plan:
@@ -41,8 +42,8 @@ def _settled(device: Device, plan: Plan, horizon: Horizon) -> Plan:
     return Plan(
         _own(plan.net_power[:end]),
         _own(device.incurred(plan, horizon)[:end]),
-        {name: _own(values[:end]) for name, values in plan.states.items()},
-        {name: _own(values[:end]) for name, values in plan.extras.items()},
+        {name: _own(values[:end]) for name, values in plan.states.items()} or _NONE,
+        {name: _own(values[:end]) for name, values in plan.extras.items()} or _NONE,
     )
 
 

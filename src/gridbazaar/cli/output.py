@@ -79,6 +79,8 @@ def live_progress(title: str, days: int = 1) -> Iterator[Callable[["Round"], Non
                 bar.update(task, description=f"{title}: {state}" if state else title)
 
             def show_round(latest: "Round") -> None:
+                if bar.disable:
+                    return
                 left = estimate("clearing", latest.day, days)
                 day = f"day {latest.day + 1} of {days}{left}, " if days > 1 else ""
                 state = f"round {latest.round} ({latest.phase}), imbalance {latest.imbalance:.1e}"

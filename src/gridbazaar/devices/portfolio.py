@@ -8,6 +8,7 @@ from gridbazaar.arrays import Array
 from gridbazaar.devices.base import Constraint, Device, Expression, Formulation, Plan, cp
 from gridbazaar.devices.shared_limits import limits_among, summed
 from gridbazaar.horizon import Horizon
+from gridbazaar.plugins import is_built_in
 from gridbazaar.protocols.messages import ENERGY, Range
 
 
@@ -64,6 +65,14 @@ class Portfolio:
     def _value(self, expression: Expression) -> Array:
         value = expression.value if isinstance(expression, cp.Expression) else expression
         return np.full(self._slots, value, dtype=np.float64)
+
+
+def only_power(devices: Sequence[Device], horizon: Horizon) -> Array | None:
+    """Their net power, if it is plain that none of them can move."""
+    if not all(device.slot_by_slot and is_built_in(type(device)) for device in devices):
+        return None
+    least, most = summed([device.limits(horizon) for device in devices], horizon)
+    return least if (least == most).all() else None
 
 
 def joint_ranges(devices: Sequence[Device], horizon: Horizon) -> dict[str, Range | None]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from msgspec.structs import astuple
@@ -77,8 +78,11 @@ class BidTable:
         self.market: Indices = np.array([place[name] for name in names + unserved])
         self.owner: Indices = np.array(owners + [-1] * len(unserved))
         self.own: Mask = self.owner == self.operator
+
+    @cached_property
+    def _adder(self) -> Any:
         count = len(self.owner)
-        self._adder = sparse.csr_array((np.ones(count), (self.market, np.arange(count))))
+        return sparse.csr_array((np.ones(count), (self.market, np.arange(count))))
 
     @property
     def agents(self) -> int:
@@ -90,6 +94,8 @@ class BidTable:
 
     def total(self, rows: Array) -> Array:
         """Sum the rows of each market."""
+        if len(self.markets) == 1:  # Most runs then never import scipy.
+            return np.asarray(np.add.reduce(rows, keepdims=True, dtype=np.float64))
         return np.asarray(self._adder @ rows)
 
     def rows_of(self, agents: Mask) -> Mask:

@@ -12,6 +12,7 @@ from gridbazaar.arrays import Array, largest, read_only
 from gridbazaar.charges.base import Accounts, Meters
 from gridbazaar.charges.levy import Levy
 from gridbazaar.devices.base import Device
+from gridbazaar.devices.portfolio import only_power
 from gridbazaar.horizon import Horizon
 from gridbazaar.market import commitment
 from gridbazaar.market.outlook import with_outlook
@@ -47,22 +48,26 @@ class Supply(NamedTuple):
     most_out: Array
 
 
-def lone_meters(
-    scenario: Scenario, mechanism: Mechanism, horizon: Horizon, nets: Array, price: Array
-) -> Meters:
+class LoneMeters:
     """The households come first. The other agents only collect charges."""
-    agents = sorted(scenario.agents, key=lambda agent: agent.kind != "household")
-    joins = []
-    for agent in agents:
-        devices = () if agent.kind == "household" else [d.during(horizon) for d in agent.devices]
-        tariff = agent.declared_tariff(devices, horizon)
-        declared = mechanism.declare(agent, devices, horizon)
-        joins.append(
-            Join(run="", day=0, round=0, agent=agent.name, ranges={}, tariff=tariff, **declared)
-        )
-    power = np.pad(nets, ((0, len(agents) - len(nets)), (0, 0)))
-    markets = np.zeros(len(agents), np.intp)
-    return Meters(horizon, agents, joins, power, power, price[None], markets, alone=True)
+
+    def __init__(self, scenario: Scenario, mechanism: Mechanism, horizon: Horizon) -> None:
+        self._horizon, self._joins = horizon, []
+        self._agents = sorted(scenario.agents, key=lambda agent: agent.kind != "household")
+        for agent in self._agents:
+            owned = () if agent.kind == "household" else agent.devices
+            devices = [device.during(horizon) for device in owned]
+            declared = mechanism.declare(agent, devices, horizon)
+            declared = {"tariff": agent.declared_tariff(devices, horizon), **declared}
+            self._joins.append(
+                Join(run="", day=0, round=0, agent=agent.name, ranges={}, **declared)
+            )
+
+    def read(self, nets: Array, price: Array) -> Meters:
+        horizon, agents = self._horizon, self._agents
+        power, markets = np.zeros((len(agents), horizon.slots)), np.zeros(len(agents), np.intp)
+        power[: len(nets)] = nets
+        return Meters(horizon, agents, self._joins, power, power, price[None], markets, alone=True)
 
 
 class LoneHomes:
@@ -75,16 +80,15 @@ class LoneHomes:
         self._homes, self._supply = homes, supply
         self._settlement = settlement_for(scenario.setting, mechanism)
         self._carried: dict[str, dict[str, float]] = {}
-        plain: dict[str, object] = {"strategy": None, "options": {}, "forecast_error": 0.0}
-        self._agents = {
-            row: Participant(home.model_copy(update=plain), scenario.setting, mechanism)
-            for row, home in enumerate(homes)
-            if home.devices
-        }
+        self._agents: dict[int, Participant] = {}
+        """The homes that have something to plan, by their rows."""
+        self._rigid: list[int] = []
+        """The rows of those that can only do as they did."""
 
     def optimised(self, start: Conduct) -> Conduct:
         """Optimise from `start`. A home whose problem cannot be solved keeps its start."""
         setting = self._scenario.setting
+        self._enlist(start)
         net, cost = start.net.copy(), np.zeros(len(self._homes))
         days = setting.time.clearings
         for day in tracked("working out the savings", range(days), days):
@@ -97,10 +101,22 @@ class LoneHomes:
                 agent.book(agent.problem.plans(), audit=False)
                 cost[row] += horizon.hours * sum(plan.cost.sum() for plan in agent.history[day])
             self._remember(meters)
-        found = np.isin(np.arange(len(net)), list(self._agents))
-        return Conduct(
-            np.where(found[:, None], net, start.net), np.where(found, cost, start.own_cost)
-        )
+        for row in set(range(len(net))) - self._agents.keys():
+            net[row], cost[row] = start.net[row], start.own_cost[row]
+        return Conduct(net, cost)
+
+    def _enlist(self, start: Conduct) -> None:
+        setting = self._scenario.setting
+        plain: dict[str, object] = {"strategy": None, "options": {}, "forecast_error": 0.0}
+        for row, home in enumerate(self._homes):
+            if not home.devices:
+                continue
+            only = only_power(home.devices, setting.time.whole())
+            if only is not None and np.array_equal(only, start.net[row]):
+                self._rigid.append(row)
+            else:
+                spec = home.model_copy(update=plain)
+                self._agents[row] = Participant(spec, setting, self._mechanism)
 
     def _plan(self, day: int, horizon: Horizon, net: Array) -> Meters:
         """Change `net` in place to the homes' best answers."""
@@ -112,14 +128,14 @@ class LoneHomes:
             return found
 
         buy, sell = prices()
-        meters = lone_meters(self._scenario, self._mechanism, horizon, net, buy)
+        meters = LoneMeters(self._scenario, self._mechanism, horizon).read(net, buy)
         asking = Join(run="", day=day, round=0, agent="", ranges={}, ask=buy)
         ahead = with_outlook(horizon, [asking], [])
         # All homes move at once, so each must allow for their joint effect on the price.
-        crowding = len(self._agents) * largest(prices(1.0)[0] - buy)
+        crowding = (len(self._agents) + len(self._rigid)) * largest(prices(1.0)[0] - buy)
         stiffness = horizon.full(max(crowding, _BARE * (largest(buy) or 1) / (largest(net) or 1)))
         draws = commitment.draws(len(net), self._scenario.setting.seed, day).tolist()
-        buys, sells = self._tariffs(horizon, buy, sell)
+        buys, sells = self._tariffs([*self._agents, *self._rigid], horizon, buy, sell)
         steps = _STEPS if crowding or (sells > buys).any() else 1
         for step in range(1, steps + 1):
             buy, sell = prices()
@@ -157,10 +173,12 @@ class LoneHomes:
             else:
                 net[row] = answer[ENERGY]
 
-    def _tariffs(self, horizon: Horizon, buy: Array, sell: Array) -> tuple[Array, Array]:
-        """A row for each home that plans. A home does not export at a loss."""
-        buy, sell = (np.tile(price, (len(self._agents), 1)) for price in (buy, sell))
-        for place, row in enumerate(self._agents):
+    def _tariffs(
+        self, rows: Sequence[int], horizon: Horizon, buy: Array, sell: Array
+    ) -> tuple[Array, Array]:
+        """The prices of some homes. A home does not export at a loss."""
+        buy, sell = (np.tile(price, (len(rows), 1)) for price in (buy, sell))
+        for place, row in enumerate(rows):
             if own := self._homes[row].tariff:
                 buy[place], sell[place] = own.buy[horizon.span], own.sell[horizon.span]
         return buy, np.maximum(sell, 0)
@@ -169,7 +187,7 @@ class LoneHomes:
         self, horizon: Horizon, net: Array, prices: tuple[Array, Array], bought: Array
     ) -> Iterator[Levy]:
         """Each tariff as a convex cost, which it is for one direction of the meter in each slot."""
-        buy, sell = self._tariffs(horizon, *prices)
+        buy, sell = self._tariffs(list(self._agents), horizon, *prices)
         size = np.abs(net).max(axis=1, keepdims=True)
         if (turned := sell > buy).any():
             one_price = np.where(net < -1e-6 * size, sell, buy)

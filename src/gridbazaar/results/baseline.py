@@ -23,7 +23,7 @@ from gridbazaar.devices.shared_limits import clipped, limits_of
 from gridbazaar.errors import some_names
 from gridbazaar.mechanisms.base import Mechanism, settlement_for
 from gridbazaar.plugins import is_built_in
-from gridbazaar.results.alone import Conduct, LoneHomes, Supply, lone_meters
+from gridbazaar.results.alone import Conduct, LoneHomes, LoneMeters, Supply
 from gridbazaar.results.data import ResultData
 from gridbazaar.schema.scenario import AgentSpec, Scenario
 
@@ -90,10 +90,8 @@ class Baselines:
         if (limits := ties[0].limits(horizon)) and not limits.lower.any():
             return
         most = (-limits.lower, limits.upper) if limits else (horizon.full(np.inf),) * 2
-        passive, alone = (
-            Conduct(*map(np.array, zip(*homes, strict=True)))
-            for homes in zip(*map(self._nominal, self._homes), strict=True)
-        )
+        self._meters = LoneMeters(scenario, mechanism, horizon)
+        passive, alone = self._nominal_conduct()
         self._overloaded = [
             home.name
             for home, net in zip(self._homes, alone.net, strict=True)
@@ -102,11 +100,9 @@ class Baselines:
             and (net > fuse * (1 + _ROUNDING)).any()
         ]
         bare, supply = (Supply(ties[0], others, *most) for others in self._others())
-        self.worlds = {
-            "passive": self._priced(passive, bare),
-            "alone": self._priced(alone, supply),
-            "optimised": self._priced(self._optimised(alone, in_market(), supply), supply),
-        }
+        self.worlds = {"passive": self._priced(passive, bare), "alone": self._priced(alone, supply)}
+        del passive  # In a long run, each world takes much memory.
+        self.worlds["optimised"] = self._priced(self._optimised(alone, in_market(), supply), supply)
 
     @property
     def warnings(self) -> list[str]:
@@ -143,6 +139,14 @@ class Baselines:
                 if (power := device.baseline(horizon)) is not None:
                     alone += power
                     passive += 0 if agent.role_of(device, horizon) == "renewable" else power
+        return passive, alone
+
+    def _nominal_conduct(self) -> tuple[Conduct, Conduct]:
+        count, slots = len(self._homes), self._horizon.slots
+        passive, alone = (Conduct(np.empty((count, slots)), np.empty(count)) for _ in range(2))
+        for row, home in enumerate(self._homes):
+            for world, found in zip((passive, alone), self._nominal(home), strict=True):
+                world.net[row], world.own_cost[row] = found
         return passive, alone
 
     def _nominal(self, home: AgentSpec) -> tuple[tuple[Array, float], tuple[Array, float]]:
@@ -185,11 +189,11 @@ class Baselines:
 
     def _optimised(self, alone: Conduct, market: Conduct, supply: Supply) -> Conduct:
         """Integer choices are rounded, so a home keeps a known schedule if that costs less."""
-        known = np.isfinite(market.own_cost)
-        market = Conduct(
-            np.where(known[:, None], market.net, alone.net),
-            np.where(known, market.own_cost, alone.own_cost),
-        )
+        if not (known := np.isfinite(market.own_cost)).all():
+            market = Conduct(
+                np.where(known[:, None], market.net, alone.net),
+                np.where(known, market.own_cost, alone.own_cost),
+            )
         found = LoneHomes(self._scenario, self._mechanism, self._homes, supply).optimised(market)
         options = found, market, alone
         price = self._prices(found, supply)[1]
@@ -200,11 +204,10 @@ class Baselines:
         # Nominal schedules ignore a limit that a home's devices share.
         costs[2, [any(d.shared_limits for d in home.devices) for home in self._homes]] = np.inf
         costs[1:] += _ROUNDING * np.abs(costs[0])
-        for row, best in enumerate(costs.argmin(axis=0).tolist()):
-            found.net[row], found.own_cost[row] = (
-                options[best].net[row],
-                options[best].own_cost[row],
-            )
+        best = costs.argmin(axis=0)
+        for place, option in enumerate(options[1:], start=1):
+            np.copyto(found.net, option.net, where=(best == place)[:, None])
+            np.copyto(found.own_cost, option.own_cost, where=best == place)
         return found
 
     def _priced(self, conduct: Conduct, supply: Supply) -> Baseline:
@@ -227,16 +230,19 @@ class Baselines:
     def _billed(self, conduct: Conduct, supply: Supply, price: Array) -> tuple[Array, float]:
         """What each household pays, and the utility's margin."""
         horizon, count = self._horizon, len(self._homes)
-        bought, offered = np.maximum(conduct.net, 0), np.maximum(-conduct.net, 0)
+        bought = np.maximum(conduct.net, 0)
+        exported = bought - conduct.net
         # Exports beyond what the neighbours and the tie can take are curtailed, and unpaid ones
         # cost nothing.
         room = bought.sum(axis=0) + np.maximum(supply.others, 0) + supply.most_out
-        surplus = offered.sum(axis=0)
-        exported = offered * np.divide(room, surplus, out=np.ones_like(room), where=surplus > room)
+        surplus = exported.sum(axis=0)
+        exported *= np.divide(room, surplus, out=np.ones_like(room), where=surplus > room)
         earned = exported @ np.maximum(self._prices(conduct, supply)[2], 0)
-        meters = lone_meters(self._scenario, self._mechanism, horizon, bought - exported, price)
         # Two items, since a tax falls on what is bought and not on what is sold.
-        energy, others = {"bought": bought @ price, "sold": -earned}, len(meters.members) - count
+        energy = {"bought": bought @ price, "sold": -earned}
+        net = np.subtract(bought, exported, out=bought)
+        del exported
+        meters, others = self._meters.read(net, price), len(self._scenario.agents) - count
         accounts = Accounts({i: np.pad(horizon.hours * v, (0, others)) for i, v in energy.items()})
         settlement_for(self._scenario.setting, self._mechanism).add_charges(meters, accounts)
         markups = accounts.items.get("utility_markup", np.zeros(0))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -21,6 +22,7 @@ from gridbazaar.protocols.messages import Tariff
 from gridbazaar.schema.programs import Programs, Uncertainty
 from gridbazaar.timeline import Timeline
 
+_MEMBER_FIELDS = set(Member.model_fields)
 _ROLE_BY_OWNER: dict[str, Role] = {
     "generator": "dispatchable",
     "storage": "storage",
@@ -138,7 +140,8 @@ class AgentSpec(Member):
 
     @property
     def member(self) -> Member:
-        return Member.model_construct(**{name: getattr(self, name) for name in Member.model_fields})
+        known = {name: getattr(self, name) for name in _MEMBER_FIELDS}
+        return Member.model_construct(_MEMBER_FIELDS, **known)
 
     @property
     def type(self) -> str:
@@ -199,7 +202,7 @@ class Scenario:
     def name(self) -> str:
         return self.setting.name
 
-    @property
+    @cached_property
     def inputs(self) -> list[Path]:
         """The files that it names, wherever it does."""
         found = []

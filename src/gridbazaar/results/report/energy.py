@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import cycle
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,12 @@ WORLDS = {
     "baseline_optimised": ("No market, each home optimising", figures.GREEN),
 }
 """The columns of the baselines, with their labels and colours."""
+Flows: TypeAlias = dict[str, tuple[Array, Array]]
+"""What each group of devices supplies, and what it uses as a negative, in each slot."""
 
 
-def supply(result: ResultData) -> Figure | None:
-    clock, flows = Clock(result), flows_by_group(result)
+def supply(result: ResultData, flows: Flows | None = None) -> Figure | None:
+    clock, flows = Clock(result), flows or flows_by_group(result)
     traces = []
     for name, colour in coloured(flows).items():
         sides = [(side, values) for side, values in enumerate(flows[name]) if values.any()]
@@ -36,10 +39,10 @@ def supply(result: ResultData) -> Figure | None:
     return stack if traces else None
 
 
-def daily_supply(result: ResultData) -> Figure | None:
+def daily_supply(result: ResultData, flows: Flows | None = None) -> Figure | None:
     if (clock := Clock(result)).days < MANY_DAYS:
         return None
-    flows, (days, dates) = flows_by_group(result), clock.dates()
+    flows, (days, dates) = flows or flows_by_group(result), clock.dates()
     traces = [
         figures.bars(name, dates, clock.hours * np.bincount(days, flows[name][0]), colour)
         for name, colour in coloured(flows).items()
@@ -151,8 +154,7 @@ _SPARE_COLOURS = (
 )
 
 
-def flows_by_group(result: ResultData) -> dict[str, tuple[Array, Array]]:
-    """What each group of devices supplies, and what it uses as a negative, in each slot."""
+def flows_by_group(result: ResultData) -> Flows:
     rows = result.schedules
     groups, names = device_groups(result, rows)
     groups *= 2
@@ -203,9 +205,9 @@ def coloured(groups: Mapping[str, object]) -> dict[str, str]:
     return known | {name: next(spare) for name in groups if name not in known}
 
 
-def totals_by_group(result: ResultData) -> pd.DataFrame:
+def totals_by_group(result: ResultData, flows: Flows) -> pd.DataFrame:
     """The energy `supplied` and `used`, and the `cost` where it is known."""
-    flows, hours = flows_by_group(result), result.summary["step_hours"]
+    hours = result.summary["step_hours"]
     rows = {name: hours * np.abs(flows[name]).sum(axis=1) for name in coloured(flows)}
     totals = pd.DataFrame.from_dict(rows, orient="index", columns=["supplied", "used"])
     if (devices := result.tables.get("devices")) is not None:

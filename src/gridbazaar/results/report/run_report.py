@@ -11,7 +11,13 @@ from gridbazaar.results.data import ResultData
 from gridbazaar.results.faults import fault_notices, missing_agents
 from gridbazaar.results.report import community
 from gridbazaar.results.report.charts import chart
-from gridbazaar.results.report.energy import supplier, totals_by_group
+from gridbazaar.results.report.energy import (
+    daily_supply,
+    flows_by_group,
+    supplier,
+    supply,
+    totals_by_group,
+)
 from gridbazaar.results.report.figures import Figure, units_of
 from gridbazaar.results.report.homes import unmet
 from gridbazaar.results.report.money import gain_in_words, saved_by_home, total_saved, type_label
@@ -116,8 +122,10 @@ def _supply(result: ResultData) -> Section:
         "used": f"Used or exported ({units.energy})",
         "cost": f"Cost ({units.currency})",
     }
-    table = totals_by_group(result).rename(columns=names).rename_axis("Devices").reset_index()
-    figures = _charts(result, "supply", "daily_supply")
+    flows = flows_by_group(result)
+    totals = totals_by_group(result, flows)
+    table = totals.rename(columns=names).rename_axis("Devices").reset_index()
+    figures = [figure for draw in (supply, daily_supply) if (figure := draw(result, flows))]
     return Section("Supply and use", "", table if len(table) else None, figures, 2, table_last=True)
 
 
