@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridbazaar.arrays import Array, Indices, Mask
-from gridbazaar.charges.keys import Flows, covered
+from gridbazaar.charges.keys import Flows, covered, only_rows
 from gridbazaar.charges.levy import Levy, Line
 from gridbazaar.errors import InputError
 from gridbazaar.fields import Name
@@ -76,9 +76,9 @@ class Meters:
     def flows(self) -> Flows:
         if self.split:
             return self.split(self)
-        imports, exports = (
-            e * (self.in_community & (not self.alone))[:, None] for e in self.energy
-        )
+        if self.alone:
+            return Flows(*self.energy, *np.zeros((2, *self.energy[0].shape)))
+        imports, exports = (only_rows(energy, self.in_community) for energy in self.energy)
         demand, supply = imports.sum(axis=0), exports.sum(axis=0)
         shares = imports * covered(supply, demand), exports * covered(demand, supply)
         return Flows(*self.energy, *shares)
@@ -86,6 +86,8 @@ class Meters:
     @cached_property
     def unshared(self) -> tuple[Array, Array]:
         """What each meter imports from its supplier and exports to it."""
+        if self.alone and not self.split:
+            return self.energy
         flows = self.flows
         return flows.imported - flows.shared_in, flows.exported - flows.shared_out
 

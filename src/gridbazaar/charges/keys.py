@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gridbazaar.arrays import Array
+from gridbazaar.arrays import Array, Mask
 
 KeyName: TypeAlias = Literal["static", "pro_rata", "multi_round", "hybrid"]
 Key: TypeAlias = Callable[[Array, Array, Array], Array]
@@ -26,7 +26,8 @@ class Flows(NamedTuple):
 
 def static(imports: Array, pool: Array, weights: Array) -> Array:
     """Each member gets its weight's share, as far as it can use it."""
-    return np.minimum(imports, weights * pool)
+    offered = weights * pool
+    return np.minimum(imports, offered, out=offered)
 
 
 def pro_rata(imports: Array, pool: Array, weights: Array) -> Array:
@@ -56,7 +57,10 @@ def multi_round(imports: Array, pool: Array, weights: Array) -> Array:
 def hybrid(imports: Array, pool: Array, weights: Array) -> Array:
     """A static round, and then the remainder pro rata to the need that is left."""
     first = static(imports, pool, weights)
-    return first + pro_rata(imports - first, np.maximum(pool - first.sum(axis=0), 0), weights)
+    # In place, since a month of a large community is megabytes.
+    need = imports - first
+    need *= covered(np.maximum(pool - first.sum(axis=0), 0), need.sum(axis=0))
+    return np.add(first, need, out=first)
 
 
 KEYS: dict[KeyName, Key] = {
@@ -65,6 +69,13 @@ KEYS: dict[KeyName, Key] = {
     "multi_round": multi_round,
     "hybrid": hybrid,
 }
+
+
+def only_rows(values: Array, rows: Mask) -> Array:
+    """A copy with zeros in the other rows."""
+    kept = values.copy()
+    kept[~rows] = 0
+    return kept
 
 
 def ratio(part: Array, whole: Array) -> Array:

@@ -83,8 +83,8 @@ class PeakCharge(Charge):
         return [Line(self.name, self.label, charged * self.price, charged, unit)]
 
     def bill(self, meters: Meters, accounts: Accounts) -> None:
-        super().bill(meters, accounts)
-        peaks = self._charged(meters)[1]
+        charged, peaks = self._charged(meters)
+        accounts.add(self.name, charged * self.price * self.payers(meters), self.collector(meters))
         last = float(self._periods(meters)[-1].number)
         accounts.carried[self._key("period")] = np.full(len(meters.members), last)
         # Stored with 1 added, since zero stands for a peak that is not known.

@@ -14,7 +14,7 @@ from pydantic import (
 
 from gridbazaar.arrays import Array, Indices, Mask
 from gridbazaar.charges.base import Accounts, Charge, Meters, dates_of
-from gridbazaar.charges.keys import KEYS, Flows, KeyName, covered, ratio
+from gridbazaar.charges.keys import KEYS, Flows, KeyName, covered, only_rows, ratio
 from gridbazaar.charges.levy import Line
 from gridbazaar.errors import InputError, located, suggestion
 from gridbazaar.fields import Name, PriceSeries, Series, folded
@@ -104,9 +104,10 @@ class Sharing(Charge):
     def split(self, meters: Meters) -> Flows:
         """What each member takes from the community and gives to it in each slot."""
         imported, exported = meters.energy
-        members, starts = self.payers(meters)[:, None], self._starts(meters.horizon)
-        imports = _summed(imported * members.astype(np.float64), starts)
-        weights, pool = self._weights(meters), _summed(exported.sum(axis=0, where=members), starts)
+        members, starts = self.payers(meters), self._starts(meters.horizon)
+        imports = _summed(only_rows(imported, members), starts)
+        pool = _summed(exported.sum(axis=0, where=members[:, None]), starts)
+        weights = self._weights(meters)
         if weights.shape[1] > 1:
             weights = _mean(weights, starts, meters.horizon.full(1))
         taken = KEYS[self.key](imports, pool, weights)
@@ -116,7 +117,7 @@ class Sharing(Charge):
             taken = imported * np.repeat(covered(taken, imports), lengths, axis=1)
             given = np.repeat(given, lengths)
         shared_out = exported * given
-        shared_out[~members[:, 0]] = 0
+        shared_out[~members] = 0
         return Flows(imported, exported, taken, shared_out)
 
     def shared_price(self, meters: Meters) -> Array:
