@@ -148,6 +148,25 @@ def test_central_gives_one_answer_at_any_scale(power, money):
     assert result.prices["price"].tolist() == pytest.approx([money, money / 0.8], rel=1e-5)
 
 
+@pytest.mark.parametrize("mode", ["mesa", "central"])
+@pytest.mark.parametrize("power", [1e-3, 1e3, 1e6])
+def test_an_island_costs_the_same_in_any_unit_of_power(power, mode):
+    def island(kw):
+        def unit(name, size, linear):
+            fields = {"max": size * kw, "min": 0.3 * size * kw, "linear": linear / kw}
+            rules = {"fixed": 0.05 * size, "start_cost": 2, "min_up": 2, "can_stop": True}
+            fields |= {"quadratic": 0.1 / size / kw**2, **rules}
+            return agent(name, "generator", {"kind": "generator", **fields})
+
+        demand = kw * (25 + 15 * np.sin(np.arange(24) / 3))
+        store = battery(40 * kw, 10 * kw, initial=20 * kw, charge_efficiency=0.9)
+        units = unit("small", 20, 0.25), unit("large", 45, 0.3), unit("spare", 30, 0.9)
+        return scenario(*units, home("h", load(demand.tolist()), store), slots=24, max_rounds=300)
+
+    in_kilowatts = gridbazaar.run(island(1), "central").total_cost
+    assert gridbazaar.run(island(power), mode).total_cost == pytest.approx(in_kilowatts, rel=3e-3)
+
+
 def test_a_market_commits_a_large_unit_in_small_units_of_power():
     unit = diesel(max=1e7, min=3e6, fixed=2e6)
     market = scenario(unit, home("h", load(2e6), battery(12e6, 6e6, initial=6e6)))

@@ -86,7 +86,9 @@ def _breakable(
     if rows := list(limits):
         (lower, upper), taken = _stacked(limits.values(), "lower", "upper"), power[rows]
         excess = np.maximum(lower - taken, taken - upper)
-        yield Rule("power limits", rows, excess, np.abs(taken).max(axis=1))
+        # An idle device is solved no more exactly than one that runs.
+        idle = 1e-6 * np.nan_to_num(upper - lower, posinf=0.0)
+        yield Rule("power limits", rows, excess, np.maximum(np.abs(taken), idle).max(axis=1))
     for rule, found in others.items():
         places, excesses, sizes = zip(*found, strict=True)
         yield Rule(rule, list(places), np.array(excesses), np.array(sizes))

@@ -22,12 +22,15 @@ from gridbazaar.errors import InfeasibleError, SolveError
 from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY, Quote, Terms
 from gridbazaar.solvers.peaks import peak_cost, same_peaks
+from gridbazaar.solvers.scaling import units_of
 
 ACCURACY = 1e-9
 OSQP_ITERATIONS = 1500
 CLARABEL_ITERATIONS = 200
 _LIGHT_REGULARISATION = 1e-11
 _OSQP_STRIKES = 3
+# In the solver's units, the most power that a choice between 0 and 1 may switch.
+_MOST_SWITCHED = 100.0
 _OSQP_INTERRUPTED = 10
 
 
@@ -157,7 +160,9 @@ class GeneralResponse:
         # Solvers have absolute tolerances, which must not depend on MW or cents.
         limits = joint_ranges(devices, horizon)[ENERGY]
         size = max(largest(limits.lower), largest(limits.upper)) if limits else 1.0
-        self._power_unit = min(size, 1.0) or 1.0
+        switched = largest(self._program.A[:, self._choices].data) if size > 1 else 0.0
+        self._power_unit = max(min(size, 1.0) or 1.0, switched / _MOST_SWITCHED)
+        self._scale_program()
         asks = [largest(ask) for device in devices if (ask := device.ask(horizon)) is not None]
         self._price_unit = max(largest(first.price), 0.01 * max(asks, default=0.0)) or 1.0
         self._solver = ConicSolver()
@@ -179,11 +184,12 @@ class GeneralResponse:
         curvature = self._curvature.copy()
         curvature[self._stiffened] = np.concatenate([term.stiffness for term in terms])
         program = self._program
-        program.P.data = curvature * self._power_unit / self._price_unit
-        program.q = q / self._price_unit
-        program.b = (self._b - self._given_columns @ given) / self._power_unit
+        money = self._power_unit * self._price_unit
+        program.P.data = curvature * self._curvature_units / money
+        program.q = q * self._column_units / money
+        program.b = (self._b - self._given_columns @ given) / self._row_units
         self._solution = np.zeros(self._width)
-        self._solution[self._free] = self._solver.solve(program) * self._power_unit
+        self._solution[self._free] = self._solver.solve(program) * self._column_units
         amounts = anchors + self._solution[self._moves]
         return dict(zip(self._products, np.split(amounts, len(terms)), strict=True))
 
@@ -196,6 +202,16 @@ class GeneralResponse:
         for variable in self._variables:
             variable.save_value(found.primal_vars[variable.id])
         return self._portfolio.plans()
+
+    def _scale_program(self) -> None:
+        program = self._program
+        columns, self._row_units = units_of(
+            program.A, self._choices, self._power_unit, program.cones
+        )
+        self._column_units, entries = columns, program.P.tocoo()
+        self._curvature_units = columns[entries.row] * columns[entries.col]
+        in_units = sparse.diags_array(1 / self._row_units) @ program.A @ sparse.diags_array(columns)
+        program.A = sparse.csc_matrix(in_units)
 
     def _compile(self, slots: int, surcharges: int) -> None:
         portfolio = self._portfolio
@@ -221,6 +237,8 @@ class GeneralResponse:
         self._moves, given = columns(*moves), columns(*anchors, *thresholds)
         self._free = np.setdiff1d(np.arange(self._width), given)
         self._priced = np.searchsorted(self._free, columns(*moves, *excesses))
+        chosen = columns(*portfolio.choices) if portfolio.choices else ()
+        self._choices = np.isin(self._free, chosen)
         stiff = np.isin(np.arange(self._width), self._moves) * 1.0
         hessian = sparse.csc_array(sparse.diags_array(stiff) + data.get("P", 0))
         upper = sparse.csc_matrix(sparse.triu(hessian[self._free][:, self._free]))

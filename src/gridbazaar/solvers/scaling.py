@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gridbazaar.arrays import Array, Indices
+from gridbazaar.arrays import Array, Indices, Mask
 
 
 class Scaled(NamedTuple):
@@ -44,6 +44,22 @@ def scaled(data: Mapping[str, Any], size: float, price: float, shares: Indices) 
     if data.get("P") is not None:
         changed["P"] = sparse.csc_array(stretch @ data["P"] @ stretch / money)
     return Scaled({**data, **changed}, columns, rows, money)
+
+
+def units_of(matrix: Any, choices: Mask, power: float, dims: Any) -> tuple[Array, Array]:
+    """The unit of each column and each row: 1 for choices and their rules, and else `power`.
+
+    A variable that a rule sets directly against a choice, such as a start, counts as a choice.
+    """
+    entries = sparse.coo_array(matrix)
+    is_linear = entries.row < dims.zero + dims.nonneg
+    direct = entries.row[is_linear & choices[entries.col] & (np.abs(entries.data) == 1)]
+    shares = choices.copy()
+    shares[entries.col[np.isin(entries.row, direct)]] = True
+    rows = np.full(matrix.shape[0], power)
+    rows[entries.row[is_linear]] = 1.0
+    rows[entries.row[~shares[entries.col]]] = power
+    return np.where(shares, 1.0, power), rows
 
 
 def _largest(matrix: Any, axis: int) -> Array:
