@@ -2,6 +2,7 @@
 
 import gc
 import json
+import os
 import shutil
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -60,6 +61,8 @@ def run(
     ] = "csv",
 ) -> None:
     """Clear a scenario and write its results."""
+    # Arrow's own allocator keeps some 40 MB after it has written the tables, and is no faster here.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     from gridbazaar import runner
     from gridbazaar.results.faults import require_no_faults
     from gridbazaar.results.files import require_writable

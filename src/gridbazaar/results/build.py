@@ -20,6 +20,7 @@ from gridbazaar.results.causes import explain_infeasibility
 from gridbazaar.results.community import add_community
 from gridbazaar.results.data import FORMAT
 from gridbazaar.results.faults import fault_summary, fault_table
+from gridbazaar.results.memory import release_freed
 from gridbazaar.results.result import Result
 from gridbazaar.results.savings import add_savings
 from gridbazaar.results.unmet import unmet_table, unmet_warnings
@@ -68,7 +69,9 @@ def full_result(scenario: Scenario, record: Record, mode: str) -> Result:
         if mechanism.minimises_cost:
             _add_quality(result, scenario, record)
         del record  # The agents' plans are in the tables now, and the baselines need the memory.
+        release_freed()
         add_savings(result, scenario, mechanism, days)
+        release_freed()
     return result
 
 

@@ -48,12 +48,13 @@ def add_savings(
 
 def _net_power(days: Sequence[DayOutcome], names: Sequence[str]) -> Array:
     """A row for each name, which is zero on a day that the agent missed."""
-    parts = []
+    net, end = np.empty((len(names), sum(day.power.shape[1] for day in days))), 0
     for day in days:
         place = {name: row for row, name in enumerate(day.agents)}
         padded = np.vstack([day.power, np.zeros(day.power.shape[1])])
-        parts.append(padded[[place.get(name, -1) for name in names]])
-    return np.hstack(parts)
+        start, end = end, end + day.power.shape[1]
+        net[:, start:end] = padded[[place.get(name, -1) for name in names]]
+    return net
 
 
 def _add_baselines(result: Result, worlds: Mapping[str, Baseline], own_cost: pd.Series) -> None:
