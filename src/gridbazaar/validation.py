@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -37,11 +38,21 @@ def validated(
 ) -> AnyModel:
     """`also` names fields that belong here but were taken out beforehand."""
     try:
-        return model.model_validate(as_written(written), context=context)
+        part = model.model_validate(as_written(written), context=context)
     except ValidationError as error:
         # A misspelt field also shows as a missing one; the misspelling is the cause.
         first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
         raise InputError(_explain(model, first, also)) from None
+    # Like parts share the set of the fields that they were given, which is a third of their size.
+    if model.model_config.get("frozen"):
+        given = _shared(frozenset(part.model_fields_set))
+        object.__setattr__(part, "__pydantic_fields_set__", given)
+    return part
+
+
+@lru_cache(maxsize=256)
+def _shared(names: frozenset[str]) -> set[str]:
+    return set(names)
 
 
 def _explain(model: type[BaseModel], error: ErrorDetails, also: tuple[str, ...]) -> str:

@@ -12,6 +12,8 @@ import gridbazaar
 from gridbazaar import Device, Formulation
 from gridbazaar.devices.audit import BREACH, audited
 from gridbazaar.devices.base import Plan
+from gridbazaar.devices.storage import Battery
+from gridbazaar.simulation.in_process import run_in_process
 from gridbazaar.solvers.compiled.response import CompiledResponse
 
 WINDOW = {"window": "00:00-04:00"}
@@ -115,3 +117,15 @@ def test_one_audit_of_many_agents_finds_the_breach_where_it_is():
         [{}],
         [],
     ]
+
+
+def test_an_audit_that_raises_is_the_fault_of_that_agent_alone(monkeypatch):
+    def broken(self, horizon):
+        raise RuntimeError("no offer")
+
+    monkeypatch.setattr(Battery, "offer", broken)
+    homes = home("a", load(1)), home("b", battery()), home("c", load(2), pv(1))
+    loaded = gridbazaar.load_scenario(scenario(utility(), *homes))
+    record = run_in_process(loaded, None)
+    assert record.days[0].faults.keys() == {"b"}
+    assert [name for name in "abc" if record.histories[name]] == ["a", "c"]

@@ -19,8 +19,8 @@ from gridbazaar.market.outlook import with_outlook
 from gridbazaar.mechanisms.base import Mechanism, settlement_for
 from gridbazaar.progress import tracked
 from gridbazaar.protocols.messages import ENERGY, Join, Quote, Surcharge
+from gridbazaar.results.memory import solve_in_parts
 from gridbazaar.schema.scenario import AgentSpec, Scenario
-from gridbazaar.solvers.agent_problem import solve_together
 
 # A posted price needs a little stiffness, so that every home has one best answer.
 _BARE = 1e-5
@@ -166,7 +166,7 @@ class LoneHomes:
         return meters
 
     def _answer(self, quotes: Sequence[Quote], net: Array) -> None:
-        answers = solve_together([agent.problem for agent in self._agents.values()], quotes)
+        answers = solve_in_parts([agent.problem for agent in self._agents.values()], quotes)
         for row, answer in zip(list(self._agents), answers, strict=True):
             if isinstance(answer, Exception):
                 del self._agents[row]

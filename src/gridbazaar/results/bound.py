@@ -21,8 +21,9 @@ from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.network.self_supply import informed, reporting, self_supply
 from gridbazaar.protocols.messages import ENERGY, Quote, Range, Terms
 from gridbazaar.protocols.offers import Rest
+from gridbazaar.results.memory import solve_in_parts
 from gridbazaar.schema.scenario import AgentSpec, Scenario, devices_in
-from gridbazaar.solvers.agent_problem import AgentProblem, solve_together
+from gridbazaar.solvers.agent_problem import AgentProblem
 
 WARNING_GAP = 0.01
 # A bound that is this near is not worth improving.
@@ -130,7 +131,7 @@ class _Run:
         terms = list(map(self._terms, self._agents, self._plans, ranges))
         quotes = [_quote(agent.name, own) for agent, own in zip(self._agents, terms, strict=True)]
         total = 0.0
-        answers = solve_together(problems, quotes)
+        answers = solve_in_parts(problems, quotes)
         for problem, amounts, quoted, known in zip(problems, answers, terms, ranges, strict=True):
             if isinstance(amounts, Exception):
                 return -np.inf

@@ -5,6 +5,7 @@ Values are built straight from libyaml's events. PyYAML's own loader is several 
 """
 
 import re
+import sys
 from collections.abc import Hashable
 from functools import lru_cache
 from pathlib import Path
@@ -117,7 +118,7 @@ class _Builder:
             return self._anchored(event, depth, naming)
         if kind is yaml.ScalarEvent:
             if event.tag.endswith(":str") if event.tag else event.style:
-                return event.value
+                return sys.intern(event.value)  # Keys and file names recur for every agent.
             value = self._scalars[event.value]
             return event.value if naming and isinstance(value, bool | float) else value
         self._reach(event, depth + 1)

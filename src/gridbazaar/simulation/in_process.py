@@ -11,6 +11,7 @@ from gridbazaar.agents.host import Host
 from gridbazaar.agents.operator import Exchange, Operator
 from gridbazaar.market.outcome import Round
 from gridbazaar.results.build import Record
+from gridbazaar.results.memory import release_freed
 from gridbazaar.schema.scenario import Scenario
 
 
@@ -18,6 +19,8 @@ def run_in_process(scenario: Scenario, on_round: Callable[[Round], None] | None)
     host, operator = host_and_operator(scenario)
     while not operator.done:
         for played in next_exchange(operator, host).rounds:
+            if played.round == 1:
+                release_freed()  # The agents' problems have just been packed together.
             if on_round:
                 on_round(played)
     histories = host.histories | {operator.own.name: operator.own.history}
