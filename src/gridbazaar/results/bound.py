@@ -6,13 +6,14 @@ tight, unless integer choices matter. A search among the offers then proves a be
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gridbazaar.agents.participant import History
 from gridbazaar.arrays import Array, largest
-from gridbazaar.devices.base import Device, Plan
+from gridbazaar.devices.base import Device
 from gridbazaar.devices.offering import joint_offer
 from gridbazaar.devices.portfolio import joint_ranges
 from gridbazaar.errors import SolveError
@@ -22,7 +23,7 @@ from gridbazaar.network.self_supply import informed, reporting, self_supply
 from gridbazaar.protocols.messages import ENERGY, Quote, Range, Terms
 from gridbazaar.protocols.offers import Rest
 from gridbazaar.results.memory import solve_in_parts
-from gridbazaar.schema.scenario import AgentSpec, Scenario, devices_in
+from gridbazaar.schema.scenario import Scenario, devices_in
 from gridbazaar.solvers.agent_problem import AgentProblem
 
 WARNING_GAP = 0.01
@@ -31,6 +32,9 @@ _NEAR = 0.003
 # A posted price needs a little stiffness, so that every agent has one best answer.
 _BARE = 1e-4
 _MOST_SEARCHED, _WORK = 500, 3e6
+
+Rows: TypeAlias = Sequence[tuple[int, str]]
+"""What each row of a matrix stands for: an agent's place, and a product that it trades."""
 
 
 @dataclass(frozen=True)
@@ -103,46 +107,49 @@ class _Run:
         self._size = float(np.maximum(day.power, 0).sum(axis=0).max()) or largest(
             [plan.power for plans in self._plans for plan in plans]
         )
-        asks = [d.ask(self._horizon) for a in self._agents for d in self._devices(a)]
+        self._devices = [[d.during(self._horizon) for d in agent.devices] for agent in self._agents]
+        asks = [device.ask(self._horizon) for own in self._devices for device in own]
         dearest = max((largest(ask) for ask in asks if ask is not None), default=0.0)
         # Where solar power covers everything, prices are zero and give no scale.
         self._scale = max(float(np.abs(self._price).mean()), 0.01 * dearest)
 
     def value(self) -> float:
         """The energy that the devices consume, at the size of its price and with any uplift."""
-        powers = [
-            (device.role, np.maximum(plan.power, 0))
-            for agent, plans in zip(self._agents, self._plans, strict=True)
-            for device, plan in zip(agent.devices, plans, strict=True)
-        ]
-        zeros = self._horizon.zeros()
-        consumed = sum((power for role, power in powers if role not in ("tie", "storage")), zeros)
+        plans = [plan for own in self._plans for plan in own]
+        roles = (device.role for agent in self._agents for device in agent.devices)
+        taken = np.maximum(np.reshape([plan.power for plan in plans], (-1, len(self._price))), 0)
+        consumed = taken[[role not in ("tie", "storage") for role in roles]].sum(axis=0)
         if consumed.max() <= 1e-6 * self._size:
-            consumed = sum((power for _, power in powers), zeros)
+            consumed = taken.sum(axis=0)
         worth = max(consumed @ np.abs(self._price), 0.1 * self._scale * consumed.sum())
         uplift = np.maximum(self._day.accounts.items.get("uplift", 0.0), 0).sum()
         return float(worth * self._horizon.hours + uplift)
 
     def bound_at_prices(self) -> float:
         """The Lagrangian bound, with every whole choice relaxed."""
-        devices = [self._informed(self._devices(agent)) for agent in self._agents]
-        ranges = self._within_reach([joint_ranges(own, self._horizon) for own in devices])
+        devices = list(map(self._informed, self._devices))
+        declared = [joint_ranges(own, self._horizon) for own in devices]
+        rows = [(place, product) for place, known in enumerate(declared) for product in known]
+        lower, upper = self._within_reach(rows, [declared[at][product] for at, product in rows])
+        del declared
+        terms = self._terms(rows, upper - lower)
+        by_agent: list[dict[str, int]] = [{} for _ in devices]
+        for row, (place, product) in enumerate(rows):
+            by_agent[place][product] = row
         problems = [AgentProblem(own, self._horizon) for own in devices]
-        terms = list(map(self._terms, self._agents, self._plans, ranges))
-        quotes = [_quote(agent.name, own) for agent, own in zip(self._agents, terms, strict=True)]
-        total = 0.0
+        quotes = [_quote(a.name, own, terms) for a, own in zip(self._agents, by_agent, strict=True)]
+        total, taken = 0.0, np.zeros_like(lower)
         answers = solve_in_parts(problems, quotes)
-        for problem, amounts, quoted, known in zip(problems, answers, terms, ranges, strict=True):
+        for problem, amounts, own in zip(problems, answers, by_agent, strict=True):
             if isinstance(amounts, Exception):
                 return -np.inf
             total += sum(plan.cost.sum() for plan in problem.plans())
-            for product, amount in amounts.items():
-                own, (lower, upper) = quoted[product], known[product]
-                # Whatever the stiffness kept it from gaining is taken off, so the bound holds.
-                pull = own.stiffness * (amount - own.anchor)
-                forgone = np.maximum(pull * (upper - amount), pull * (lower - amount))
-                total += own.price @ amount - forgone.sum()
-        return float(total) * self._horizon.hours
+            for product, row in own.items():
+                taken[row] = amounts[product]
+        # Whatever the stiffness kept an agent from gaining is taken off, so the bound holds.
+        pull = terms.stiffness * (taken - terms.anchor)
+        forgone = np.maximum(pull * (upper - taken), pull * (lower - taken))
+        return float(total + np.vdot(terms.price, taken) - forgone.sum()) * self._horizon.hours
 
     def bound_from_offers(self) -> float:
         """A bound from every device's own offer, with no pooling and with integer on/off states."""
@@ -153,8 +160,8 @@ class _Run:
             return -np.inf
         horizon, bidders = self._horizon, []
         free = horizon.full(np.inf)
-        for agent, plans in zip(self._agents, self._plans, strict=True):
-            offer = joint_offer(self._devices(agent), plans, horizon, appliances=True)
+        for devices, plans in zip(self._devices, self._plans, strict=True):
+            offer = joint_offer(devices, plans, horizon, appliances=True)
             if any(isinstance(form, Rest) for form in offer):
                 return -np.inf
             power = sum((plan.power for plan in plans), horizon.zeros())
@@ -165,54 +172,46 @@ class _Run:
         except SolveError:
             return -np.inf
 
-    def _devices(self, agent: AgentSpec) -> Sequence[Device]:
-        return [device.during(self._horizon) for device in agent.devices]
-
     def _informed(self, devices: Sequence[Device]) -> Sequence[Device]:
         """A network takes what the agents supply themselves as given, as it did in the rounds."""
         if not (names := set(reporting(devices))):
             return devices
         supply = {
-            agent.name: self_supply(
-                agent, self._devices(agent), [plan.power for plan in plans], self._horizon
-            )
-            for agent, plans in zip(self._agents, self._plans, strict=True)
+            agent.name: self_supply(agent, own, [plan.power for plan in plans], self._horizon)
+            for agent, own, plans in zip(self._agents, self._devices, self._plans, strict=True)
             if agent.name in names
         }
         return informed(devices, supply)
 
-    def _within_reach(
-        self, declared: Sequence[Mapping[str, Range | None]]
-    ) -> list[dict[str, tuple[Array, Array]]]:
-        """Each agent's ranges, with energy cut to what the others could give or take."""
+    def _within_reach(self, rows: Rows, declared: Sequence[Range | None]) -> tuple[Array, Array]:
+        """Each row's range, with energy cut to what the others could give or take."""
         wide = self._horizon.full(10 * self._size)
-        ranges = [
-            {name: (own.lower, own.upper) if own else (-wide, wide) for name, own in known.items()}
-            for known in declared
-        ]
+        lower = np.array([own.lower if own else -wide for own in declared])
+        upper = np.array([own.upper if own else wide for own in declared])
         if len(self._day.price.keys() - {"reserve", "balancing"}) == 1:
-            least, most = np.sum([known[ENERGY] for known in ranges], axis=0)
-            for known in ranges:
-                lower, upper = known[ENERGY]
-                known[ENERGY] = np.maximum(lower, upper - most), np.minimum(upper, lower - least)
-        return ranges
+            energy = np.array([product == ENERGY for _, product in rows])
+            low, high = lower[energy], upper[energy]
+            lower[energy] = np.maximum(low, high - high.sum(axis=0))
+            upper[energy] = np.minimum(high, low - low.sum(axis=0))
+        return lower, upper
 
-    def _terms(
-        self, agent: AgentSpec, plans: Sequence[Plan], ranges: Mapping[str, tuple[Array, Array]]
-    ) -> dict[str, Terms]:
-        """The market's prices, with a faint pull towards what the agent really does."""
-        terms, zeros = {}, self._horizon.zeros()
-        for product, (lower, upper) in ranges.items():
-            rows = (p.power if product == ENERGY else p.extras.get(product, zeros) for p in plans)
-            width = float((upper - lower).max()) or self._size or 1.0
-            stiffness = zeros + _BARE * (self._scale or 1.0) / width
-            price = self._day.price[market_of(product, agent)]
-            terms[product] = Terms(price, sum(rows, zeros), stiffness)
-        return terms
+    def _terms(self, rows: Rows, widths: Array) -> Terms:
+        """The market's prices, with a faint pull towards what each agent really does."""
+        price, anchor = np.zeros_like(widths), np.zeros_like(widths)
+        for row, (place, product) in enumerate(rows):
+            price[row] = self._day.price[market_of(product, self._agents[place])]
+            for plan in self._plans[place]:
+                anchor[row] += plan.power if product == ENERGY else plan.extras.get(product, 0.0)
+        width = widths.max(axis=1, keepdims=True)
+        width[width == 0] = self._size or 1.0
+        return Terms(price, anchor, _BARE * (self._scale or 1.0) / width + self._horizon.zeros())
 
 
-def _quote(agent: str, terms: Mapping[str, Terms]) -> Quote:
-    extras = dict(terms)
+def _quote(agent: str, rows: Mapping[str, int], terms: Terms) -> Quote:
+    extras = {
+        product: Terms(terms.price[row], terms.anchor[row], terms.stiffness[row])
+        for product, row in rows.items()
+    }
     energy = extras.pop(ENERGY)
     return Quote(
         run="bound",
