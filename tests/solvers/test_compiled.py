@@ -248,7 +248,7 @@ def test_the_two_methods_agree_on_many_batteries():
         dice = Dice(seed)
         devices = dice.agent("battery") if seed % 2 else [*map(dice.device, (FixedLoad, Battery))]
         exact, iterated = (CompiledResponse(devices, dice.horizon) for _ in range(2))
-        iterated.method, quote = "interior_point", dice.quote()
+        iterated.method, quote = "any_blocks", dice.quote()
         respond([(exact, quote), (iterated, quote)])
         assert objective(quote, exact.plans()) == pytest.approx(
             objective(quote, iterated.plans()), rel=1e-8, abs=1e-7
@@ -290,7 +290,7 @@ def test_units_do_not_matter(family, kw, euro):
 
 def test_an_answer_does_not_depend_on_its_batch_or_thread(monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
-    monkeypatch.setattr(response, "_SLOTS_PER_CALL", {"battery_dp": 100, "interior_point": 100})
+    monkeypatch.setattr(response, "_SLOTS_PER_CALL", {"battery_dp": 100, "any_blocks": 100})
     dice = Dice(1, horizon_of(12))
     agents = [dice.agent(family) for family in FAMILIES for _ in range(40)]
     quotes = [dice.quote(commitment=dice.pick(0, 1)) for _ in agents]

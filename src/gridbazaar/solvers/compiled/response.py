@@ -35,7 +35,7 @@ Job: TypeAlias = tuple["CompiledResponse", Quote]
 TermsOf: TypeAlias = Callable[[list[int]], Array]
 """Gives the `terms` of the agents at some places, as `layout` describes them."""
 
-_SLOTS_PER_CALL = {"battery_dp": 12_000, "interior_point": 1200}
+_SLOTS_PER_CALL = {"battery_dp": 12_000, "any_blocks": 1200}
 """By method, over all agents: a few milliseconds of work, which is worth handing to a thread."""
 _MOST_THREADS = 8
 # A battery that burns less than this share of its capacity in a slot has no direction to choose.
@@ -60,7 +60,7 @@ class CompiledResponse:
         linked = [block.kind for block in blocks if block.kind != PLAIN]
         # Adding curves takes one store at most, and it must be free not to charge.
         one_store = linked == [CHARGE, DISCHARGE, STORED] and not self.series[-3, LOWER].any()
-        self.method = "battery_dp" if one_store or not linked else "interior_point"
+        self.method = "battery_dp" if one_store or not linked else "any_blocks"
         self.values: Array = self.series[:, LOWER]
         self.duals: Array | None = None
         self.pack: Pack | None = None
@@ -137,7 +137,7 @@ class Pack:
         self._series = np.concatenate([response.series for response in responses])
         self._traits = np.concatenate([response.traits for response in responses])
         self._values = np.concatenate([response.values for response in responses])
-        keeps = responses[0].method == "interior_point"
+        keeps = responses[0].method == "any_blocks"
         self._duals = np.full((len(self._values), keeps * self._values.shape[1]), np.nan)
         self._edges = np.cumsum([0, *(len(one.traits) for one in responses)], dtype=np.intp)
         for response, (start, end) in zip(responses, pairwise(self._edges.tolist()), strict=True):

@@ -5,7 +5,7 @@ and then one for each store. An appliance's total follows the last slot that cou
 cannot move is no variable, and goes to the right-hand side.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,64 +34,11 @@ from gridbazaar.solvers.compiled.layout import (
     UPPER,
 )
 
+Place: TypeAlias = np.uintp
 Places = NDArray[np.uint32]
 """Unsigned, which spares every look-up a test for counting from the end."""
 
-_LOST = 1e-15
-
-
-class Skyline(NamedTuple):
-    first: Places
-    """Each row's first column."""
-    origin: Places
-    """The entry in row `i` and column `j` is `entries[origin[i] + j]`."""
-    entries: Array
-
-
-@allocating
-def empty_skyline(first: Places) -> Skyline:
-    origin, used = np.empty(len(first), np.uint32), 0
-    for row in range(len(first)):
-        origin[row] = used - first[row]
-        used += row - first[row] + 1
-    return Skyline(first, origin, np.empty(used))
-
-
-@kernel
-def factorise(matrix: Skyline) -> None:
-    """In place, with the inverse of D on the diagonal. A row that depends on others is dropped."""
-    first, origin, entries = matrix
-    for row in range(len(first)):
-        here = origin[row]
-        for column in range(first[row] + 1, row):
-            total, there = 0.0, origin[column]
-            for k in range(max(first[row], first[column]), np.uint32(column)):
-                total += entries[here + k] * entries[there + k]
-            entries[here + column] -= total
-        pivot = whole = entries[here + row]
-        for k in range(first[row], np.uint32(row)):
-            scaled = entries[here + k] * entries[origin[k] + k]
-            pivot -= scaled * entries[here + k]
-            entries[here + k] = scaled
-        entries[here + row] = 1 / pivot if pivot > _LOST * whole else 0.0
-
-
-@kernel
-def substitute(factors: Skyline, vector: Array) -> None:
-    """Replace a right-hand side by the solution."""
-    first, origin, entries = factors
-    for row in range(len(first)):
-        total, here = vector[row], origin[row]
-        for k in range(first[row], np.uint32(row)):
-            total -= entries[here + k] * vector[k]
-        vector[row] = total
-    for row in range(len(first)):
-        vector[row] *= entries[origin[row] + row]
-    for row in range(len(first) - 1, 0, -1):
-        known, here = vector[row], origin[row]
-        for k in range(first[row], np.uint32(row)):
-            vector[k] -= entries[here + k] * known
-
+_ONE = np.uintp(1)
 
 LEAST, MOST, SLOPE, CURVATURE, LEVEL, BEND = range(6)
 
@@ -109,6 +56,12 @@ class Program(NamedTuple):
     totals: Array
     sizes: Indices
     """How many variables and entries there are so far."""
+
+
+@kernel
+def benefit_at(variables: Array, column: int, value: float) -> float:
+    bend = variables[BEND, column]
+    return float(np.exp(variables[LEVEL, column] - bend * np.log(value))) if bend else 0.0
 
 
 @allocating
@@ -138,40 +91,57 @@ def assemble(series: Array, traits: Array, terms: Array) -> tuple[Program, float
 
 @kernel
 def read_answer(series: Array, traits: Array, solution: Array, values: Array, net: Array) -> None:
-    column = 0
+    column = np.uintp(0)
     net[:] = 0.0
     for block in range(len(series)):
-        kind, length = traits[block, KIND], _run_length(series, traits, block)
         for slot in range(len(net)):
             value, upper = series[block, LOWER, slot], series[block, UPPER, slot]
             if value < upper:
                 value = min(max(solution[column], value), upper)
-                column += 1
+                column += _ONE
             values[block, slot] = value
-            for later in range(min(length, len(net) - slot)):
-                net[slot + later] += value * series[block, SHAPE, later]
-            if kind != RUN and kind != LIMIT and kind != STORED:
-                net[slot] += -value if kind == DISCHARGE else value
+        for later in range(_run_length(series, traits, block)):
+            share, ahead = series[block, SHAPE, later], net[later:]
+            for slot in range(len(ahead)):
+                ahead[slot] += values[block, slot] * share
+        kind = traits[block, KIND]
+        if kind != RUN and kind != LIMIT and kind != STORED:
+            sign = -1.0 if kind == DISCHARGE else 1.0
+            for slot in range(len(net)):
+                net[slot] += sign * values[block, slot]
 
 
-@kernel
-def recall_answer(series: Array, values: Array, solution: Array) -> int:
-    """Put the blocks' values back into their variables, and say how many those are."""
-    column = 0
+@allocating
+def recall_answer(program: Program, series: Array, values: Array, solution: Array) -> None:
+    """Put the blocks' values back into a `solution` of zeros, and let the meter balance them."""
+    variables, columns, rows, entries, totals, sizes = program
+    column = np.uintp(0)
     for block in range(len(series)):
         for slot in range(series.shape[2]):
             if series[block, LOWER, slot] < series[block, UPPER, slot]:
                 solution[column] = values[block, slot]
-                column += 1
-    return column
+                column += _ONE
+    # Each of the meter's variables has one entry, and they are the last.
+    meter, excess = sizes[1] - sizes[0] + np.intp(column), np.empty(len(totals))
+    for row in range(len(totals)):
+        excess[row] = -totals[row]
+    for k in range(meter):
+        excess[rows[k]] += entries[k] * solution[columns[k]]
+    # The tariff's steps fill outwards from the anchor: first upwards, and then downwards.
+    for k in range(meter, sizes[1]):
+        solution[columns[k]] = min(max(excess[rows[k]], 0.0), variables[MOST, columns[k]])
+        excess[rows[k]] -= solution[columns[k]]
+    for k in range(sizes[1] - 1, meter - 1, -1):
+        taken = max(min(excess[rows[k]], 0.0), variables[LEAST, columns[k]])
+        solution[columns[k]] += taken
+        excess[rows[k]] -= taken
 
 
 @allocating
-def _number_rows(series: Array, traits: Array, per_slot: int) -> tuple[Indices, Indices, int]:
-    """Each slot's first row; by block and slot, the row of the total that it counts in or −1."""
+def _number_rows(series: Array, traits: Array, per_slot: int) -> tuple[Places, Places, int]:
+    """Each slot's first row; by block and slot, the row of the total that it counts in or 0."""
     blocks, _, slots = series.shape
-    slot_row, total_row = np.empty(slots, np.intp), np.empty((blocks, slots), np.intp)
-    total_row[:] = -1
+    slot_row, total_row = np.empty(slots, np.uint32), np.zeros((blocks, slots), np.uint32)
     rows = 0
     for slot in range(slots):
         slot_row[slot] = rows
@@ -179,7 +149,7 @@ def _number_rows(series: Array, traits: Array, per_slot: int) -> tuple[Indices, 
         for block in range(blocks):
             if TASK <= traits[block, KIND] <= RUN and series[block + 1, SHAPE, slot] > 0:
                 within = slot
-                while within >= 0 and total_row[block, within] < 0:
+                while within >= 0 and not total_row[block, within]:
                     total_row[block, within], within = rows, within - 1
                 rows += 1
     return slot_row, total_row, rows
@@ -200,64 +170,75 @@ def _add_block(
     series: Array,
     traits: Array,
     block: int,
-    slot_row: Indices,
-    total_row: Indices,
+    slot_row: Places,
+    total_row: Places,
     battery: int,
 ) -> None:
-    variables, columns, rows, entries, totals, sizes = program
+    variables, totals, sizes = program.variables, program.totals, program.sizes
     kind, factor, amount = traits[block, KIND], traits[block, FACTOR], traits[block, AMOUNT]
     slots, length = len(slot_row), _run_length(series, traits, block)
-    column, used, behind = sizes[0], sizes[1], int(traits[block, BEHIND])
+    behind, store = np.uint32(traits[block, BEHIND]), np.uint32(battery)
+    sign = -1.0 if kind == DISCHARGE else 1.0
+    column, used, nominal, level = np.uintp(sizes[0]), np.uintp(sizes[1]), np.nan, 0.0
     for slot in range(slots):
         lower, upper = series[block, LOWER, slot], series[block, UPPER, slot]
-        shape, here, end = series[block, SHAPE, slot], slot_row[slot], used + 1
-        rows[used], entries[used] = here + behind, -1.0 if kind == DISCHARGE else 1.0
-        for later in range(min(length, slots - slot)):
-            end = used + later + 1
-            rows[end - 1] = slot_row[slot + later] + behind
-            entries[end - 1] = series[block, SHAPE, later]
-        if total_row[slot] >= 0:
-            totals[total_row[slot]] += series[block + 1, SHAPE, slot]
-            rows[end], entries[end] = total_row[slot], 1.0
-            end += 1 if lower < upper else 0
-        elif kind == LIMIT:
-            rows[end], entries[end], end = here + int(factor), -1.0, end + 1
-        elif kind == STORED:
-            rows[used], entries[used] = here + battery, -1.0
-            totals[here + battery] += shape - (factor * amount if slot == 0 else 0.0)
+        shape, here = series[block, SHAPE, slot], slot_row[slot]
+        own = column, lower < upper, lower
+        if kind == STORED:
+            totals[here + store] += shape - (factor * amount if slot == 0 else 0.0)
+            used = _enter(program, own, used, here + store, -1.0)
             if slot + 1 < slots:
-                rows[end], entries[end], end = slot_row[slot + 1] + battery, factor, end + 1
-        elif kind >= CHARGE:
-            rows[end], entries[end], end = here + battery, shape * entries[used], end + 1
-        for place in range(used, end):
-            columns[place] = column
-            totals[rows[place]] -= 0.0 if lower < upper else entries[place] * lower
+                used = _enter(program, own, used, slot_row[slot + 1] + store, factor)
+        elif kind == RUN:
+            for later in range(min(length, slots - slot)):
+                row = slot_row[np.uintp(slot + later)] + behind
+                used = _enter(program, own, used, row, series[block, SHAPE, later])
+        else:
+            used = _enter(program, own, used, here + behind, sign)
+        if total_row[slot]:
+            totals[total_row[slot]] += series[block + 1, SHAPE, slot]
+            if lower < upper:
+                used = _enter(program, own, used, np.uintp(total_row[slot]), 1.0)
+        elif kind == LIMIT:
+            used = _enter(program, own, used, here + np.uint32(factor), -1.0)
+        elif CHARGE <= kind <= DISCHARGE:
+            used = _enter(program, own, used, here + store, sign * shape)
         if lower < upper:
             curvature = 2 * shape if kind == PLAIN else 0.0
             _describe(variables, column, lower, upper, series[block, LINEAR, slot], curvature)
-            _bend(variables, column, traits, block, shape)
-            column, used = column + 1, end
+            if kind == COMFORT:
+                if shape != nominal:
+                    nominal, level = shape, np.log(amount) + (1 - factor) * np.log(shape)
+                variables[BEND, column], variables[LEVEL, column] = 1 - factor, level
+            column += _ONE
     sizes[0], sizes[1] = column, used
 
 
 @kernel
-def _bend(variables: Array, column: int, traits: Array, block: int, nominal: float) -> None:
-    if traits[block, KIND] == COMFORT:
-        bend = variables[BEND, column] = 1 - traits[block, FACTOR]
-        variables[LEVEL, column] = np.log(traits[block, AMOUNT]) + bend * np.log(nominal)
+def _enter(
+    program: Program, variable: tuple[Place, bool, float], used: Place, row: Place, entry: float
+) -> Place:
+    """`variable` is a column, whether it can move, and its value if not. Returns the next place."""
+    column, moves, value = variable
+    if not moves:
+        program.totals[row] -= entry * value
+        return used
+    program.column[used], program.row[used], program.entry[used] = column, row, entry
+    return used + _ONE
 
 
 @allocating
-def _add_meter(program: Program, terms: Array, slot_row: Indices) -> float:
+def _add_meter(program: Program, terms: Array, slot_row: Places) -> float:
     """A variable for each step of the tariff, measured from its point nearest to the anchor."""
     variables, columns, rows, entries, totals, sizes = program
-    column, used = sizes[0], sizes[1]
+    column, used = np.uintp(sizes[0]), np.uintp(sizes[1])
     least, most = _reach(program)
     size = 0.0
     for row in slot_row:
         size = max(size, -least[row], most[row])
     size = size if size > 0 else 1.0
-    for slot, row in enumerate(slot_row):
+    for slot in range(len(slot_row)):
+        row = slot_row[slot]
         anchor, stiffness = terms[ANCHOR, slot], terms[STIFFNESS, slot]
         # The devices' own limits bound the meter. A second bound in the same place would stall.
         power, top = least[row] - size / 16, most[row] + size / 16
@@ -271,7 +252,7 @@ def _add_meter(program: Program, terms: Array, slot_row: Indices) -> float:
             slope = price + stiffness * (nearest - anchor)
             _describe(variables, column, power - nearest, end - nearest, slope, stiffness)
             columns[used], rows[used], entries[used] = column, row, -1.0
-            column, used, power = column + 1, used + 1, end
+            column, used, power = column + _ONE, used + _ONE, end
     sizes[0], sizes[1] = column, used
     return size
 
@@ -293,7 +274,7 @@ def _reach(program: Program) -> tuple[Array, Array]:
 
 @kernel
 def _describe(
-    variables: Array, column: int, least: float, most: float, slope: float, curvature: float
+    variables: Array, column: Place, least: float, most: float, slope: float, curvature: float
 ) -> None:
     variables[LEAST, column], variables[MOST, column] = least, most
     variables[SLOPE, column], variables[CURVATURE, column] = slope, curvature
