@@ -1,12 +1,14 @@
 """The participants of one process. Every mode delivers their messages through a host."""
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridbazaar.agents.participant import History, Participant, book_together
-from gridbazaar.arrays import Array
+from gridbazaar.arrays import Array, Indices, Mask
 from gridbazaar.errors import GridbazaarError
 from gridbazaar.horizon import Horizon
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
@@ -15,7 +17,20 @@ from gridbazaar.protocols.messages import Bill, Close, Fault, FromAgent, FromOpe
 from gridbazaar.scenario.market_reader import load_mechanism
 from gridbazaar.schema.scenario import AgentSpec, Setting
 from gridbazaar.solvers.agent_problem import solve_together
-from gridbazaar.solvers.compiled.response import CompiledResponse, respond_to, warm_up
+from gridbazaar.solvers.compiled.response import Batch, warm_up
+
+
+class _Roster(NamedTuple):
+    """The agents of a sheet that a row of power may do for. Most rounds ask the same ones again."""
+
+    question: tuple[object, ...]
+    """Everything in the sheet that decides who they are and what problems they have."""
+    places: Indices
+    participants: list[Participant]
+    committed: Mask
+    batch: Batch
+    left: list[int]
+    """The other places."""
 
 
 class Host:
@@ -28,6 +43,7 @@ class Host:
         }
         self._setting, self._folder = setting, folder
         self._today: tuple[int, Horizon] | None = None
+        self._roster: _Roster | None = None
         if not all(participant.optimises for participant in self.participants.values()):
             warm_up()  # Now, and not while a strategy's deadline runs.
 
@@ -40,48 +56,56 @@ class Host:
         """What each strategy that saves its state gave after its latest day."""
         return {name: saved for name, p in self.participants.items() if (saved := p.saved_state)}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The copies of the participants have problems of their own."""
+        return vars(self) | {"_roster": None}
+
     def add(self, spec: AgentSpec) -> Participant:
         participant = Participant(spec, self._setting, self.mechanism, self._folder)
         if not participant.optimises:
             warm_up()
-        self.participants[spec.name] = participant
+        self.participants[spec.name], self._roster = participant, None
         return participant
 
     def handle(self, messages: Sequence[FromOperator]) -> Sequence[FromAgent]:
         """Answer each message except Close. An agent that raises an error answers with a Fault."""
         if isinstance(messages, QuoteSheet):
             return self._answer_sheet(messages)
+        if messages:
+            self._roster = None
         if bills := [message for message in messages if isinstance(message, Bill)]:
             book_together([(self.participants[bill.agent], bill) for bill in bills])
         return self._answer_each(messages)
 
     def _answer_sheet(self, sheet: QuoteSheet) -> Sequence[FromAgent]:
         """The same answers, with no message made for an agent that compiled code alone solves."""
-        ready = self._compiled_for(sheet)
-        if not ready:
+        roster = self._roster = self._roster_for(sheet)
+        if roster is None:
             return self._answer_each(sheet)
-        places, participants, responses = zip(*ready, strict=True)
-        at = np.array(places)
-        steps = [len(sheet.levies[place].surcharges) for place in places]
-        net, solved = respond_to(responses, steps, lambda some: sheet.terms(at[some]))
+        places, participants = roster.places, roster.participants
+        net, solved = roster.batch.solve(lambda some: sheet.terms(places[some]))
+        done = solved
+        if roster.committed.any():
+            done = solved & (roster.batch.are_whole() | ~roster.committed)
         others, again = [], []
-        for row, (one, power, found) in enumerate(
-            zip(participants, net, solved.tolist(), strict=True)
-        ):
-            if found and one.problem.accept_compiled():
-                one.has_bid(power)
-                continue
-            solved[row], quote = False, sheet.quote(places[row])
-            if answer := _concluded(one, quote, power if found else None):
+        for row in np.flatnonzero(~done).tolist():
+            self._roster, quote = None, sheet.quote(places.item(row))
+            if answer := _concluded(participants[row], quote, net[row] if solved[row] else None):
                 others.append(answer)
             else:
                 again.append(quote)
-        left = np.setdiff1d(np.arange(len(sheet)), at, assume_unique=True)
-        others += self._answer_each([*again, *map(sheet.quote, left.tolist())])
-        return BidSheet(sheet, at[solved], net[solved], others)
+        for participant, power in compress(zip(participants, net, strict=True), done.tolist()):
+            participant.problem.accept_compiled()
+            participant.has_bid(power)
+        others += self._answer_each([*again, *map(sheet.quote, roster.left)])
+        return BidSheet(sheet, places[done], net[done], others)
 
-    def _compiled_for(self, sheet: QuoteSheet) -> list[tuple[int, Participant, CompiledResponse]]:
-        """The agents that a row of power may do for, each with its place and its compiled form."""
+    def _roster_for(self, sheet: QuoteSheet) -> _Roster | None:
+        steps = [len(levy.surcharges) for levy in sheet.levies] if sheet.has_levies else None
+        who = sheet.names, sheet.plain.tobytes()
+        question = sheet.run, sheet.day, sheet.outlook, who, sheet.commitments, steps
+        if self._roster and self._roster.question == question:
+            return self._roster
         ready, horizon = [], self.horizon(sheet.day)
         for place in sheet.plain_places():
             participant = self.participants[sheet.names[place]]
@@ -94,7 +118,13 @@ class Host:
                 continue
             if compiled:
                 ready.append((place, participant, compiled))
-        return ready
+        if not ready:
+            return None
+        places, participants, responses = map(list, zip(*ready, strict=True))
+        batch = Batch(responses, [steps[place] if steps else 0 for place in places])
+        committed = np.array(sheet.commitments)[places] != 0
+        left = sorted(set(range(len(sheet))).difference(places))
+        return _Roster(question, np.array(places), participants, committed, batch, left)
 
     def _answer_each(self, messages: Sequence[FromOperator]) -> list[FromAgent]:
         answers: list[FromAgent] = []

@@ -85,11 +85,9 @@ class AgentProblem:
             self._compiled = CompiledResponse(self._devices, self.horizon)
         return self._compiled
 
-    def accept_compiled(self) -> bool:
-        """Take the compiled form's latest answer, and say whether it leaves no choice to make."""
-        assert self._compiled
+    def accept_compiled(self) -> None:
+        """Take the compiled form's latest answer."""
         self._answered = self._compiled
-        return not self._commitment or self._compiled.is_whole()
 
     def conclude(self, quote: Quote, power: Array | None) -> Amounts | None:
         """The answer, given the compiled one if any. None if new choices call for another solve."""
@@ -116,7 +114,8 @@ class AgentProblem:
                 self._use(self._relaxed)
                 return None
         else:
-            amounts, whole = {ENERGY: power}, self.accept_compiled()
+            self.accept_compiled()
+            amounts, whole = {ENERGY: power}, not self._commitment or self._compiled.is_whole()
         if whole:
             return amounts
         price = marginal_price(quote, amounts[ENERGY])

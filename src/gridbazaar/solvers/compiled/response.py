@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gridbazaar.arrays import Array, Mask
+from gridbazaar.arrays import Array, Indices, Mask
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.shared_limits import limits_among, limits_of
 from gridbazaar.horizon import Horizon
@@ -32,11 +32,13 @@ from gridbazaar.solvers.compiled.layout import (
 from gridbazaar.solvers.kernel_cache import tolerate_damage
 
 Job: TypeAlias = tuple["CompiledResponse", Quote]
-TermsOf: TypeAlias = Callable[[list[int]], Array]
+TermsOf: TypeAlias = Callable[[Indices], Array]
 """Gives the `terms` of the agents at some places, as `layout` describes them."""
 
-_SLOTS_PER_CALL = {"battery_dp": 12_000, "any_blocks": 1200}
-"""By method, over all agents: a few milliseconds of work, which is worth handing to a thread."""
+_SLOTS_PER_CALL = {"battery_dp": 2000, "any_blocks": 800}
+"""By method, over all agents: half a millisecond of work, the least that is worth a thread."""
+_LONGEST_CALL = 8
+"""As a multiple of that. Longer calls would leave one thread waiting for another."""
 _MOST_THREADS = 8
 # A battery that burns less than this share of its capacity in a slot has no direction to choose.
 _IDLE = 1e-8
@@ -66,12 +68,13 @@ class CompiledResponse:
         self.pack: Pack | None = None
         rigid = not linked and np.array_equal(self.series[:, LOWER], self.series[:, UPPER])
         self.only_answer: Array | None = self.values.sum(axis=0) if rigid else None
-        self._undecided = any(device.lumpy and device.decided is None for device in devices)
-        self._batteries = [
+        self.undecided = any(device.lumpy and device.decided is None for device in devices)
+        self.batteries = [
             (at, _IDLE * self.series[at + 2, UPPER].max() / abs(self.series[at + 1, SHAPE]).max())
             for at, block in enumerate(blocks)
             if block.kind == CHARGE and self.series[at + 1, LOWER : UPPER + 1].any()
         ]
+        """For each store that flows both ways: its first block, and a flow that counts as none."""
 
     @staticmethod
     def covers(devices: Sequence[Device], horizon: Horizon) -> bool:
@@ -81,9 +84,8 @@ class CompiledResponse:
 
     def is_whole(self) -> bool:
         """Whether the last answer surely leaves no device a choice to make. It is quick to ask."""
-        return not self._undecided and all(
-            np.minimum(self.values[charge], abs(self.values[charge + 1])).max() <= idle
-            for charge, idle in self._batteries
+        return not self.undecided and all(
+            _both_ways(self.values, charge) <= idle for charge, idle in self.batteries
         )
 
     def plans(self) -> list[Plan]:
@@ -93,6 +95,11 @@ class CompiledResponse:
             TRANSLATIONS[type(device)].plan(device, self.horizon, values[span])
             for device, span in zip(self._devices, self._spans, strict=True)
         ]
+
+
+def _both_ways(values: Array, charge: int | Indices) -> Array:
+    """The most that the store at each block `charge` takes in and gives out in the same slot."""
+    return np.asarray(np.minimum(values[charge], abs(values[charge + 1])).max(axis=-1))
 
 
 def _are_nested(devices: Sequence[Device]) -> bool:
@@ -146,6 +153,11 @@ class Pack:
                 self._duals[start:end] = response.duals
             response.duals, response.pack = self._duals[start:end] if keeps else None, self
         self._views = [response.values for response in responses]
+        self._decided = np.array([not response.undecided for response in responses])
+        stores = [(agent, *one) for agent, own in enumerate(responses) for one in own.batteries]
+        owners, charges, self._idle = np.reshape(stores, (-1, 3)).T
+        self._owners = owners.astype(np.intp)
+        self._charges = self._edges[self._owners] + charges.astype(np.intp)
 
     @classmethod
     def of(cls, responses: Sequence[CompiledResponse]) -> "Pack":
@@ -162,6 +174,68 @@ class Pack:
         self._method(*problems, self._values, self._duals, net, solved)
         return net, solved & np.isfinite(net).all(axis=1)
 
+    def are_whole(self) -> Mask:
+        whole = self._decided.copy()
+        whole[self._owners[_both_ways(self._values, self._charges) > self._idle]] = False
+        return whole
+
+
+class Batch:
+    """Agents with equally many slots, who are solved together round after round.
+
+    An answer does not depend on the other agents, to the last bit. The batch is of no more use once
+    one of its agents has been solved in another.
+    """
+
+    def __init__(self, responses: Sequence[CompiledResponse], surcharges: Sequence[int]) -> None:
+        """`surcharges` says how many each agent is quoted."""
+        self._shape = len(responses), responses[0].horizon.slots
+        alike: dict[tuple[str, int], list[int]] = defaultdict(list)
+        self._rigid: list[int] = []
+        for place, (response, steps) in enumerate(zip(responses, surcharges, strict=True)):
+            moves = response.only_answer is None
+            (alike[response.method, steps] if moves else self._rigid).append(place)
+        self._only_answers = np.array([responses[at].only_answer for at in self._rigid])
+        self._rigid_whole = [responses[at].is_whole() for at in self._rigid]
+        threads = min(_threads(), _MOST_THREADS)
+        self._packs: list[tuple[Pack, Indices]] = []
+        for (method, _), places in alike.items():
+            most = len(places) * self._shape[1] // _SLOTS_PER_CALL[method]
+            calls = min(most, threads * math.ceil(most / _LONGEST_CALL / threads), len(places))
+            for some in np.array_split(places, calls) if calls > 1 else [np.array(places)]:
+                self._packs.append((Pack.of([responses[at] for at in some.tolist()]), some))
+        self._helpers = min(threads - 1, len(self._packs) - len(alike))
+
+    def solve(self, terms_of: TermsOf) -> tuple[Array, Mask]:
+        """A row of net power for each agent, and whether it was found to full accuracy."""
+        net, solved = np.empty(self._shape), np.ones(self._shape[0], np.bool_)
+        if self._rigid:
+            net[self._rigid] = self._only_answers
+        waiting = iter(self._packs)
+
+        def work() -> None:
+            for pack, places in waiting:
+                net[places], solved[places] = pack.solve(terms_of(places))
+
+        if self._helpers <= 0:
+            work()
+            return net, solved
+        # The threads end with the call, so a process may fork at any time between rounds.
+        with ThreadPoolExecutor(self._helpers) as pool:
+            helping = [pool.submit(work) for _ in range(self._helpers)]
+            work()
+        for helper in helping:
+            helper.result()
+        return net, solved
+
+    def are_whole(self) -> Mask:
+        """What `is_whole` says of each agent."""
+        whole = np.empty(self._shape[0], np.bool_)
+        whole[self._rigid] = self._rigid_whole
+        for pack, places in self._packs:
+            whole[places] = pack.are_whole()
+        return whole
+
 
 def respond(jobs: Sequence[Job]) -> list[Array | None]:
     """Each agent's best net power, or None where it was not found to full accuracy."""
@@ -172,44 +246,10 @@ def respond(jobs: Sequence[Job]) -> list[Array | None]:
     for slots, places in by_slots.items():
         responses, quotes = zip(*(jobs[at] for at in places), strict=True)
         steps = [len(quote.surcharges) for quote in quotes]
-        net, solved = respond_to(responses, steps, partial(_terms, quotes, slots))
+        net, solved = Batch(responses, steps).solve(partial(_terms, quotes, slots))
         for place, power, good in zip(places, net, solved.tolist(), strict=True):
             answers[place] = power if good else None
     return answers
-
-
-def respond_to(
-    responses: Sequence[CompiledResponse], surcharges: Sequence[int], terms_of: TermsOf
-) -> tuple[Array, Mask]:
-    """A row of net power for each agent, and whether it was found to full accuracy.
-
-    The agents have equally many slots, and `surcharges` says how many each is quoted. An answer
-    does not depend on the other agents, to the last bit.
-    """
-    slots = responses[0].horizon.slots
-    net, solved = np.empty((len(responses), slots)), np.ones(len(responses), np.bool_)
-    alike: dict[tuple[str, int], list[int]] = defaultdict(list)
-    for place, (response, steps) in enumerate(zip(responses, surcharges, strict=True)):
-        if response.only_answer is None:
-            alike[response.method, steps].append(place)
-        else:
-            net[place] = response.only_answer
-    batches = []
-    for (method, _), places in alike.items():
-        size = math.ceil(_SLOTS_PER_CALL[method] / slots)
-        batches += [places[at : at + size] for at in range(0, len(places), size)]
-    packs = [Pack.of([responses[at] for at in places]) for places in batches]
-
-    def work(pack: Pack, places: list[int]) -> None:
-        net[places], solved[places] = pack.solve(terms_of(places))
-
-    if len(batches) > len(alike) and (threads := min(_threads(), len(batches), _MOST_THREADS)) > 1:
-        # The threads end with the call, so a process may fork at any time between rounds.
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(work, packs, batches))
-    else:
-        list(map(work, packs, batches))
-    return net, solved
 
 
 def warm_up() -> None:
@@ -228,10 +268,10 @@ def _compiled(method: str) -> Callable[..., None]:
     return solve_batch
 
 
-def _terms(quotes: Sequence[Quote], slots: int, places: list[int]) -> Array:
+def _terms(quotes: Sequence[Quote], slots: int, places: Indices) -> Array:
     """Some quotes as one array. One that has not a number for every slot is all NaN."""
     rows: list[Array] = []
-    for quote in (quotes[at] for at in places):
+    for quote in (quotes[at] for at in places.tolist()):
         rows += quote.price, quote.anchor, quote.stiffness
         for surcharge in quote.surcharges:
             rows += surcharge.threshold, surcharge.rate
@@ -241,7 +281,7 @@ def _terms(quotes: Sequence[Quote], slots: int, places: list[int]) -> Array:
     except (TypeError, ValueError):
         if len(places) == 1:
             return np.full(shape, np.nan)
-        return np.concatenate([_terms(quotes, slots, [at]) for at in places])
+        return np.concatenate([_terms(quotes, slots, one) for one in places[:, None]])
 
 
 def cores() -> int:
