@@ -142,7 +142,7 @@ def _measure_rows(program: Program, state: State) -> tuple[float, float]:
 
 @kernel
 def _advance(variables: Array, state: State, slack: float) -> tuple[float, bool]:
-    """Go as far as the bounds allow. Returns that share of the step, and whether any is now held."""
+    """Go as far as the bounds allow. Returns that share of the step, and whether it held any."""
     value, held, move = state.value, state.held, state.move
     length, blocked = 1.0, False
     for i in range(len(value)):

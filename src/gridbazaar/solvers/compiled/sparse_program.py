@@ -85,7 +85,10 @@ def assemble(series: Array, traits: Array, terms: Array) -> tuple[Program, float
     battery = limits
     for block in range(blocks):
         battery += traits[block, KIND] == CHARGE
+        first = program.sizes[0]
         _add_block(program, series, traits, block, slot_row, total_row[block], battery)
+        if traits[block, KIND] == COMFORT:
+            _bend(program.variables, first, series[block], traits[block])
     return program, _add_meter(program, terms, slot_row)
 
 
@@ -179,26 +182,25 @@ def _add_block(
     slots, length = len(slot_row), _run_length(series, traits, block)
     behind, store = np.uint32(traits[block, BEHIND]), np.uint32(battery)
     sign = -1.0 if kind == DISCHARGE else 1.0
-    column, used, nominal, level = np.uintp(sizes[0]), np.uintp(sizes[1]), np.nan, 0.0
+    column, used = np.uintp(sizes[0]), np.uintp(sizes[1])
     for slot in range(slots):
         lower, upper = series[block, LOWER, slot], series[block, UPPER, slot]
         shape, here = series[block, SHAPE, slot], slot_row[slot]
         own = column, lower < upper, lower
+        for later in range(min(length, slots - slot)):
+            row = slot_row[np.uintp(slot + later)] + behind
+            used = _enter(program, own, used, row, series[block, SHAPE, later])
         if kind == STORED:
             totals[here + store] += shape - (factor * amount if slot == 0 else 0.0)
             used = _enter(program, own, used, here + store, -1.0)
             if slot + 1 < slots:
                 used = _enter(program, own, used, slot_row[slot + 1] + store, factor)
-        elif kind == RUN:
-            for later in range(min(length, slots - slot)):
-                row = slot_row[np.uintp(slot + later)] + behind
-                used = _enter(program, own, used, row, series[block, SHAPE, later])
-        else:
+        elif kind != RUN:
             used = _enter(program, own, used, here + behind, sign)
         if total_row[slot]:
             totals[total_row[slot]] += series[block + 1, SHAPE, slot]
-            if lower < upper:
-                used = _enter(program, own, used, np.uintp(total_row[slot]), 1.0)
+            # A total counts only the values that are free to move.
+            used = _enter(program, (column, own[1], 0.0), used, np.uintp(total_row[slot]), 1.0)
         elif kind == LIMIT:
             used = _enter(program, own, used, here + np.uint32(factor), -1.0)
         elif CHARGE <= kind <= DISCHARGE:
@@ -206,12 +208,21 @@ def _add_block(
         if lower < upper:
             curvature = 2 * shape if kind == PLAIN else 0.0
             _describe(variables, column, lower, upper, series[block, LINEAR, slot], curvature)
-            if kind == COMFORT:
-                if shape != nominal:
-                    nominal, level = shape, np.log(amount) + (1 - factor) * np.log(shape)
-                variables[BEND, column], variables[LEVEL, column] = 1 - factor, level
             column += _ONE
     sizes[0], sizes[1] = column, used
+
+
+@kernel
+def _bend(variables: Array, column: int, own: Array, traits: Array) -> None:
+    """Give a COMFORT block's variables, from `column` on, their marginal benefit."""
+    bend, nominal, level = 1 - traits[FACTOR], np.nan, 0.0
+    for slot in range(own.shape[1]):
+        if own[LOWER, slot] < own[UPPER, slot]:
+            if own[SHAPE, slot] != nominal:
+                nominal = own[SHAPE, slot]
+                level = np.log(traits[AMOUNT]) + bend * np.log(nominal)
+            variables[BEND, column], variables[LEVEL, column] = bend, level
+            column += 1
 
 
 @kernel
