@@ -23,8 +23,9 @@ from gridbazaar.solvers.compiled.curves import (
     share_of,
     spare_curve,
     split,
+    trim,
 )
-from gridbazaar.solvers.compiled.jit import entry_point, kernel
+from gridbazaar.solvers.compiled.jit import entry_point, inlined, kernel
 from gridbazaar.solvers.compiled.layout import (
     AMOUNT,
     CHARGE,
@@ -91,30 +92,34 @@ def _slot_by_slot(
 def _forward(
     points: Array, sums: Indices, series: Array, battery: Array, terms: Array, per_slot: int
 ) -> bool:
-    """Leaves in `sums[slot, -2]` the curve of the inflow, and in `[-1]` that of the energy."""
+    """Leaves in `sums[slot, -2]` the curve of the inflow, and in `[-1]` that of the energy.
+
+    Each energy but the last is what is left of it in the next slot, after leakage and drain.
+    """
     kept = battery[2, FACTOR]
     out = put(points, _TOP, 0.0, battery[2, AMOUNT], 0.0)
     held = _TOP, out
     for slot in range(series.shape[2]):
-        if out + 2 * (held[1] - held[0] + per_slot) > len(points):
+        if out + held[1] - held[0] + 2 * per_slot > len(points):
             return False
         if kept != 1 or series[-1, SHAPE, slot]:
-            for row in range(held[0], held[1]):
-                points[row, AT] /= kept
-                points[row, QUANTITY] = kept * points[row, QUANTITY] - series[-1, SHAPE, slot]
+            growth, drain = 1 / kept, series[-1, SHAPE, slot]
+            for row in range(np.uintp(held[0]), np.uintp(held[1])):
+                points[row, AT] *= growth
+                points[row, QUANTITY] = kept * points[row, QUANTITY] - drain
         most_in, most_out = series[-3, UPPER, slot], series[-2, UPPER, slot]
         spare = spare_curve(points, sums, series, terms, slot, -most_out, most_in, out)
         inflow = spare[1], inflow_curve(points, spare, series, slot)
         energy = inflow[1], add(points, held, inflow, inflow[1])
         sums[slot, -2, 0], sums[slot, -2, 1] = inflow
-        sums[slot, -1, 0], sums[slot, -1, 1] = energy
         floor, capacity = series[-1, LOWER, slot], series[-1, UPPER, slot]
         most = min(capacity, points[energy[1] - 1, QUANTITY])
         least = max(floor, points[energy[0], QUANTITY])
         if not least <= most + _ROUNDING * capacity:
             return False
-        out = section(points, energy, min(least, most), most, energy[1])
-        held = energy[1], out
+        held = trim(points, energy, min(least, most), most)
+        sums[slot, -1, 0], sums[slot, -1, 1] = held
+        out = held[1]
     return True
 
 
@@ -124,19 +129,19 @@ def _backward(
 ) -> None:
     # Of equally cheap endings, the fullest wastes least.
     worth = 1e-300 - series[-1, LINEAR, -1]
-    energy = least_at(points, (sums[-1, -1, 0], sums[-1, -1, 1]), worth)
+    energy = left = least_at(points, (sums[-1, -1, 0], sums[-1, -1, 1]), worth)
     for slot in range(len(net) - 1, -1, -1):
         energy = min(max(energy, series[-1, LOWER, slot]), series[-1, UPPER, slot])
-        before = share_of(points, (sums[slot, -1, 0], sums[slot, -1, 1]), energy)
+        before = share_of(points, (sums[slot, -1, 0], sums[slot, -1, 1]), left)
         discharge = share_of(points, (sums[slot, -2, 0], sums[slot, -2, 1]), energy - before)
         charge = (energy - before + series[-2, SHAPE, slot] * discharge) / series[-3, SHAPE, slot]
         charge = min(max(charge, 0.0), series[-3, UPPER, slot])
         values[-3, slot], values[-2, slot], values[-1, slot] = charge, discharge, energy
         net[slot] = split(points, sums, series, slot, charge - discharge, values)
-        energy = (before + series[-1, SHAPE, slot]) / battery[2, FACTOR]
+        energy, left = (before + series[-1, SHAPE, slot]) / battery[2, FACTOR], before
 
 
-@kernel
+@inlined
 def inflow_curve(points: Array, spare: Curve, series: Array, slot: int) -> int:
     """The curve of what flows into the store, with the discharge as each point's share.
 
@@ -160,13 +165,14 @@ def inflow_curve(points: Array, spare: Curve, series: Array, slot: int) -> int:
     out = _charging(points, spare, max(turn, 0.0), most_in, 0.0, gain, drain, out)
     if out == first:
         return put(points, out, 0.0, 0.0, 0.0)
-    for row in range(first + 1, out):  # Rounding must not make the curve turn back.
-        points[row, AT] = max(points[row, AT], points[row - 1, AT])
-        points[row, QUANTITY] = max(points[row, QUANTITY], points[row - 1, QUANTITY])
+    price = quantity = -np.inf
+    for row in range(np.uintp(first), np.uintp(out)):  # Rounding must not make the curve turn back.
+        price = points[row, AT] = max(points[row, AT], price)
+        quantity = points[row, QUANTITY] = max(points[row, QUANTITY], quantity)
     return out
 
 
-@kernel
+@inlined
 def _charging(
     points: Array,
     spare: Curve,
@@ -185,7 +191,7 @@ def _charging(
     return end
 
 
-@kernel
+@inlined
 def _discharging(
     points: Array,
     spare: Curve,

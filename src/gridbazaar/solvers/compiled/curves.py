@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from gridbazaar.arrays import Array, Indices
-from gridbazaar.solvers.compiled.jit import kernel
+from gridbazaar.solvers.compiled.jit import inlined
 from gridbazaar.solvers.compiled.layout import (
     ANCHOR,
     LINEAR,
@@ -31,19 +31,19 @@ Curve: TypeAlias = tuple[int, int]
 AT, QUANTITY, SHARE = range(3)
 
 
-@kernel
+@inlined
 def put(points: Array, out: int, price: float, quantity: float, share: float) -> int:
     row = np.uintp(out)  # Unsigned, which spares a test for counting from the end.
     points[row, AT], points[row, QUANTITY], points[row, SHARE] = price, quantity, share
     return out + 1
 
 
-@kernel
+@inlined
 def add(points: Array, first: Curve, second: Curve, out: int) -> int:
     """It is quickest with the longer curve first."""
     i = first[0]
     for j in range(second[0], second[1] + 1):
-        behind, ahead = max(j - 1, second[0]), min(j, second[1] - 1)
+        behind, ahead = np.uintp(max(j - 1, second[0])), np.uintp(min(j, second[1] - 1))
         start, low = points[behind, AT], points[behind, QUANTITY]
         end, high = points[ahead, AT], points[ahead, QUANTITY]
         slope = (high - low) / (end - start) if start < end else 0.0
@@ -55,8 +55,8 @@ def add(points: Array, first: Curve, second: Curve, out: int) -> int:
             i += 1
         if j == second[1]:
             break
-        if i < first[1] and points[i, AT] == end:
-            share = points[i, QUANTITY]
+        if i < first[1] and points[np.uintp(i), AT] == end:
+            share = points[np.uintp(i), QUANTITY]
             i += 1
         else:
             share = _before(points, first, i, AT, end, QUANTITY)
@@ -64,7 +64,7 @@ def add(points: Array, first: Curve, second: Curve, out: int) -> int:
     return out
 
 
-@kernel
+@inlined
 def section(points: Array, curve: Curve, least: float, most: float, out: int) -> int:
     """The part of a curve between two quantities that it reaches."""
     row = curve[0]
@@ -79,7 +79,28 @@ def section(points: Array, curve: Curve, least: float, most: float, out: int) ->
     return put(points, out, _before(points, curve, row, QUANTITY, most, AT), most, 0.0)
 
 
-@kernel
+@inlined
+def trim(points: Array, curve: Curve, least: float, most: float) -> Curve:
+    """The same part as a `section`, but in place, and with its shares."""
+    low, high = curve
+    while low < high and points[np.uintp(low), QUANTITY] <= least:
+        low += 1
+    while high > low and points[np.uintp(high - 1), QUANTITY] >= most:
+        high -= 1
+    first = max(low - 1, curve[0])
+    price = _before(points, curve, low, QUANTITY, least, AT)
+    share = _before(points, curve, low, QUANTITY, least, SHARE)
+    end = first + 1
+    if least < most:
+        last_price = _before(points, curve, high, QUANTITY, most, AT)
+        end = put(
+            points, high, last_price, most, _before(points, curve, high, QUANTITY, most, SHARE)
+        )
+    put(points, first, price, least, share)
+    return first, end
+
+
+@inlined
 def share_of(points: Array, curve: Curve, quantity: float) -> float:
     row = curve[0]
     while row < curve[1] and points[np.uintp(row), QUANTITY] < quantity:
@@ -87,7 +108,7 @@ def share_of(points: Array, curve: Curve, quantity: float) -> float:
     return _before(points, curve, row, QUANTITY, quantity, SHARE)
 
 
-@kernel
+@inlined
 def least_at(points: Array, curve: Curve, price: float) -> float:
     """The least quantity that is supplied at a price."""
     row = curve[0]
@@ -96,21 +117,22 @@ def least_at(points: Array, curve: Curve, price: float) -> float:
     return _before(points, curve, row, AT, price, QUANTITY)
 
 
-@kernel
+@inlined
 def _before(points: Array, curve: Curve, row: int, known: int, value: float, wanted: int) -> float:
     """Read off the stretch that leads up to `row`, from its nearer end: the other may be vast."""
+    start, end = np.uintp(row - 1), np.uintp(row)
     if row == curve[0]:
-        return float(points[row, wanted])
+        return float(points[end, wanted])
     if row == curve[1]:
-        return float(points[row - 1, wanted])
-    behind, ahead = value - points[row - 1, known], points[row, known] - value
-    slope = (points[row, wanted] - points[row - 1, wanted]) / (behind + ahead)
+        return float(points[start, wanted])
+    behind, ahead = value - points[start, known], points[end, known] - value
+    slope = (points[end, wanted] - points[start, wanted]) / (behind + ahead)
     if behind <= ahead:
-        return float(points[row - 1, wanted] + slope * behind)
-    return float(points[row, wanted] - slope * ahead)
+        return float(points[start, wanted] + slope * behind)
+    return float(points[end, wanted] - slope * ahead)
 
 
-@kernel
+@inlined
 def step_from(terms: Array, slot: int, power: float, most: float) -> tuple[float, float]:
     """The price just above `power`, and how far towards `most` it holds."""
     price, end = terms[PRICE, slot], most
@@ -123,7 +145,7 @@ def step_from(terms: Array, slot: int, power: float, most: float) -> tuple[float
     return price, end
 
 
-@kernel
+@inlined
 def is_convex(terms: Array) -> bool:
     """Whether the terms are finite, with no stiffness or surcharge below zero."""
     sound = True
@@ -138,7 +160,7 @@ def is_convex(terms: Array) -> bool:
 _VAST = 1e4
 
 
-@kernel
+@inlined
 def spare_curve(
     points: Array,
     sums: Indices,
@@ -167,7 +189,7 @@ def spare_curve(
     return curve
 
 
-@kernel
+@inlined
 def _meter(
     points: Array, terms: Array, slot: int, power: float, most: float, fixed: float, out: int
 ) -> int:
@@ -185,7 +207,7 @@ def _meter(
         power = end
 
 
-@kernel
+@inlined
 def split(
     points: Array, sums: Indices, series: Array, slot: int, spared: float, values: Array
 ) -> float:

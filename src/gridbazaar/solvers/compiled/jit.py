@@ -19,6 +19,11 @@ def kernel(function: Function) -> Function:
     return cast(Function, numba.njit(_nrt=False, **_INTERNAL)(function))
 
 
+def inlined(function: Function) -> Function:
+    """A kernel that does so little at a time that handing it arrays would cost as much."""
+    return cast(Function, numba.njit(_nrt=False, forceinline=True, **_INTERNAL)(function))
+
+
 def reduction(function: Function) -> Function:
     """A kernel whose sums may be regrouped into vector workers, the same way on every call."""
     return cast(Function, numba.njit(_nrt=False, fastmath=_REGROUP, **_INTERNAL)(function))

@@ -6,7 +6,7 @@ A *block* is one variable per slot, in units of power. An agent has
     traits[block, KIND | FACTOR | AMOUNT | BEHIND]
     terms[PRICE | ANCHOR | STIFFNESS | a threshold and a rate for each surcharge, slot]
 
-and its answer is `values[block, slot]`. The interior-point method also keeps its multipliers from
+and its answer is `values[block, slot]`. The method for any blocks also keeps its multipliers from
 call to call, in `duals` of the same size. Each block lies between LOWER and UPPER, and costs LINEAR
 per unit. The kinds differ in what else they mean:
 
