@@ -1,3 +1,5 @@
+from copy import deepcopy
+
 import numpy as np
 import pytest
 
@@ -25,6 +27,23 @@ def test_sheets_and_messages_give_the_same_market_to_the_last_bit(name):
     for agent, history in one.histories.items():
         for plan, same in zip(history[0], other.histories[agent][0], strict=True):
             assert np.array_equal(plan.power, same.power)
+
+
+def test_a_host_that_is_copied_between_rounds_answers_for_its_own_agents():
+    loaded = load_scenario("street")
+    by_one, _, _ = cleared(loaded, Host.handle)
+    hosts = []
+
+    def through_a_copy(host, requests):
+        hosts.append(deepcopy(hosts[-1]) if len(hosts) == 3 else (hosts or [host])[-1])
+        return hosts[-1].handle(requests)
+
+    by_copy, _, _ = cleared(loaded, through_a_copy)
+    assert by_copy.price == pytest.approx(by_one.price, abs=1e-3)
+    [day] = by_copy.days
+    assert (day.status, day.faults) == ("converged", {})
+    assert all(hosts[-1].histories.values())
+    assert not any(hosts[0].histories.values())
 
 
 def test_a_row_that_is_not_finite_is_refused_like_a_bid():

@@ -243,6 +243,50 @@ def test_a_warm_start_is_as_exact_as_a_cold_one(family):
                     assert_obeyed(device, plan, dice.horizon)
 
 
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("family", ["comfort", "appliances"])
+def test_answers_that_follow_a_drifting_quote_match_the_general_path(family, seed):
+    dice = Dice(seed)
+    devices, quote = dice.agent(family), dice.quote()
+    warm, general = (
+        CompiledResponse(devices, dice.horizon),
+        GeneralResponse(devices, dice.horizon, quote),
+    )
+    for change in (0, 0.1, 0.03, 0.01, 1e-3, 1e-5):
+        quote.price[:] += change * dice.series(-1, 1)
+        [power] = respond([(warm, quote)])
+        assert power == pytest.approx(general.solve(quote)[ENERGY], abs=1e-3)
+        assert objective(quote, warm.plans()) == pytest.approx(
+            objective(quote, general.plans()), rel=1e-7, abs=1e-6
+        )
+        quote.anchor[:] = power
+
+
+def test_a_task_moves_from_its_last_answer_to_exactly_the_cheapest_slots():
+    """It needs 4 kW in all. The two cheapest slots share that at equal marginal prices."""
+    horizon = horizon_of(4)
+    task = Interruptible(energy=24, max_power=3, window=["00:00", "24:00"])
+    warm, terms = CompiledResponse([task], horizon), (horizon.zeros(), horizon.full(0.1))
+    for price, best in (
+        ([0.1, 0.2, 0.9, 0.9], [2.5, 1.5, 0, 0]),
+        ([0.9, 0.2, 0.1, 0.9], [0, 1.5, 2.5, 0]),
+        ([0.9, 0.6, 0.1, 0.9], [0, 1, 3, 0]),
+    ):
+        quote = Quote(
+            run="",
+            day=0,
+            round=1,
+            agent="",
+            price=np.array(price),
+            anchor=terms[0],
+            stiffness=terms[1],
+        )
+        [power] = respond([(warm, quote)])
+        assert power == pytest.approx(best, abs=1e-7)
+    # An interior point would only come near these bounds.
+    assert power[[0, 2, 3]].tolist() == [0, 3, 0]
+
+
 def test_the_two_methods_agree_on_many_batteries():
     for seed in range(600):
         dice = Dice(seed)
