@@ -5,6 +5,7 @@ from support import assert_balanced, battery, home, load, paid_by, power_of, pv,
 
 import gridbazaar
 from gridbazaar import InputError
+from gridbazaar.solvers.easing import within_limits
 
 every_mode = pytest.mark.parametrize("mode", ["mesa", "central"])
 BUY = [0.1, 0.2, 0.3, 0.4]
@@ -80,3 +81,19 @@ def test_a_cars_least_power_is_fitted_in_where_the_heating_leaves_room():
     result = cleared(home("h", pump, car | {"trips": []}, connection={"max_import": 5}))
     assert "unmet" not in result.tables
     assert power_of(result, "h", "ev") == pytest.approx([0, 4, 0, 0], abs=0.01)
+
+
+def test_a_car_that_can_never_charge_keeps_its_cut_needs_once_it_has_chosen():
+    """The fuse leaves less than the least charge, and once chosen it cannot bind."""
+    car = {"kind": "ev", "capacity": 50, "max_charge": 7.4, "min_charge": 4.14, "initial": 0}
+    car["trips"] = [{"away": "02:00-03:00", "energy": 10}]
+    owner = home("h", load(0.5), car, connection={"max_import": 3.5})
+    loaded = gridbazaar.load_scenario(scenario(utility(), owner))
+    horizon = loaded.setting.horizon(0)
+    devices = next(agent.devices for agent in loaded.agents if agent.name == "h")
+    chosen = [
+        device.deciding(horizon.full(-1)) if device.lumpy else device
+        for device in within_limits(devices, horizon)
+    ]
+    [refitted] = (device for device in within_limits(chosen, horizon) if device.lumpy)
+    assert not refitted.dynamics(horizon).floor.any()

@@ -28,9 +28,11 @@ def within_limits(devices: Sequence[Device], horizon: Horizon) -> tuple[Device, 
     """The devices, with their needs cut by as little as their shared limits allow."""
     if not limits_of(devices):
         return tuple(devices)
-    devices = [_afresh(device) for device in devices]
+    given, devices = devices, [_afresh(device) for device in devices]
     if not (groups := limits_among(devices, horizon)):
-        return tuple(devices)
+        # Choices that keep a limit from binding may fit only the needs that it had cut.
+        pairs = zip(given, devices, strict=True)
+        return tuple(fresh if old.decided is None else old for old, fresh in pairs)
     if any(device.lumpy for device in devices):
         devices = [_with_headroom(place, devices, groups, horizon) for place in range(len(devices))]
     if _surely_fit(devices, horizon):
