@@ -1,9 +1,12 @@
 """Cars, heat pumps, tanks and shared limits: against an independent model, and their cvxpy form."""
 
+from itertools import chain
+
+import cvxpy as cp
 import numpy as np
 import pytest
-from home_model import KINDS, least_cost, random_device, random_home
-from support import assert_balanced, power_of, scenario, utility
+from home_model import KINDS, least_cost, modelled, random_device, random_home
+from support import agent, assert_balanced, power_of, scenario, utility
 
 import gridbazaar
 from gridbazaar.protocols.messages import ENERGY, Quote
@@ -121,3 +124,24 @@ def test_the_compiled_form_matches_the_cvxpy_form_before_and_after_whole_choices
     plans = assert_agrees(devices, horizon, quote)
     decided = commit(devices, plans, horizon, quote.price, 0.3)
     assert_agrees(within_limits(decided, horizon), horizon, quote)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_on_off_unit_is_planned_around_air_conditioners(seed):
+    rng, slots = np.random.default_rng(seed), 12
+    cooler = {"kind": "heat_pump", "cooling": True, "cop": 3.2, "max_power": 3, "gains": 0.3}
+    cooler |= {"initial": 21, "min": 20, "max": 23, "outdoor": rng.uniform(27, 35, slots).tolist()}
+    homes = [
+        {"devices": [cooler | {"heat_loss": loss, "heat_capacity": rng.uniform(3, 8)}]}
+        for loss in (0.15, 0.2, 0.3)
+    ]
+    nets, _, rules = zip(*(modelled(owned, 1, slots) for owned in homes), strict=True)
+    on, output = cp.Variable(slots, boolean=True), sum(nets)
+    running = [output <= 8 * on, output >= on, *chain(*rules)]
+    best = cp.Problem(cp.Minimize(cp.sum(0.3 * output + on)), running).solve(cp.HIGHS)
+
+    unit = {"kind": "generator", "can_stop": True, "max": 8, "min": 1, "linear": 0.3, "fixed": 1}
+    agents = [agent(f"h{at}", "household", *owned["devices"]) for at, owned in enumerate(homes)]
+    result = gridbazaar.run(scenario(agent("diesel", "generator", unit), *agents, slots=slots))
+    assert result.total_cost == pytest.approx(best, rel=3e-3)
+    assert result.summary["gap"] < 0.01

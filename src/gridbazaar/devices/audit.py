@@ -79,7 +79,8 @@ def _breakable(
         if UNMET in plan.states or (device.slot_by_slot and is_built_in(type(device))):
             continue
         offer = own_offer(device, horizon) or ()
-        if len(offer) == 1 and isinstance(offer[0], Store):
+        # The power of a store that cools does not tell which way its energy goes.
+        if len(offer) == 1 and isinstance(offer[0], Store) and not offer[0].cools:
             stores[row] = offer[0]
         for rule, excess, size in _excesses(device, offer, plan.power, horizon):
             others[rule].append((row, excess, size))

@@ -140,7 +140,7 @@ class Storage(Device):
     def offer(self, horizon: Horizon) -> Offer | None:
         terms = self.dynamics(horizon)._asdict()
         del terms["empty"]
-        return None if terms.pop("cools") else (Store(device=self.name, **terms),)
+        return (Store(device=self.name, **terms),)
 
     def baseline_beside(self, net: Array, horizon: Horizon) -> Array:
         """It only soaks up the surplus in `net` and covers the deficit."""

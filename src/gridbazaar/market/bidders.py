@@ -97,11 +97,11 @@ def _merged_bands(bands: Sequence[tuple[Band, Array]]) -> list[Band]:
 def _pools(stores: Sequence[Entry]) -> list[Entry]:
     """Stores that take about as long to fill are summed, as they can then act as one."""
     pools = []
-    for gives_back in (True, False):
+    for ways in ((True, False), (False, False), (False, True)):
         alike = [
             (entry.form, entry.owners)
             for entry in stores
-            if isinstance(entry.form, Store) and entry.form.max_discharge.any() == gives_back
+            if isinstance(entry.form, Store) and (entry.form.gives_back, entry.form.cools) == ways
         ]
         alike.sort(key=lambda pair: _time_to_fill(pair[0]))
         for group in np.array_split(np.arange(len(alike)), _POOLS):
@@ -140,4 +140,5 @@ def pooled(stores: Sequence[Store]) -> Store:
         wear=float(total("wear", weight)),
         end_value=float(total("end_value", weight * gain)),
         final=float(total("final", 1 / gain)),
+        cools=stores[0].cools,
     )

@@ -32,7 +32,7 @@ def outlook_from_offers(book: BidTable, horizon: Horizon) -> Outlook | None:
         for agent in range(book.agents)
         for form in book.offers.get(agent, (Rest(planned=book.net(book.bids)[agent]),))
     ]
-    stores = [form for form in forms if isinstance(form, Store) and form.max_discharge.any()]
+    stores = [form for form in forms if isinstance(form, Store) and form.gives_back]
     if not stores or horizon.outlook is None:
         return horizon.outlook
     projection = _Projection(forms, pooled(stores), horizon)
@@ -116,9 +116,12 @@ def _as_bands(form: AnyForm, hours: float) -> list[Band]:
             most, least = form.max * form.may_run, form.min * form.must_run
             price = np.full_like(most, -form.linear - form.can_stop * form.no_load / form.max)
             return [Band(lower=-most, upper=-least, price=price, quadratic=form.quadratic)]
-        case Store() if not form.max_discharge.any():
+        case Store() if not form.gives_back:
             lost = form.drain + (1 - form.retention) * form.floor / hours
-            upkeep = np.full_like(lost, max(np.mean(lost / form.charge_gain), 0))
+            gained = -form.drain - (1 - form.retention) * form.ceiling / hours
+            charging = np.mean(lost / form.charge_gain)
+            cooling = np.mean(gained * form.discharge_gain) * form.cools
+            upkeep = np.full_like(lost, max(charging, cooling, 0))
             return [Band(lower=upkeep, upper=upkeep)]
         case Rest():
             return [Band(lower=form.planned, upper=form.planned)]

@@ -90,6 +90,12 @@ class Store(Form, frozen=True, kw_only=True):
     """The worth of each unit of energy that is left after the last slot."""
     final: float = 0.0
     """The energy that it must hold at the end of the run, if that comes after the last slot."""
+    cools: bool = False
+    """Discharging draws power too, and the two together keep within `max_charge`."""
+
+    @property
+    def gives_back(self) -> bool:
+        return bool(self.max_discharge.any()) and not self.cools
 
 
 class Run(Form, frozen=True, kw_only=True):

@@ -59,7 +59,7 @@ def bounds_of(form: AnyForm) -> tuple[Array, Array]:
         case Unit():
             return -form.max * form.may_run, -form.min * form.must_run
         case Store():
-            return -form.max_discharge, form.max_charge
+            return -form.max_discharge * (not form.cools), form.max_charge
         case Run():
             reach = np.convolve(form.starts, form.profile)[: len(form.starts)]
             return 0 * reach, np.minimum(reach, form.profile.max())
@@ -182,13 +182,15 @@ def _store(model: LinearProgramme, store: Store, around: Surroundings) -> Writte
     model.require([(kept - sparse.eye_array(slots), stored), gained, spent], -given, -given)
 
     two_way = (store.max_charge > 0) & (store.max_discharge > 0)
-    lossy = two_way & (store.charge_gain * store.discharge_gain < 1)
+    lossy = two_way & (store.cools | (store.charge_gain * store.discharge_gain < 1))
     chosen = (lossy & around.one_way) | ((store.min_charge > 0) & (store.max_charge > 0))
 
     def burning(found: Solution) -> Array:
         return np.asarray(np.minimum(found.values[charge], found.values[discharge]) * lossy)
 
-    power: list[Term] = [(1.0, charge), (-1.0, discharge)]
+    power: list[Term] = [(1.0, charge), (1.0 if store.cools else -1.0, discharge)]
+    if store.cools:
+        model.require(power, upper=store.max_charge)
     if not chosen.any():
         return Written(power, burning=burning)
     most_in, most_out = store.max_charge[chosen], store.max_discharge[chosen]
