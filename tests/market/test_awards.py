@@ -2,6 +2,7 @@
 
 import importlib
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from support import (
@@ -212,6 +213,19 @@ def test_tomorrows_outage_does_not_reset_todays_output(mode):
     unit = agent("g", "generator", {"kind": "generator", **fields})
     market = scenario(utility(0.5), unit, home("h", load(10)), time={"step": "1h", "days": 2})
     assert gridbazaar.run(market, mode).total_cost == pytest.approx(47 + 5, rel=1e-4)
+
+
+class Pump(gridbazaar.Device):
+    def formulate(self, horizon):
+        power = cp.Variable(horizon.slots)
+        return gridbazaar.Formulation(power, [power >= 0, power <= 1], -0.5 * power)
+
+
+@pytest.mark.parametrize("plug_ins", [[], [Pump()]])
+def test_a_run_with_no_gap_names_the_devices_that_made_no_offer(plug_ins):
+    market = scenario(diesel(), home("h", load(4), *plug_ins), time={"step": "6h", "days": 2})
+    warnings = gridbazaar.run(market).summary["warnings"]
+    assert any("no offer from 'h/Pump'" in warning for warning in warnings) == bool(plug_ins)
 
 
 def test_an_offer_that_makes_no_sense_is_refused():

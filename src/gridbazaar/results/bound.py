@@ -14,9 +14,9 @@ import pandas as pd
 from gridbazaar.agents.participant import History
 from gridbazaar.arrays import Array, largest
 from gridbazaar.devices.base import Device
-from gridbazaar.devices.offering import joint_offer
+from gridbazaar.devices.offering import joint_offer, own_offer
 from gridbazaar.devices.portfolio import joint_ranges
-from gridbazaar.errors import SolveError
+from gridbazaar.errors import SolveError, some_names
 from gridbazaar.market.book import market_of
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.network.self_supply import informed, reporting, self_supply
@@ -93,6 +93,25 @@ def lookahead_warnings(scenario: Scenario, devices: pd.DataFrame) -> list[str]:
         f"the island gave up {shed:.4g} {scenario.setting.units.energy} of demand, and its stores "
         "were planned on a guess at the days beyond the look-ahead; a larger time.lookahead may "
         "cost less"
+    ]
+
+
+def offer_warnings(scenario: Scenario) -> list[str]:
+    """For a run that has no gap to show what a unit's plan lost by not knowing some devices."""
+    owned = [(agent.name, device) for agent in scenario.agents for device in agent.devices]
+    if not any(device.needs_award and device.role == "dispatchable" for _, device in owned):
+        return []
+    horizon = scenario.setting.horizon(0)
+    undeclared = [
+        f"{owner}/{device.name}"
+        for owner, device in owned
+        if device.role != "network" and own_offer(device.during(horizon), horizon) is None
+    ]
+    if not undeclared:
+        return []
+    return [
+        f"the generators were switched on and off with no offer from {some_names(undeclared)}, so "
+        "the schedules may cost much more than they need to; compare the mode 'central'"
     ]
 
 

@@ -14,7 +14,7 @@ from gridbazaar.arrays import Array
 from gridbazaar.market.outcome import DayOutcome, Round
 from gridbazaar.members import Member
 from gridbazaar.results import tables
-from gridbazaar.results.bound import lookahead_warnings, quality_of
+from gridbazaar.results.bound import lookahead_warnings, offer_warnings, quality_of
 from gridbazaar.results.breaches import until_first_breach
 from gridbazaar.results.causes import explain_infeasibility
 from gridbazaar.results.community import add_community
@@ -68,6 +68,8 @@ def full_result(scenario: Scenario, record: Record, mode: str) -> Result:
             return result
         if mechanism.minimises_cost:
             _add_quality(result, scenario, record)
+            if mode != "central" and result.summary["gap"] is None:
+                result.summary["warnings"] += offer_warnings(scenario)
         del record  # The agents' plans are in the tables now, and the baselines need the memory.
         release_freed()
         add_savings(result, scenario, mechanism, days)
