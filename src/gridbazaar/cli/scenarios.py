@@ -6,6 +6,7 @@ import os
 import shutil
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -76,6 +77,8 @@ def run(
         warn(warning)
     folder = results_folder(out, loaded.name)
     require_writable(folder, loaded.inputs, table_format)
+    # The scenario as written has served its purpose, and takes a kilobyte for each agent.
+    loaded = replace(loaded, source={})
     with live_progress(loaded.name, loaded.setting.time.clearings) as show:
         result = runner.run(loaded, mode, processes=processes, on_round=show)
         folder = result.save(folder, table_format)
