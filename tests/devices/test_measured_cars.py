@@ -13,7 +13,7 @@ CHARGER = 7.2
 
 def estate(start, days, tie, step="1h", pumps=20):
     weather = pd.read_csv(SHARED / "data" / "temperature" / "hourly.csv")["temperature"]
-    first = 24 * (pd.Timestamp(start).dayofyear - 1)
+    first = 24 * (pd.Timestamp(start).day_of_year - 1)
     pump = {
         "kind": "heat_pump",
         "max_power": 4,

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import yaml
 from support import gridbazaar as command
-from support import home, load, scenario, utility
+from support import battery, home, load, scenario, utility
 
 import gridbazaar
 from gridbazaar import InputError, Strategy, sweep
@@ -51,6 +51,14 @@ def test_a_row_for_each_run_and_a_failure_is_a_row():
     for column in ("total_cost", "paid_A", "paid:h", "net_cost:h"):
         assert list(cleared[column]) == pytest.approx([0.8, 1.6], rel=1e-3)
     assert list(cleared["n"]) == [4, 4]
+
+
+def test_a_row_tells_what_trading_saves_from_what_scheduling_does():
+    # Alone, the battery would already move 2 kWh from a price of 0.3 to one of 0.1.
+    lone = scenario(utility([0.1, 0.1, 0.3, 0.3]), home("h", load(1), battery()))
+    [row] = swept(lone, {POWER: [1]})[0].to_dict("records")
+    saved = row["saved_by_scheduling"], row["saved_by_trading"]
+    assert saved == pytest.approx((2 * 0.2, 0), abs=1e-3)
 
 
 def test_a_failed_strategy_gets_no_figure_to_be_compared_by(tmp_path):

@@ -102,7 +102,8 @@ def _figures(result: Result) -> Row:
         "peak_to_average": summary["peak_to_average"],
     }
     if savings := summary.get("savings"):
-        row["saved_by_market"] = sum(homes["saved_by_market"] for homes in savings.values())
+        for saving in ("saved_by_market", "saved_by_trading", "saved_by_scheduling"):
+            row[saving] = sum(homes[saving] for homes in savings.values())
     paid = bills.groupby("type")["paid"].sum()
     return row | {f"paid_{kind}": amount for kind, amount in paid.items()}
 
