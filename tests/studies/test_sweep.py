@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pandas as pd
 import pytest
 import yaml
-from support import gridbazaar as command
 from support import battery, home, load, scenario, utility
+from support import gridbazaar as command
 
 import gridbazaar
 from gridbazaar import InputError, Strategy, sweep
