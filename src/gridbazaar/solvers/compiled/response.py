@@ -5,7 +5,7 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from importlib import import_module
 from itertools import combinations, pairwise
 from operator import is_
@@ -22,6 +22,7 @@ from gridbazaar.solvers.compiled.blocks import TRANSLATIONS, Block
 from gridbazaar.solvers.compiled.layout import (
     CHARGE,
     DISCHARGE,
+    KIND,
     LIMIT,
     LOWER,
     PLAIN,
@@ -61,20 +62,14 @@ class CompiledResponse:
         self.traits = np.array([block[4:] for block in blocks], dtype=np.float64)
         linked = [block.kind for block in blocks if block.kind != PLAIN]
         # Adding curves takes one store at most, and it must be free not to charge.
-        one_store = linked == [CHARGE, DISCHARGE, STORED] and not self.series[-3, LOWER].any()
+        one_store = linked == [CHARGE, DISCHARGE, STORED] and not np.count_nonzero(blocks[-3].lower)
         self.method = "battery_dp" if one_store or not linked else "any_blocks"
         self.values: Array = self.series[:, LOWER]
         self.duals: Array | None = None
         self.pack: Pack | None = None
-        rigid = not linked and np.array_equal(self.series[:, LOWER], self.series[:, UPPER])
+        rigid = not linked and not np.count_nonzero(self.values != self.series[:, UPPER])
         self.only_answer: Array | None = self.values.sum(axis=0) if rigid else None
         self.undecided = any(device.lumpy and device.decided is None for device in devices)
-        self.batteries = [
-            (at, _IDLE * self.series[at + 2, UPPER].max() / abs(self.series[at + 1, SHAPE]).max())
-            for at, block in enumerate(blocks)
-            if block.kind == CHARGE and self.series[at + 1, LOWER : UPPER + 1].any()
-        ]
-        """For each store that flows both ways: its first block, and a flow that counts as none."""
 
     @staticmethod
     def covers(devices: Sequence[Device], horizon: Horizon) -> bool:
@@ -84,9 +79,11 @@ class CompiledResponse:
 
     def is_whole(self) -> bool:
         """Whether the last answer surely leaves no device a choice to make. It is quick to ask."""
-        return not self.undecided and all(
-            _both_ways(self.values, charge) <= idle for charge, idle in self.batteries
-        )
+        return not self.undecided and not len(self._stores.burning(self.values))
+
+    @cached_property
+    def _stores(self) -> "_Stores":
+        return _Stores(self.series, self.traits)
 
     def plans(self) -> list[Plan]:
         """What each device does in the last answer."""
@@ -97,9 +94,19 @@ class CompiledResponse:
         ]
 
 
-def _both_ways(values: Array, charge: int | Indices) -> Array:
-    """The most that the store at each block `charge` takes in and gives out in the same slot."""
-    return np.asarray(np.minimum(values[charge], abs(values[charge + 1])).max(axis=-1))
+class _Stores:
+    """The stores among some blocks, each known by its first block."""
+
+    def __init__(self, series: Array, traits: Array) -> None:
+        self._charge = at = np.flatnonzero(traits[:, KIND] == CHARGE)
+        capacity, drain = series[at + 2, UPPER].max(axis=1), abs(series[at + 1, SHAPE]).max(axis=1)
+        self._idle = _IDLE * np.maximum(capacity, 0) / drain
+
+    def burning(self, values: Array) -> Indices:
+        """Those that charge and discharge in the same slot."""
+        if not len(at := self._charge):
+            return at
+        return at[np.minimum(values[at], abs(values[at + 1])).max(axis=1) > self._idle]
 
 
 def _are_nested(devices: Sequence[Device]) -> bool:
@@ -115,7 +122,7 @@ def _behind_limits(
     groups = [(group.members, group.bounds) for group in limits_among(devices, horizon)]
     for place, part in enumerate(parts):
         # Heating and cooling share one compressor.
-        if part[0].kind == CHARGE and np.any(part[1].lower):
+        if part[0].kind == CHARGE and np.count_nonzero(part[1].lower):
             most = np.maximum(part[0].upper, -part[1].lower)
             groups.append((frozenset([place]), Range(horizon.zeros(), most)))
     if not groups:
@@ -154,10 +161,6 @@ class Pack:
             response.duals, response.pack = self._duals[start:end] if keeps else None, self
         self._views = [response.values for response in responses]
         self._decided = np.array([not response.undecided for response in responses])
-        stores = [(agent, *one) for agent, own in enumerate(responses) for one in own.batteries]
-        owners, charges, self._idle = np.reshape(stores, (-1, 3)).T
-        self._owners = owners.astype(np.intp)
-        self._charges = self._edges[self._owners] + charges.astype(np.intp)
 
     @classmethod
     def of(cls, responses: Sequence[CompiledResponse]) -> "Pack":
@@ -176,8 +179,12 @@ class Pack:
 
     def are_whole(self) -> Mask:
         whole = self._decided.copy()
-        whole[self._owners[_both_ways(self._values, self._charges) > self._idle]] = False
+        whole[np.searchsorted(self._edges, self._stores.burning(self._values), "right") - 1] = False
         return whole
+
+    @cached_property
+    def _stores(self) -> _Stores:
+        return _Stores(self._series, self._traits)
 
 
 class Batch:
@@ -196,7 +203,7 @@ class Batch:
             moves = response.only_answer is None
             (alike[response.method, steps] if moves else self._rigid).append(place)
         self._only_answers = np.array([responses[at].only_answer for at in self._rigid])
-        self._rigid_whole = [responses[at].is_whole() for at in self._rigid]
+        self._rigid_whole = [not responses[at].undecided for at in self._rigid]
         threads = min(_threads(), _MOST_THREADS)
         self._packs: list[tuple[Pack, Indices]] = []
         for (method, _), places in alike.items():
