@@ -25,6 +25,8 @@ from gridbazaar.solvers.compiled.sparse_program import (
 
 # These cost about as much as starting afresh.
 _STEPS = 40
+# A first step that would cross more bounds than this is the first of too many.
+_MOST_CROSSED = 15
 # Curvature that every variable is lent, as a share of a typical price per power or of the stiffest.
 _DAMPING, _LEAST_DAMPING = 1e-6, 1e-11
 # An interior point stops short of its bounds, by up to this share of the smallest block's range.
@@ -55,9 +57,9 @@ def solve_from(program: Program, scales: Scales, value: Array, dual: Array) -> b
     allowed = allowed_error(scales)
     _price(program, state, damping)
     _hold_at_bounds(program.variables, state, scales)
-    flow, _ = _measure_rows(program, state)
+    flow = typical_flow(scales, _measure_rows(program, state))
     is_stale = True
-    for _ in range(_STEPS):
+    for step in range(_STEPS):
         if is_stale:
             _select_free(program, state.held, free)
             outline(free, factors.first, factors.origin)
@@ -67,12 +69,14 @@ def solve_from(program: Program, scales: Scales, value: Array, dual: Array) -> b
         meet_rows(free, state.give, factors, state.shortfall, state.move, change)
         for row in range(len(dual)):
             dual[row] += change[row]
-        length, is_stale = _advance(program.variables, state, _SLACK * typical_flow(scales, flow))
+        if step == 0 and _count_crossed(program.variables, state, _SLACK * flow) > _MOST_CROSSED:
+            return False
+        length, is_stale = _advance(program.variables, state, _SLACK * flow)
         _price(program, state, damping)
-        flow, infeasible = _measure_rows(program, state)
+        flow = typical_flow(scales, _measure_rows(program, state))
         if length == 1:
             is_stale |= _let_go(program.variables, state, allowed)
-            if infeasible <= FEASIBLE * typical_flow(scales, flow) and _is_level(state, allowed):
+            if _is_best(state, allowed, FEASIBLE * flow):
                 return True
     return False
 
@@ -124,20 +128,27 @@ def _hold_at_bounds(variables: Array, state: State, scales: Scales) -> None:
 
 
 @reduction
-def _measure_rows(program: Program, state: State) -> tuple[float, float]:
-    """Update the shortfalls. Returns the mean power, and the worst shortfall."""
+def _measure_rows(program: Program, state: State) -> float:
+    """Update the shortfalls, and return the mean power."""
     _, columns, rows, entries, totals, sizes = program
     value, shortfall = state.value, state.shortfall
     for row in range(len(totals)):
         shortfall[row] = totals[row]
     for k in range(sizes[1]):
         shortfall[rows[k]] -= entries[k] * value[columns[k]]
-    flow = worst = 0.0
+    flow = 0.0
     for i in range(len(value)):
         flow += abs(value[i])
-    for row in range(len(totals)):
-        worst = max(worst, abs(shortfall[row]))
-    return flow / len(value), worst
+    return flow / len(value)
+
+
+@kernel
+def _count_crossed(variables: Array, state: State, slack: float) -> int:
+    crossed = 0
+    for i in range(len(state.value)):
+        end = state.value[i] + state.move[i]
+        crossed += max(variables[LEAST, i] - end, end - variables[MOST, i]) > slack
+    return crossed
 
 
 @kernel
@@ -173,11 +184,13 @@ def _let_go(variables: Array, state: State, allowed: float) -> bool:
 
 
 @kernel
-def _is_level(state: State, allowed: float) -> bool:
-    """Whether no free variable gains by moving. Vast multipliers would round the costs away."""
-    level = True
+def _is_best(state: State, allowed: float, feasible: float) -> bool:
+    """Whether the rows add up, and no free variable gains by moving."""
+    best = True
     for i in range(len(state.value)):
-        level &= state.held[i] | (abs(state.gradient[i]) <= allowed)
+        best &= state.held[i] | (abs(state.gradient[i]) <= allowed)
     for row in range(len(state.dual)):
-        level &= 1e-15 * abs(state.dual[row]) <= allowed
-    return level
+        best &= abs(state.shortfall[row]) <= feasible
+        # A vast multiplier would round the costs away.
+        best &= 1e-15 * abs(state.dual[row]) <= allowed
+    return best
