@@ -106,7 +106,8 @@ class _Stores:
         """Those that charge and discharge in the same slot."""
         if not len(at := self._charge):
             return at
-        return at[np.minimum(values[at], abs(values[at + 1])).max(axis=1) > self._idle]
+        burns: Mask = np.minimum(values[at], abs(values[at + 1])).max(axis=1) > self._idle
+        return at[burns]
 
 
 def _are_nested(devices: Sequence[Device]) -> bool:
