@@ -36,9 +36,9 @@ Job: TypeAlias = tuple["CompiledResponse", Quote]
 TermsOf: TypeAlias = Callable[[Indices], Array]
 """Gives the `terms` of the agents at some places, as `layout` describes them."""
 
-_SLOTS_PER_CALL = {"battery_dp": 2000, "any_blocks": 800}
-"""By method, over all agents: half a millisecond of work, the least that is worth a thread."""
-_LONGEST_CALL = 8
+_SLOTS_PER_CALL = {"battery_dp": 12_000, "any_blocks": 2400}
+"""By method, over all agents: two milliseconds of work, the least that is worth a thread."""
+_LONGEST_CALL = 3
 """As a multiple of that. Longer calls would leave one thread waiting for another."""
 _MOST_THREADS = 8
 # A battery that burns less than this share of its capacity in a slot has no direction to choose.
