@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from gridbazaar.arrays import Array
+from gridbazaar.arrays import Array, largest
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.offering import joint_offer, with_award
 from gridbazaar.errors import InfeasibleError, SolveError
@@ -203,6 +203,8 @@ def commit(
 def marginal_price(quote: Quote, power: Array) -> Array:
     """What one more unit would cost an agent that takes `power`."""
     price = quote.price + peak_prices(quote.peaks, power)
+    # A best answer often lies on a threshold, and rounding must not decide on which side.
+    more = power + 1e-6 * largest(power)
     for surcharge in quote.surcharges:
-        price = price + np.where(power >= surcharge.threshold, surcharge.rate, 0)
+        price = price + np.where(more >= surcharge.threshold, surcharge.rate, 0)
     return price
