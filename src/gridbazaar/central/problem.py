@@ -77,7 +77,9 @@ class JointProblem:
     def solve(self, levies: Posted) -> Array:
         """The price in each market."""
         balance = self.gap == 0
-        problem = cp.Problem(cp.Minimize(self.objective(levies)), [*self.constraints, balance])
+        # With hundreds of agents, cvxpy advises to vectorise, which is no use to our users.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            problem = cp.Problem(cp.Minimize(self.objective(levies)), [*self.constraints, balance])
         _solve(problem, self.size, self.scale)
         self._fill_book()
         return np.asarray(balance.dual_value).reshape(self.gap.shape)
