@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gridbazaar.market.book import BidTable
-from gridbazaar.market.prices import Anderson, Pricing
+from gridbazaar.market.prices import Anderson, Pricing, Stiffness
 from gridbazaar.market.rounds import Balancing
 from gridbazaar.members import Member
 from gridbazaar.protocols.messages import ENERGY, Join, Range
@@ -39,7 +39,7 @@ def test_an_excess_of_demand_raises_the_price_and_is_shared_by_softness(book):
     assert pricing.terms.stiffness[[0, 2], 0] == pytest.approx([0.2 / 4, 0.2 / 2])
     book.bids[:, 0] = [3, 0, -1.5]
     pricing.measure()
-    pricing.advance(1e-4, balanced=False)
+    pricing.advance(1e-4, imbalance=0.5)
     # Over-relaxed by 1.6 the bids are 4.8 and −2.4. Their softness is 20 and 10.
     assert pricing.price.item() == pytest.approx(0.2 + 2.4 / 30)
     assert pricing.anchor[[0, 2], 0] == pytest.approx([4.8 - 1.6, -2.4 - 0.8])
@@ -50,8 +50,23 @@ def test_bids_that_equal_their_anchors_leave_the_price_alone(book):
     pricing.resume(np.array([[0.3]]), np.array([[1.0], [0.0], [-1.0]]))
     book.bids[:] = pricing.anchor
     pricing.measure()
-    pricing.advance(1e-4, balanced=True)
+    pricing.advance(1e-4, imbalance=0.0)
     assert (pricing.movement, pricing.price.item()) == pytest.approx((0, 0.3))
+
+
+@pytest.mark.parametrize(("moves", "left"), [([0.4, 0.2], 0), ([0.2, -0.2], 0.5**0.5 / 10)])
+def test_a_gap_in_price_that_everyone_shares_is_no_disagreement(book, moves, left):
+    # At stiffnesses of 0.05 and 0.1 the gaps are 0.02 for both, or else 0.01 and −0.02.
+    pricing = Pricing(book, no_devices)
+    book.bids[[0, 2], 0] = moves
+    pricing.measure()
+    assert pricing.movement > 0.05 and pricing.disagreement() == pytest.approx(left, abs=1e-12)
+
+
+def test_bids_that_drag_are_softened_down_to_their_natural_stiffness():
+    stiffness = Stiffness(np.array([100.0, 2.0, 0.5]))
+    stiffness.adapt(np.ones(3), closing=False, dragging=True)
+    assert stiffness.values == pytest.approx([20, 1, 0.5])
 
 
 def test_anderson_finds_a_linear_maps_fixed_point_from_two_steps():

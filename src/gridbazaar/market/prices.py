@@ -18,6 +18,8 @@ OwnAnswer: TypeAlias = Callable[[Terms], None]
 """Has the operator's devices bid, given terms with a row per market."""
 
 _RELAXATION = 1.6
+# With an imbalance below this share of the movement, the bids are being held back.
+_DRAG = 0.03
 # Past this multiple of the highest ask, no price will close the gap.
 _PRICE_CEILING = 1e5
 
@@ -30,6 +32,8 @@ class Pricing:
         self._others = 1.0 * ~book.own[:, None]
         self.weight = weights(book)
         self._market_weight = book.total(self.weight * self._others)
+        # At an empty bus that is cut off any price will do, and the solver's noise moves it.
+        self._owned = self.weight * (book.owner >= 0)[:, None]
         opening, self._dearest = _opening_price(book)
         self._opening_scale = float(np.abs(opening[0]).mean()) or self._dearest
         self.movement = np.inf
@@ -71,16 +75,23 @@ class Pricing:
         book = self._book
         self._move = (book.bids - self.anchor) * self._others
         gap = self._stiffness.values * self._move
-        # At an empty bus that is cut off any price will do, and the solver's noise moves it.
-        owned = self.weight * (book.owner >= 0)[:, None]
-        mean_square = book.total(owned * np.square(gap)) / self._market_weight
-        self.movement = float(np.sqrt(mean_square.max())) / self.scale
+        self.movement = self._size_of(gap)
         self._stiffness.observe(book.bids, self.price[book.market] + gap)
 
-    def advance(self, tolerance: float, balanced: bool) -> None:
+    def disagreement(self) -> float:
+        """The movement, less the part that a change of price for everyone would explain."""
+        book = self._book
+        shift = (book.total(self._move) / self._give)[book.market]
+        return self._size_of(self._stiffness.values * self._move - shift * self._others)
+
+    def _size_of(self, gap: Array) -> float:
+        mean_square = self._book.total(self._owned * np.square(gap)) / self._market_weight
+        return float(np.sqrt(mean_square.max())) / self.scale
+
+    def advance(self, tolerance: float, imbalance: float) -> None:
         """Move the prices and the anchors in answer to the measured bids."""
         # Once bids have settled, only the gap is left to close. Closing it stirs them a little.
-        was_closing = self._closing
+        was_closing, balanced = self._closing, imbalance <= tolerance
         self._closing = not balanced and self.movement < tolerance * (10 if was_closing else 1)
         step = _RELAXATION * self._move
         if not (self._stiffness.due or (self._closing and not was_closing)):
@@ -90,7 +101,8 @@ class Pricing:
         self._point = self._point + step
         self.post()
         typical = np.maximum(np.abs(self.price), self.scale)
-        self._stiffness.adapt(typical[self._book.market] / self.weight, self._closing)
+        dragging = not self._closing and imbalance < _DRAG * self.movement
+        self._stiffness.adapt(typical[self._book.market] / self.weight, self._closing, dragging)
         self._rebase()
 
     def post(self) -> None:
@@ -151,16 +163,19 @@ class Stiffness:
         self._last = bids.copy(), own_price
         self._rounds += 1
 
-    def adapt(self, natural: Array, closing: bool) -> None:
+    def adapt(self, natural: Array, closing: bool, dragging: bool) -> None:
         """Move towards each row's observed slope, staying in reach of `natural`.
 
         While `closing`, every row stiffens, which stops bids from drifting and moves prices faster.
+        While `dragging`, stiff rows soften: bids that are held back look as if they would not move.
         """
         firm, loose = self._price_changes / self.values, self._power_changes * self.values
         noise = 1e-9 * (firm + loose) + 1e-300
         change = ((firm + noise) / (loose + noise)) ** _PACE
         least = _CLOSING_CHANGE if closing else 1 / _MOST_CHANGE
         changed = self.values * np.clip(change, least, _MOST_CHANGE)
+        if dragging:
+            changed = np.minimum(changed, np.maximum(self.values / _MOST_CHANGE, natural))
         self.values = np.clip(changed, _SOFTEST * natural, _STIFFEST * natural)
         self._price_changes[:] = self._power_changes[:] = self._rounds = 0
         self._changes += 1

@@ -23,6 +23,7 @@ from gridbazaar.schema.scenario import Setting
 Rounds: TypeAlias = Generator[Sequence[Quote], Sequence[Bid], None]
 
 _LAST_ROUNDS = 8
+_EXACT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,13 @@ class RoundRunner:
                 asked = movable if movable.any() else asked
             if pricing.diverged:
                 raise self.infeasible(self.book.total(self.book.bids))
-            balanced = self._log[-1].imbalance <= tolerance
-            if (balanced and pricing.movement <= tolerance) or self._rounds >= last:
+            imbalance = self._log[-1].imbalance
+            # Where a range of prices balances the market, rounding error drives them across it.
+            exact = imbalance <= _EXACT * tolerance
+            movement = min(pricing.movement, pricing.disagreement()) if exact else pricing.movement
+            if max(imbalance, movement) <= tolerance or self._rounds >= last:
                 return
-            pricing.advance(tolerance, balanced)
+            pricing.advance(tolerance, imbalance)
 
     def finish(self, phase: Phase) -> Rounds:
         """Converge and balance. If no agent can take the last gap, tighten the tolerance."""
