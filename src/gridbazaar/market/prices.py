@@ -18,7 +18,7 @@ OwnAnswer: TypeAlias = Callable[[Terms], None]
 """Has the operator's devices bid, given terms with a row per market."""
 
 _RELAXATION = 1.6
-# With an imbalance below this share of the movement, the bids are being held back.
+# With an imbalance below this share of the disagreement, the bids are being held back.
 _DRAG = 0.03
 # Past this multiple of the highest ask, no price will close the gap.
 _PRICE_CEILING = 1e5
@@ -98,10 +98,10 @@ class Pricing:
             self._point = self._anderson.next(self._point, step)
             self.post()
             return
+        dragging = not self._closing and imbalance < _DRAG * self.disagreement()
         self._point = self._point + step
         self.post()
         typical = np.maximum(np.abs(self.price), self.scale)
-        dragging = not self._closing and imbalance < _DRAG * self.movement
         self._stiffness.adapt(typical[self._book.market] / self.weight, self._closing, dragging)
         self._rebase()
 

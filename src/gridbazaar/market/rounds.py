@@ -71,11 +71,11 @@ class RoundRunner:
             raise self._not_converged()
         self._rounds += 1
         self.quoter.round = len(self._log) + 1
-        before = self.book.bids.copy() if left <= _LAST_ROUNDS else None
         self.book.record_all((yield self.quoter.quotes(asked, phase, terms)))
-        if before is not None:
-            change = np.abs(self.book.bids - before).sum(axis=1) / self.pricing.weight.sum(axis=1)
-            self._unrest += change[: self.book.agents] * self.quoted
+        if left <= _LAST_ROUNDS:
+            # From the anchors, as an agent that only follows a swinging price is not to blame.
+            moves = np.abs(self.book.bids - terms.anchor).sum(axis=1)
+            self._unrest += (moves / self.pricing.weight.sum(axis=1))[: self.book.agents] * asked
         if measured:
             self.pricing.measure()
         state = self.book.imbalance(), self.pricing.movement
