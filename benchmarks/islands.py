@@ -143,7 +143,7 @@ def measure(family, seed, mode="mesa"):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=20)
-    parser.add_argument("--first", type=int, default=2000, help="the seed of the first case")
+    parser.add_argument("--first", type=int, default=3000, help="the seed of the first case")
     parser.add_argument("--mode", default="mesa")
     parser.add_argument("--family", action="append", choices=FAMILIES)
     asked = parser.parse_args()

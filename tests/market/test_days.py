@@ -211,6 +211,14 @@ def test_a_week_on_an_island_is_near_perfect_foresight(family):
     assert wasted.max() < 1e-3
 
 
+@pytest.mark.parametrize("seed", [1078, 2047])
+def test_an_island_whose_stores_only_just_last_still_clears(seed):
+    """The price of such a night may lie anywhere between nothing and that of shedding."""
+    measure = runpy.run_path(str(ROOT / "benchmarks" / "islands.py"))["measure"]
+    cost, best, _ = measure("small diesel", seed)
+    assert cost >= (1 - 1e-4) * best
+
+
 @pytest.mark.parametrize("lookahead", [1, 3])
 def test_an_island_that_sheds_load_for_want_of_foresight_says_so(lookahead):
     """The last day needs 96 kWh, so the 1 kW unit must run on all four days, at a cost of 9.6."""

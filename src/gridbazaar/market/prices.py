@@ -135,6 +135,7 @@ def _opening_price(book: BidTable) -> tuple[Array, float]:
 
 _LEAST_WEIGHT = 1e-3
 _ROUNDS_BETWEEN_CHANGES = 3
+_EARLY_CHANGES = 30
 _MOST_CHANGE = 5.0
 _CLOSING_CHANGE = 3.0
 # 0.5 would go all the way to the observed slope.
@@ -153,7 +154,8 @@ class Stiffness:
     @property
     def due(self) -> bool:
         """Changes grow rarer, because the iteration is only sure to converge without them."""
-        return self._rounds >= _ROUNDS_BETWEEN_CHANGES + self._changes // 10
+        late = max(self._changes - _EARLY_CHANGES, 0)
+        return self._rounds >= _ROUNDS_BETWEEN_CHANGES * (1 + late) + self._changes // 10
 
     def observe(self, bids: Array, own_price: Array) -> None:
         """`own_price` is the price at which each bid would be made with no pull to an anchor."""
