@@ -23,7 +23,6 @@ from gridbazaar.schema.scenario import Setting
 Rounds: TypeAlias = Generator[Sequence[Quote], Sequence[Bid], None]
 
 _LAST_ROUNDS = 8
-_EXACT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ class RoundRunner:
                 raise self.infeasible(self.book.total(self.book.bids))
             imbalance = self._log[-1].imbalance
             # Where a range of prices balances the market, rounding error drives them across it.
-            exact = imbalance <= _EXACT * tolerance
+            exact = imbalance <= BALANCED
             movement = min(pricing.movement, pricing.disagreement()) if exact else pricing.movement
             if max(imbalance, movement) <= tolerance or self._rounds >= last:
                 return
