@@ -29,8 +29,8 @@ def outlook_from_offers(book: BidTable, horizon: Horizon) -> Outlook | None:
     """The horizon's own outlook stands if no store that gives energy back has made an offer."""
     forms = [
         form
-        for agent in range(book.agents)
-        for form in book.offers.get(agent, (Rest(planned=book.net(book.bids)[agent]),))
+        for agent, bid in enumerate(book.net(book.bids))
+        for form in book.offers.get(agent, (Rest(planned=bid),))
     ]
     stores = [form for form in forms if isinstance(form, Store) and form.gives_back]
     if not stores or horizon.outlook is None:
