@@ -10,7 +10,8 @@ import atexit
 import json
 import time
 
-from gridbazaar import cli, runner
+from gridbazaar import cli
+from gridbazaar.simulation import runner
 from gridbazaar.solvers.compiled.response import warm_up
 
 

@@ -29,7 +29,7 @@ SETTING = [
     ("`market.sharing`", "Sharing", "billing.md#sharing"),
 ]
 AGENT = [
-    ("`connection`", "shared_limits__Connection", "homes.md#fuses-and-inverters"),
+    ("`connection`", "Connection", "homes.md#fuses-and-inverters"),
     ("`inverter`", "Inverter", "homes.md#fuses-and-inverters"),
     ("`tariff`", "SupplierTariff", "billing.md#a-members-own-supplier"),
     ("`columns`", "Columns", "series.md#an-agent-for-each-meter"),
@@ -73,13 +73,13 @@ SERIES = [
     ("From a list of values", "ValueSeries", "series.md#forms"),
     ("From a daily pattern", "DailySeries", "series.md#forms"),
     ("From named periods", "PeriodSeries", "series.md#named-periods"),
-    ("A period", "Period", "series.md#named-periods"),
+    ("A period", "TariffPeriod", "series.md#named-periods"),
     ("Generated", "Profile", "homes.md#generated-stand-ins"),
 ]
 FURTHER = [
-    ("`network`", "Section", "network.md"),
+    ("`network`", "NetworkSection", "network.md"),
     ("`network.slack_limits`", "SlackLimits", "network.md"),
-    ("`network.outages`", "network__schema__Outage", "network.md#outages-islands-and-shedding"),
+    ("`network.outages`", "LineOutage", "network.md#outages-islands-and-shedding"),
     ("`programs`", "Programs", "programs.md"),
     ("`programs.periods`", "Periods", "programs.md"),
     ("`programs.dlc`", "DirectControl", "programs.md"),
@@ -90,7 +90,7 @@ FURTHER = [
     ("`programs.cpp`", "CriticalPeak", "programs.md"),
     ("`programs.weights`", "Weights", "programs.md"),
     ("`uncertainty`", "Uncertainty", "programs.md"),
-    ("`uncertainty.outages`", "programs__Outage", "programs.md"),
+    ("`uncertainty.outages`", "Outage", "programs.md"),
 ]
 
 

@@ -1,9 +1,9 @@
 import pytest
 from pydantic import TypeAdapter, ValidationError
 
-from gridbazaar.members import picked
-from gridbazaar.timeline import Timeline
-from gridbazaar.windows import Window, Windows
+from gridbazaar.common.members import picked
+from gridbazaar.time.timeline import Timeline
+from gridbazaar.time.windows import Window, Windows
 
 NAMES = ["home-001", "home-002", "home-office", "shop[1]", "shop2"]
 

@@ -8,61 +8,61 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gridbazaar.agents.orders import Order as Order
-    from gridbazaar.agents.strategy import Strategy as Strategy
-    from gridbazaar.charges.base import Charge as Charge
+    from gridbazaar.agents.strategies.base import Strategy as Strategy
+    from gridbazaar.common.errors import GridbazaarError as GridbazaarError
+    from gridbazaar.common.errors import InputError as InputError
+    from gridbazaar.common.fields import Clock as Clock
+    from gridbazaar.common.fields import PowerSeries as PowerSeries
+    from gridbazaar.common.fields import PriceSeries as PriceSeries
+    from gridbazaar.common.fields import Series as Series
     from gridbazaar.devices.base import Device as Device
     from gridbazaar.devices.base import Formulation as Formulation
     from gridbazaar.devices.base import Plan as Plan
-    from gridbazaar.errors import GridbazaarError as GridbazaarError
-    from gridbazaar.errors import InputError as InputError
-    from gridbazaar.fields import Clock as Clock
-    from gridbazaar.fields import PowerSeries as PowerSeries
-    from gridbazaar.fields import PriceSeries as PriceSeries
-    from gridbazaar.fields import Series as Series
-    from gridbazaar.horizon import Horizon as Horizon
-    from gridbazaar.mechanisms.base import Mechanism as Mechanism
-    from gridbazaar.metering.settling import settle as settle
+    from gridbazaar.ledger.charges.base import Charge as Charge
+    from gridbazaar.market.mechanisms.base import Mechanism as Mechanism
     from gridbazaar.protocols.messages import Bill as Bill
     from gridbazaar.protocols.messages import Quote as Quote
     from gridbazaar.protocols.messages import Range as Range
     from gridbazaar.protocols.messages import Surcharge as Surcharge
+    from gridbazaar.results.metering.settling import settle as settle
     from gridbazaar.results.result import Result as Result
     from gridbazaar.results.result import load_result as load_result
-    from gridbazaar.runner import run as run
     from gridbazaar.scenario.loader import load_scenario as load_scenario
-    from gridbazaar.schema.scenario import Scenario as Scenario
+    from gridbazaar.scenario.scenario import Scenario as Scenario
     from gridbazaar.simulation.environment import MarketEnv as MarketEnv
     from gridbazaar.simulation.model import MarketModel as MarketModel
     from gridbazaar.simulation.page import market_page as market_page
+    from gridbazaar.simulation.runner import run as run
     from gridbazaar.studies.heuristics import compare_heuristics as compare_heuristics
     from gridbazaar.studies.misreporting import measure_misreporting as measure_misreporting
     from gridbazaar.studies.programs.report import compare_programs as compare_programs
     from gridbazaar.studies.strategy_check import check_strategy as check_strategy
     from gridbazaar.studies.sweep import sweep as sweep
+    from gridbazaar.time.horizon import Horizon as Horizon
 
 # Imported on first use, so that `--help` and agent processes load only what they need.
 _HOMES = {
     "Bill": "protocols.messages",
-    "Charge": "charges.base",
-    "Clock": "fields",
+    "Charge": "ledger.charges.base",
+    "Clock": "common.fields",
     "Device": "devices.base",
     "Formulation": "devices.base",
-    "GridbazaarError": "errors",
-    "Horizon": "horizon",
-    "InputError": "errors",
+    "GridbazaarError": "common.errors",
+    "Horizon": "time.horizon",
+    "InputError": "common.errors",
     "MarketEnv": "simulation.environment",
     "MarketModel": "simulation.model",
-    "Mechanism": "mechanisms.base",
+    "Mechanism": "market.mechanisms.base",
     "Order": "agents.orders",
     "Plan": "devices.base",
-    "PowerSeries": "fields",
-    "PriceSeries": "fields",
+    "PowerSeries": "common.fields",
+    "PriceSeries": "common.fields",
     "Quote": "protocols.messages",
     "Range": "protocols.messages",
     "Result": "results.result",
-    "Scenario": "schema.scenario",
-    "Series": "fields",
-    "Strategy": "agents.strategy",
+    "Scenario": "scenario.scenario",
+    "Series": "common.fields",
+    "Strategy": "agents.strategies.base",
     "Surcharge": "protocols.messages",
     "check_strategy": "studies.strategy_check",
     "compare_heuristics": "studies.heuristics",
@@ -71,8 +71,8 @@ _HOMES = {
     "load_scenario": "scenario.loader",
     "market_page": "simulation.page",
     "measure_misreporting": "studies.misreporting",
-    "run": "runner",
-    "settle": "metering.settling",
+    "run": "simulation.runner",
+    "settle": "results.metering.settling",
     "sweep": "studies.sweep",
 }
 

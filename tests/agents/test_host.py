@@ -5,7 +5,7 @@ from support import home, load, scenario, utility
 
 from gridbazaar import load_scenario
 from gridbazaar.agents.host import Host
-from gridbazaar.errors import SolveError
+from gridbazaar.common.errors import SolveError
 from gridbazaar.protocols.messages import Bid, Fault, Quote
 
 

@@ -10,7 +10,7 @@ from broker.wire import batch, bid, frame, message, quote
 
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.keys import Identity
-from gridbazaar.errors import InputError
+from gridbazaar.common.errors import InputError
 from gridbazaar.protocols.codec import FRAME_BURST, MAX_FRAME_BYTES, MAX_MESSAGE_BYTES, Welcome
 
 

@@ -17,11 +17,11 @@ from gridbazaar.broker.agent_client import AgentWorkers
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.fork_server import ChildReports
 from gridbazaar.broker.operator_client import OperatorClient
-from gridbazaar.charges.levy import Levy
-from gridbazaar.horizon import Outlook
+from gridbazaar.ledger.charges.levy import Levy
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.messages import Bid, Fault, Open, Surcharge, Terms
+from gridbazaar.time.horizon import Outlook
 
 
 def sheet_for(*names, number=1, slots=2, **fields):

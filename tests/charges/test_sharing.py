@@ -10,14 +10,14 @@ from support import agent, assert_balanced, home, load, paid_by, pv, scenario, u
 
 import gridbazaar
 from gridbazaar import InputError
-from gridbazaar.billing.books import Books, Terms, Usage, stretches
-from gridbazaar.charges.fees import EnergyFee, Vat
-from gridbazaar.charges.keys import KEYS
-from gridbazaar.charges.peak import PeakCharge
-from gridbazaar.charges.sharing import PRICE_RULES, Sharing, ratio_price
-from gridbazaar.members import Member
+from gridbazaar.common.members import Member
+from gridbazaar.ledger.books import BillingTerms, Books, Usage, stretches
+from gridbazaar.ledger.charges.fees import EnergyFee, Vat
+from gridbazaar.ledger.charges.keys import KEYS
+from gridbazaar.ledger.charges.peak import PeakCharge
+from gridbazaar.ledger.charges.sharing import PRICE_RULES, Sharing, ratio_price
 from gridbazaar.protocols.messages import Tariff
-from gridbazaar.timeline import Timeline
+from gridbazaar.time.timeline import Timeline
 
 GRID = utility(0.3, sell=0.1, max_export=100)
 
@@ -170,7 +170,7 @@ def test_no_key_shares_more_than_there_is_and_the_bills_sum_to_zero(
     fee = EnergyFee(name="fee", import_=[0.1] * 4, export=[0.01] * 4, shared=[0.02] * 4)
     charges = [fee, PeakCharge(name="peak", price=3), Vat(rate=0.2)]
     tariffs = {"utility": Tariff(buy, buy / 3), "h1": Tariff(buy + 0.1, buy / 2)}
-    terms = Terms(horizon, MEMBERS, charges, sharing, tariffs, buy[None], np.zeros(7, int))
+    terms = BillingTerms(horizon, MEMBERS, charges, sharing, tariffs, buy[None], np.zeros(7, int))
     usage = Usage(terms, *(np.pad(energy, ((0, 2), (0, 0))) for energy in (imported, exported)))
     part = Books().bill(terms, next(stretches(usage)), sharing)
 

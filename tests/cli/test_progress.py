@@ -5,7 +5,7 @@ from support import home, load, scenario, utility
 
 import gridbazaar
 from gridbazaar.cli.output import TimeLeft
-from gridbazaar.progress import reported_to
+from gridbazaar.common.progress import reported_to
 
 
 def test_the_time_left_follows_the_pace_after_the_first_part():

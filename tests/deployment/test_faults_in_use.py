@@ -24,9 +24,9 @@ from gridbazaar.broker.agent_client import while_connected
 from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
 from gridbazaar.broker.operator_client import OperatorClient
 from gridbazaar.broker.server import Broker
+from gridbazaar.common.errors import InputError
 from gridbazaar.deployment import site as sites
 from gridbazaar.deployment.deploy import deploy
-from gridbazaar.errors import InputError
 from gridbazaar.protocols.messages import Fault, Open
 from gridbazaar.solvers.kernel_cache import tolerate_damage
 

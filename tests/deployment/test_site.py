@@ -14,10 +14,10 @@ from support import SHARED, home, load, needs_shared
 
 import gridbazaar
 from gridbazaar.broker.connection import require_descriptors
+from gridbazaar.common.errors import InputError
 from gridbazaar.deployment.agent_folders import read_agent_folders
 from gridbazaar.deployment.deploy import deploy
 from gridbazaar.deployment.journals import OperatorJournal
-from gridbazaar.errors import InputError
 from gridbazaar.scenario.bundled import bundled
 
 

@@ -13,7 +13,7 @@ from gridbazaar.protocols.messages import ENERGY, Quote
 from gridbazaar.solvers.agent_problem import commit
 from gridbazaar.solvers.compiled.response import CompiledResponse, respond
 from gridbazaar.solvers.conic import GeneralResponse
-from gridbazaar.solvers.easing import within_limits
+from gridbazaar.solvers.relaxing_needs import within_limits
 
 STEPS = {"15min": 0.25, "1h": 1.0}
 

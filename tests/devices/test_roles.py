@@ -14,7 +14,7 @@ from gridbazaar.solvers.compiled import blocks
 from gridbazaar.solvers.compiled.response import CompiledResponse, respond
 from gridbazaar.solvers.conic import GeneralResponse
 from gridbazaar.studies.programs.runs import measure, running
-from gridbazaar.timeline import Timeline
+from gridbazaar.time.timeline import Timeline
 
 
 class Unbounded(Device):

@@ -5,7 +5,7 @@ from support import assert_balanced, battery, home, load, paid_by, power_of, pv,
 
 import gridbazaar
 from gridbazaar import InputError
-from gridbazaar.solvers.easing import within_limits
+from gridbazaar.solvers.relaxing_needs import within_limits
 
 every_mode = pytest.mark.parametrize("mode", ["mesa", "central"])
 BUY = [0.1, 0.2, 0.3, 0.4]
@@ -92,8 +92,8 @@ def test_a_car_that_can_never_charge_keeps_its_cut_needs_once_it_has_chosen():
     horizon = loaded.setting.horizon(0)
     devices = next(agent.devices for agent in loaded.agents if agent.name == "h")
     chosen = [
-        device.deciding(horizon.full(-1)) if device.lumpy else device
+        device.deciding(horizon.full(-1)) if device.has_integer_choices else device
         for device in within_limits(devices, horizon)
     ]
-    [refitted] = (device for device in within_limits(chosen, horizon) if device.lumpy)
+    [refitted] = (device for device in within_limits(chosen, horizon) if device.has_integer_choices)
     assert not refitted.dynamics(horizon).floor.any()

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from gridbazaar.market.book import BidTable
+from gridbazaar.common.members import Member
+from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.prices import Anderson, Pricing, Stiffness
 from gridbazaar.market.rounds import Balancing
-from gridbazaar.members import Member
 from gridbazaar.protocols.messages import ENERGY, Join, Range
 
 

@@ -16,7 +16,7 @@ from support import (
 )
 
 import gridbazaar
-from gridbazaar.mechanisms.mem_doa import keep_ledger
+from gridbazaar.market.mechanisms.mem_doa import keep_ledger
 from gridbazaar.protocols.messages import StoreTerms
 
 both_modes = pytest.mark.parametrize("mode", ["mesa", "central"])

@@ -11,7 +11,7 @@ from support import gridbazaar as command
 
 import gridbazaar
 from gridbazaar import InputError
-from gridbazaar.billing.statements import half_up
+from gridbazaar.ledger.statements import half_up
 
 GRID = utility(0.3, sell=0.1, max_export=100)
 TIME = {"step": "1h", "slots": 4, "start": "2027-01-31T22:00", "zone": "Europe/Vienna"}

@@ -6,7 +6,7 @@ from pytest import approx
 from support import agent, assert_balanced, battery, home, load, paid_by, power_of, pv, utility
 
 import gridbazaar
-from gridbazaar.network.connections import reconnected
+from gridbazaar.scenario.network.connections import reconnected
 
 both_modes = pytest.mark.parametrize("mode", ["central", "mesa"])
 CHAIN = [line("a", "b", 0.1, 0.05), line("b", "c", 0.2, 0.1)]

@@ -11,8 +11,8 @@ from pytest import approx
 from support import home, load, power_of, scenario, utility
 
 import gridbazaar
-from gridbazaar.errors import InputError
-from gridbazaar.network.connections import network_of
+from gridbazaar.common.errors import InputError
+from gridbazaar.scenario.network.connections import network_of
 
 CABLE = {"length_km": 1.0, "r_ohm_per_km": 0.12, "x_ohm_per_km": 0.01, "max_i_ka": 0.3}
 WINDINGS = {"sn_mva": 0.1, "vn_hv_kv": 20, "vn_lv_kv": 0.4, "vk_percent": 5, "vkr_percent": 3}

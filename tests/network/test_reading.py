@@ -8,9 +8,9 @@ from pytest import approx
 from support import home, load, pv, utility
 
 import gridbazaar
-from gridbazaar.errors import InputError
-from gridbazaar.network.connections import network_of
-from gridbazaar.network.device import Network
+from gridbazaar.common.errors import InputError
+from gridbazaar.devices.network.device import Network
+from gridbazaar.scenario.network.connections import network_of
 
 AB = line("a", "b")
 LOOP = [AB, line("b", "c"), line("c", "d"), line("d", "b", name="tie")]

@@ -12,8 +12,8 @@ from support import gridbazaar as command
 
 import gridbazaar
 from gridbazaar import InputError, Strategy
-from gridbazaar.plugins import load_class, reference_to
-from gridbazaar.plugins.importing import source_files
+from gridbazaar.common.plugins import load_class, reference_to
+from gridbazaar.common.plugins.importing import source_files
 
 FLAT = """from gridbazaar import Strategy
 

@@ -8,9 +8,9 @@ import pytest
 from support import agent, battery, home, load, pv, scenario, utility
 
 import gridbazaar
-from gridbazaar.central.solve import solve_centrally
 from gridbazaar.results.build import operator_result
 from gridbazaar.results.report.page import Section
+from gridbazaar.simulation.central.solve import solve_centrally
 from gridbazaar.studies.study import Study, stacked
 
 CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)

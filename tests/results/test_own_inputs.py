@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 import gridbazaar
 from gridbazaar.cli import app
-from gridbazaar.errors import InputError
+from gridbazaar.common.errors import InputError
 
 
 def test_results_never_replace_a_file_that_their_scenario_reads(tmp_path):

@@ -1,9 +1,9 @@
 import pytest
 
-from gridbazaar.errors import InputError
-from gridbazaar.fields import Units
-from gridbazaar.series.reader import SeriesReader
-from gridbazaar.timeline import Timeline
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import Units
+from gridbazaar.scenario.series.reader import SeriesReader
+from gridbazaar.time.timeline import Timeline
 
 
 class Bench:

@@ -7,7 +7,7 @@ from pytest import approx
 from support import home, load, scenario, utility
 
 from gridbazaar import load_scenario
-from gridbazaar.errors import InputError
+from gridbazaar.common.errors import InputError
 
 
 def regular(values, header="time,kWh", minutes=60, start=datetime(2025, 3, 13)):

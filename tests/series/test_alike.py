@@ -5,10 +5,10 @@ from pathlib import Path
 import pytest
 
 from gridbazaar import InputError
-from gridbazaar.fields import Units
-from gridbazaar.series import data
-from gridbazaar.series.schema import FileSeries
-from gridbazaar.timeline import Timeline
+from gridbazaar.common.fields import Units
+from gridbazaar.scenario.series import data
+from gridbazaar.scenario.series.schema import FileSeries
+from gridbazaar.time.timeline import Timeline
 
 FIRST = """time,in (kWh),out (Wh)
 2027-01-01 00:00,1.5,0

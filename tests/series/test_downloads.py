@@ -8,7 +8,7 @@ from pytest import approx
 from support import SHARED, needs_shared
 
 from gridbazaar import load_scenario
-from gridbazaar.errors import InputError
+from gridbazaar.common.errors import InputError
 
 pytestmark = needs_shared
 FILES, SCENARIOS = SHARED / "inputs" / "files", SHARED / "inputs" / "scenarios"

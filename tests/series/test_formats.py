@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from openpyxl import Workbook
 
-from gridbazaar.errors import InputError
-from gridbazaar.series import files, sheet
+from gridbazaar.common.errors import InputError
+from gridbazaar.scenario.series import files, sheet
 
 A, B = "2025-03-13 00:00", "2025-03-13 01:00"
 PLAIN = f"time,Café\n{A},1.5\n{B},2.25\n"

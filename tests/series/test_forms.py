@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from gridbazaar.errors import InputError
+from gridbazaar.common.errors import InputError
 
 
 def halves(header):

@@ -6,8 +6,8 @@ import pytest
 from support import home, load, scenario, utility
 
 from gridbazaar import load_scenario
-from gridbazaar.errors import InputError
-from gridbazaar.series import delimited, excerpt
+from gridbazaar.common.errors import InputError
+from gridbazaar.scenario.series import delimited, excerpt
 
 HOURS = [datetime(2025, 1, 1, tzinfo=UTC) + timedelta(hours=hour) for hour in range(24 * 60)]
 

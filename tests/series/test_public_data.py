@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 from support import SHARED, needs_shared
 
-from gridbazaar.errors import InputError
+from gridbazaar.common.errors import InputError
 
 pytestmark = needs_shared
 INPUTS, DATA = SHARED / "inputs", SHARED / "data"

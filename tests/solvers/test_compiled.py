@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from gridbazaar.common.errors import InfeasibleError, InputError
 from gridbazaar.devices.grid import Grid
 from gridbazaar.devices.interruptible import Interruptible
 from gridbazaar.devices.loads import (
@@ -15,13 +16,12 @@ from gridbazaar.devices.loads import (
 from gridbazaar.devices.renewables import PV, Wind
 from gridbazaar.devices.storage import Battery
 from gridbazaar.devices.uninterruptible import Uninterruptible
-from gridbazaar.errors import InfeasibleError, InputError
-from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY, Quote, Surcharge
 from gridbazaar.solvers.agent_problem import AgentProblem, commit, solve_together
 from gridbazaar.solvers.compiled import response
 from gridbazaar.solvers.compiled.response import CompiledResponse, respond
 from gridbazaar.solvers.conic import GeneralResponse
+from gridbazaar.time.horizon import Horizon
 
 PLAIN = (FixedLoad, PV, Wind, Curtailment, ElasticLoad, Grid, DemandResponse)
 LINKED = (Battery, FlexibleLoad, Interruptible, Uninterruptible)

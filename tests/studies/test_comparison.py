@@ -6,7 +6,7 @@ import yaml
 from support import agent, gridbazaar, home, load, scenario, utility
 
 from gridbazaar import GridbazaarError, InputError
-from gridbazaar.schema.programs import Weights
+from gridbazaar.market.programs.schema import Weights
 from gridbazaar.studies.programs.report import compare_programs
 from gridbazaar.studies.programs.runs import INDICES, SCALINGS, points
 

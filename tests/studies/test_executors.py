@@ -6,7 +6,7 @@ import time
 import psutil
 import pytest
 
-from gridbazaar.errors import InputError
+from gridbazaar.common.errors import InputError
 from gridbazaar.studies.executors import LocalPool, WorkerDiedError
 
 

@@ -8,8 +8,8 @@ from support import agent, battery, gridbazaar, home, load, pv, scenario, utilit
 
 from gridbazaar import InputError, load_scenario
 from gridbazaar.devices.portfolio import Portfolio
-from gridbazaar.solvers.swarms import SearchSpace
 from gridbazaar.studies.heuristics import compare_heuristics
+from gridbazaar.studies.swarms import SearchSpace
 
 
 def generator(name="g", **fields):

@@ -6,7 +6,7 @@ import pytest
 from support import assert_balanced, power_of
 
 from gridbazaar import load_scenario, run
-from gridbazaar.schema.programs import Weights
+from gridbazaar.market.programs.schema import Weights
 from gridbazaar.studies.papers import imani
 from gridbazaar.studies.programs.comparison import CASES, compare
 from gridbazaar.studies.programs.runs import Job, Measured, running, solve, variant

@@ -6,7 +6,7 @@ from support import SHARED, assert_balanced, gridbazaar, needs_shared
 
 from gridbazaar import InputError, load_scenario, run
 from gridbazaar.cli.studies import reproduce
-from gridbazaar.members import AgentKind
+from gridbazaar.common.members import AgentKind
 from gridbazaar.studies.papers import jordehi, nwulu
 
 

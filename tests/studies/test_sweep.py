@@ -11,7 +11,7 @@ from support import gridbazaar as command
 
 import gridbazaar
 from gridbazaar import InputError, Strategy, sweep
-from gridbazaar.errors import UnreachableError
+from gridbazaar.common.errors import UnreachableError
 from gridbazaar.scenario.overrides import changed
 
 BUY, POWER = "agents.utility.devices.grid.buy", "agents.h.devices.fixed_load.power"

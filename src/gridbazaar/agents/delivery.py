@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from gridbazaar.arrays import Array, largest, read_only
+from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.devices.base import Device, Plan
-from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY, Bill, Quote, Terms
 from gridbazaar.solvers.agent_problem import AgentProblem
-from gridbazaar.solvers.easing import forecast_within_limits
+from gridbazaar.solvers.relaxing_needs import forecast_within_limits
+from gridbazaar.time.horizon import Horizon
 
 # With this stiffness, a typical price moves the answer by only 1/_RIGID of its size.
 _RIGID = 1e7

@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridbazaar.agents.participant import History, Participant, book_together
-from gridbazaar.arrays import Array, Indices, Mask
-from gridbazaar.errors import GridbazaarError
-from gridbazaar.horizon import Horizon
+from gridbazaar.common.arrays import Array, Indices, Mask
+from gridbazaar.common.errors import GridbazaarError
+from gridbazaar.common.plugins import describe_failure
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
-from gridbazaar.plugins import describe_failure
 from gridbazaar.protocols.messages import Bill, Close, Fault, FromAgent, FromOperator, Open, Quote
 from gridbazaar.scenario.market_reader import load_mechanism
-from gridbazaar.schema.scenario import AgentSpec, Setting
 from gridbazaar.solvers.agent_problem import solve_together
-from gridbazaar.solvers.compiled.response import Batch, warm_up
+from gridbazaar.solvers.compiled.response import ResponseBatch, warm_up
+from gridbazaar.time.horizon import Horizon
 
 
-class _Roster(NamedTuple):
+class _SolvedTogether(NamedTuple):
     """The agents of a sheet that a row of power may do for. Most rounds ask the same ones again."""
 
     question: tuple[object, ...]
@@ -28,7 +28,7 @@ class _Roster(NamedTuple):
     places: Indices
     participants: list[Participant]
     committed: Mask
-    batch: Batch
+    batch: ResponseBatch
     left: list[int]
     """The other places."""
 
@@ -43,7 +43,7 @@ class Host:
         }
         self._setting, self._folder = setting, folder
         self._today: tuple[int, Horizon] | None = None
-        self._roster: _Roster | None = None
+        self._roster: _SolvedTogether | None = None
         if not all(participant.optimises for participant in self.participants.values()):
             warm_up()  # Now, and not while a strategy's deadline runs.
 
@@ -100,7 +100,7 @@ class Host:
         others += self._answer_each([*again, *map(sheet.quote, roster.left)])
         return BidSheet(sheet, places[done], net[done], others)
 
-    def _roster_for(self, sheet: QuoteSheet) -> _Roster | None:
+    def _roster_for(self, sheet: QuoteSheet) -> _SolvedTogether | None:
         steps = [len(levy.surcharges) for levy in sheet.levies] if sheet.has_levies else None
         who = sheet.names, sheet.plain.tobytes()
         question = sheet.run, sheet.day, sheet.outlook, who, sheet.commitments, steps
@@ -121,10 +121,10 @@ class Host:
         if not ready:
             return None
         places, participants, responses = map(list, zip(*ready, strict=True))
-        batch = Batch(responses, [steps[place] if steps else 0 for place in places])
+        batch = ResponseBatch(responses, [steps[place] if steps else 0 for place in places])
         committed = np.array(sheet.commitments)[places] != 0
         left = sorted(set(range(len(sheet))).difference(places))
-        return _Roster(question, np.array(places), participants, committed, batch, left)
+        return _SolvedTogether(question, np.array(places), participants, committed, batch, left)
 
     def _answer_each(self, messages: Sequence[FromOperator]) -> list[FromAgent]:
         answers: list[FromAgent] = []

@@ -14,21 +14,21 @@ import numpy as np
 from gridbazaar.agents.own_bids import OwnBids
 from gridbazaar.agents.participant import Participant
 from gridbazaar.agents.validation import AnswerValidator
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import GridbazaarError, InputError
+from gridbazaar.common.members import Member
+from gridbazaar.common.plugins import defined_at, describe_failure, is_built_in
 from gridbazaar.devices.base import Plan
-from gridbazaar.errors import GridbazaarError, InputError
-from gridbazaar.horizon import Horizon
-from gridbazaar.market.book import BidTable
+from gridbazaar.market.bid_table import BidTable
+from gridbazaar.market.clearing import Clearing
 from gridbazaar.market.congestion import with_overload_named
+from gridbazaar.market.mechanisms.base import Steps, settlement_for
 from gridbazaar.market.outcome import DayOutcome, NotCleared, Round, settled_day
 from gridbazaar.market.outlook import with_outlook
-from gridbazaar.market.phases import Clearing
 from gridbazaar.market.rounds import Day
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.market.settlement import Cleared, Trades, make_bills
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
-from gridbazaar.mechanisms.base import Steps, settlement_for
-from gridbazaar.members import Member
-from gridbazaar.plugins import defined_at, describe_failure, is_built_in
 from gridbazaar.protocols.messages import (
     Bid,
     Close,
@@ -39,7 +39,7 @@ from gridbazaar.protocols.messages import (
     Quote,
 )
 from gridbazaar.scenario.market_reader import load_mechanism
-from gridbazaar.schema.scenario import AgentSpec, Setting
+from gridbazaar.time.horizon import Horizon
 
 Ending = TypeVar("Ending")
 Exchanges: TypeAlias = Generator[Sequence[FromOperator], Sequence[FromAgent], Ending]

@@ -12,14 +12,14 @@ from msgspec.structs import replace
 
 from gridbazaar.agents.delivery import nominal
 from gridbazaar.agents.orders import OrderSet
-from gridbazaar.arrays import Array, largest
+from gridbazaar.common.arrays import Array, largest
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.offering import joint_offer
 from gridbazaar.devices.shared_limits import limits_among
-from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY, PAY_AS_BID, Orders, Quote, Range, Surcharge
 from gridbazaar.protocols.offers import AnyForm, Band, Rest, Store, Tie, Unit
 from gridbazaar.solvers.agent_problem import AgentProblem
+from gridbazaar.time.horizon import Horizon
 
 _EVEN_STEPS = np.linspace(0, 1, 33)
 # A supplier's limit is often far beyond what it will sell, so its first steps are finer.
@@ -32,7 +32,7 @@ _MARKUP = 0.9
 _ROUNDING, _NEAR = 1e-9, 1e-4
 
 
-class Placement(NamedTuple):
+class PlacedOrders(NamedTuple):
     orders: OrderSet
     provisional: bool = False
     """Whether a forecast of the price would change the orders."""
@@ -54,7 +54,7 @@ class _Curve(NamedTuple):
 
 def make_orders(
     devices: Sequence[Device], problem: AgentProblem, quote: Quote, *, marks_up: bool
-) -> Placement:
+) -> PlacedOrders:
     """The orders of `devices`, whose problem is `problem`. Only `marks_up` allows a mark-up."""
     horizon = problem.horizon
     idle = [Plan(horizon.zeros(), horizon.zeros())]
@@ -81,7 +81,7 @@ def make_orders(
     if marks_up and informed:
         orders = OrderSet(orders.unpriced, _marked_up(orders.priced, expected))
     firm = not any(shifting) and all(_is_firm(form) for offer in offers for form in offer)
-    return Placement(orders, provisional=not informed and (any(shifting) or marks_up), firm=firm)
+    return PlacedOrders(orders, provisional=not informed and (any(shifting) or marks_up), firm=firm)
 
 
 def storage_power(devices: Sequence[Device], horizon: Horizon) -> float:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridbazaar.arrays import Array, Indices
-from gridbazaar.errors import InputError
+from gridbazaar.common.arrays import Array, Indices
+from gridbazaar.common.errors import InputError
 from gridbazaar.protocols.messages import Orders, Quote
 
 

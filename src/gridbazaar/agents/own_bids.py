@@ -3,10 +3,10 @@
 import numpy as np
 
 from gridbazaar.agents.participant import Participant
-from gridbazaar.errors import InfeasibleError, SolveError
-from gridbazaar.market.book import BidTable
+from gridbazaar.common.errors import InfeasibleError, SolveError
+from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.outcome import NotCleared
-from gridbazaar.network.self_supply import informed, reporting
+from gridbazaar.market.self_supply import informed, reporting
 from gridbazaar.protocols.messages import Bid, Quote, Status
 
 # Early bids can be so far beyond a line's limit that their reactive power alone would fill it.

@@ -12,20 +12,20 @@ from msgspec.structs import replace
 from gridbazaar.agents.delivery import Delivery, foreseen, order_to_deliver
 from gridbazaar.agents.order_making import make_orders, storage_power
 from gridbazaar.agents.orders import after_fees
-from gridbazaar.agents.strategy import Optimiser, Strategy
-from gridbazaar.agents.strategy_runner import StrategyRunner, make_strategy
-from gridbazaar.arrays import Array, constant
+from gridbazaar.agents.strategies.base import Optimiser, Strategy
+from gridbazaar.agents.strategies.runner import StrategyRunner, make_strategy
+from gridbazaar.common.arrays import Array, constant
+from gridbazaar.common.seeding import stream
 from gridbazaar.devices.audit import audited
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.portfolio import joint_ranges
-from gridbazaar.horizon import Horizon
-from gridbazaar.mechanisms.base import Mechanism
-from gridbazaar.network.self_supply import self_supply
+from gridbazaar.market.mechanisms.base import Mechanism
+from gridbazaar.market.self_supply import self_supply
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import ENERGY, Bid, Bill, Join, Open, Quote, Receipt
-from gridbazaar.schema.scenario import AgentSpec, Setting
-from gridbazaar.seeding import stream
 from gridbazaar.solvers.agent_problem import AgentProblem
-from gridbazaar.solvers.easing import forecast_within_limits, within_limits
+from gridbazaar.solvers.relaxing_needs import forecast_within_limits, within_limits
+from gridbazaar.time.horizon import Horizon
 
 History: TypeAlias = dict[int, list[Plan]]
 """By settled day, each device's plan with its true cost. It is all that an agent must keep."""
@@ -147,7 +147,7 @@ class Participant:
             agent=self.name,
             ranges=joint_ranges(devices, horizon) if devices or self.optimises else {ENERGY: None},
             ask=np.min(asks, axis=0) if asks else None,
-            lumpy=any(device.lumpy for device in devices),
+            lumpy=any(device.has_integer_choices for device in devices),
             needs_award=any(device.needs_award for device in devices),
             may_deviate=bool(devices and unsure),
             response=next(filter(None, (device.program_response() for device in devices)), None),

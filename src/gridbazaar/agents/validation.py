@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import astuple
 
 from gridbazaar.agents.offer_validation import flaw_in_offer
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
 from gridbazaar.market.sheets import BidSheet
 from gridbazaar.protocols.messages import (
     ANSWER_TO,

@@ -17,7 +17,8 @@ from gridbazaar.agents.host import Host
 from gridbazaar.agents.participant import History
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.sheet_frames import quotes_in
-from gridbazaar.errors import InputError, UnreachableError
+from gridbazaar.common.errors import InputError, UnreachableError
+from gridbazaar.market.setting import AgentSpec, MarketRules, Setting
 from gridbazaar.market.sheets import QuoteSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import AnyFrame, Batch, Beat, Quotes, Refused, Welcome
@@ -31,11 +32,10 @@ from gridbazaar.protocols.messages import (
     Quote,
     Receipt,
 )
-from gridbazaar.schema.scenario import AgentSpec, MarketRules, Setting
 from gridbazaar.solvers.compiled.response import warm_up
 
 
-class Books(Protocol):
+class OwnBooks(Protocol):
     """Where agents keep their settled days."""
 
     def recall(self, run: str, day: int) -> Mapping[str, History]:
@@ -85,7 +85,7 @@ class AgentWorkers:
     """
 
     def __init__(
-        self, agents: Iterable[tuple[AgentSpec, Path]], setting: Setting, books: Books
+        self, agents: Iterable[tuple[AgentSpec, Path]], setting: Setting, books: OwnBooks
     ) -> None:
         """Each agent comes with the folder of its plug-ins."""
         self._agents, self._setting, self._books = list(agents), setting, books

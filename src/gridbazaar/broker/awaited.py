@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from gridbazaar.agents.validation import belongs_to
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import Bids

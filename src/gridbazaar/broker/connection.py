@@ -14,7 +14,7 @@ import zmq
 from gridbazaar.broker.keys import BrokerAddress, Identity
 from gridbazaar.broker.logs import listing
 from gridbazaar.broker.sheet_frames import packed_bids
-from gridbazaar.errors import InputError, UnreachableError
+from gridbazaar.common.errors import InputError, UnreachableError
 from gridbazaar.market.sheets import BidSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import (

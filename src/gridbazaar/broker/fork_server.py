@@ -31,10 +31,10 @@ from gridbazaar.broker.connection import Link
 from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
 from gridbazaar.broker.logs import listing
 from gridbazaar.broker.server import Broker
-from gridbazaar.errors import GridbazaarError, InputError, UnreachableError
-from gridbazaar.plugins import describe_failure
+from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError
+from gridbazaar.common.plugins import describe_failure
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import Bill
-from gridbazaar.schema.scenario import AgentSpec, Setting
 
 _FEW = 16
 

@@ -22,11 +22,12 @@ from gridbazaar.broker.fork_server import ChildReports, LaunchPlan, ProcessAgent
 from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
 from gridbazaar.broker.logs import listing
 from gridbazaar.broker.operator_client import OperatorClient
-from gridbazaar.errors import GridbazaarError, InputError, UnreachableError
+from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError
+from gridbazaar.common.plugins import describe_failure
 from gridbazaar.market.outcome import Round
-from gridbazaar.plugins import describe_failure
+from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.build import Record
-from gridbazaar.schema.scenario import AgentSpec, Scenario
+from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.solvers.compiled.response import cores
 
 MAX_PROCESSES = 2000

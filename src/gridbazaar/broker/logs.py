@@ -5,7 +5,7 @@ import logging
 from collections.abc import Collection
 from datetime import UTC, datetime
 
-from gridbazaar.errors import some_names
+from gridbazaar.common.errors import some_names
 
 
 class _JsonLines(logging.Formatter):

@@ -10,11 +10,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from gridbazaar.agents.validation import belongs_to
-from gridbazaar.arrays import Indices
 from gridbazaar.broker.awaited import Awaited
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.sheet_frames import bids_in, packed_quotes
-from gridbazaar.errors import UnreachableError
+from gridbazaar.common.arrays import Indices
+from gridbazaar.common.errors import UnreachableError
 from gridbazaar.market.sheets import QuoteSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import (

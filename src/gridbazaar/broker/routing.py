@@ -35,7 +35,7 @@ _REQUESTS = {"open", "quote", "bill", "close"}
 
 
 @dataclass(eq=False)
-class _Link:
+class _Peer:
     peer: bytes
     key: str
     number: int
@@ -49,8 +49,8 @@ class Router:
     ) -> None:
         """`deliver` sends to a peer, and says whether it is still there."""
         self._roster, self._own_key, self._deliver = roster, own_key, deliver
-        self._links: dict[bytes, _Link] = {}
-        self._link_of: dict[str, _Link] = {}
+        self._links: dict[bytes, _Peer] = {}
+        self._link_of: dict[str, _Peer] = {}
         self._numbers = itertools.count(1)
         self._credit: dict[str, int] = {}
         self._warned: set[tuple[str, str]] = set()
@@ -93,7 +93,7 @@ class Router:
                 self._drop(link)
 
     @property
-    def _operator(self) -> _Link | None:
+    def _operator(self) -> _Peer | None:
         return self._link_of.get(self._roster.operator)
 
     def _charge(self, key: str) -> None:
@@ -125,7 +125,7 @@ class Router:
         if peer in self._links:
             self._drop(self._links[peer])
         self._evict(names & self._link_of.keys(), "replaced", "a newer process has taken its place")
-        link = self._links[peer] = _Link(peer, key, next(self._numbers), names, hello.sheets)
+        link = self._links[peer] = _Peer(peer, key, next(self._numbers), names, hello.sheets)
         self._link_of |= dict.fromkeys(names, link)
         log.info("connected: %s", listing(names))
         self._send(peer, Welcome(agents=sorted(names)))
@@ -172,7 +172,7 @@ class Router:
             self._credit[link.key] = self._credit.get(link.key, FRAME_BURST) + len(names)
             self._forward(link, payload)
 
-    def _from_agents(self, link: _Link, frame: Batch | Bids, payload: Payload) -> None:
+    def _from_agents(self, link: _Peer, frame: Batch | Bids, payload: Payload) -> None:
         if isinstance(frame, Bids):
             _require_own(link, frame.agents)
             codec.row_length(frame.power, len(frame.agents))
@@ -216,7 +216,7 @@ class Router:
             else:
                 self._drop(link)
 
-    def _drop(self, link: _Link) -> None:
+    def _drop(self, link: _Peer) -> None:
         if self._links.pop(link.peer, None) is None:
             return
         if link.agents:
@@ -225,12 +225,12 @@ class Router:
             del self._link_of[link.agents.pop()]
         self._announce(link)
 
-    def _announce(self, link: _Link) -> None:
+    def _announce(self, link: _Peer) -> None:
         if (operator := self._operator) and link is not operator:
             presence = Presence(link=link.number, agents=sorted(link.agents), sheets=link.sheets)
             self._forward(operator, codec.encode(presence))
 
-    def _forward(self, link: _Link, payload: Payload) -> None:
+    def _forward(self, link: _Peer, payload: Payload) -> None:
         if not self._deliver(link.peer, payload):
             self._drop(link)
 
@@ -238,6 +238,6 @@ class Router:
         self._deliver(peer, codec.encode(frame))
 
 
-def _require_own(link: _Link, names: Iterable[str]) -> None:
+def _require_own(link: _Peer, names: Iterable[str]) -> None:
     if others := set(names) - link.agents:
         raise Refused("forbidden", f"this key cannot speak for {listing(others)}")

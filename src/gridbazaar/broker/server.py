@@ -13,7 +13,7 @@ from zmq.utils import z85
 from gridbazaar.broker.connection import address_for, host_and_port, open_socket
 from gridbazaar.broker.keys import Identity, Roster
 from gridbazaar.broker.routing import Router
-from gridbazaar.errors import InputError
+from gridbazaar.common.errors import InputError
 from gridbazaar.protocols.codec import Payload
 
 log = logging.getLogger(__name__)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridbazaar.arrays import Array, Indices
-from gridbazaar.charges.levy import Levy
+from gridbazaar.common.arrays import Array, Indices
+from gridbazaar.ledger.charges.levy import Levy
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import FLOAT64, Bids, Quotes, Refused

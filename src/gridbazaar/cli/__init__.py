@@ -8,7 +8,7 @@ import typer
 
 from gridbazaar.cli import billing, deployment, scenarios, studies
 from gridbazaar.cli.output import complain
-from gridbazaar.errors import GridbazaarError
+from gridbazaar.common.errors import GridbazaarError
 
 app = typer.Typer(
     help="A distributed multi-agent energy market for microgrids.",

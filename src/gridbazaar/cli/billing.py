@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from gridbazaar.cli.output import live_progress, results_folder, say, warn
-from gridbazaar.errors import InputError, some_names
+from gridbazaar.common.errors import InputError, some_names
 
 commands = typer.Typer()
 
@@ -60,7 +60,7 @@ def settle(
     ] = None,
 ) -> None:
     """Bill the members on their meter readings, and write their statements."""
-    from gridbazaar.metering import settling
+    from gridbazaar.results.metering import settling
 
     options = {
         "unit": unit,

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 
 from gridbazaar.cli.output import ScenarioArgument, conclude, results_folder, say, warn
-from gridbazaar.errors import GridbazaarError, InputError, SolveError
+from gridbazaar.common.errors import GridbazaarError, InputError, SolveError
 
 if TYPE_CHECKING:
     from gridbazaar.deployment.agent_folders import AgentFolder

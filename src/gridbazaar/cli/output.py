@@ -17,8 +17,8 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from gridbazaar.errors import SolveError
-from gridbazaar.progress import reported_to
+from gridbazaar.common.errors import SolveError
+from gridbazaar.common.progress import reported_to
 
 if TYPE_CHECKING:
     from gridbazaar.market.outcome import Round

@@ -23,11 +23,11 @@ from gridbazaar.cli.output import (
     say,
     warn,
 )
-from gridbazaar.errors import InputError, suggestion
+from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.scenario.bundled import bundled
 
 if TYPE_CHECKING:
-    from gridbazaar.fields import Units
+    from gridbazaar.common.fields import Units
 
 commands = typer.Typer()
 
@@ -64,10 +64,10 @@ def run(
     """Clear a scenario and write its results."""
     # Arrow's own allocator keeps some 40 MB after it has written the tables, and is no faster here.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    from gridbazaar import runner
     from gridbazaar.results.faults import require_no_faults
     from gridbazaar.results.files import require_writable
     from gridbazaar.scenario.loader import load_scenario
+    from gridbazaar.simulation import runner
 
     with live_progress(scenario):
         loaded = load_scenario(scenario)
@@ -97,7 +97,7 @@ Reading = Mapping[str, Any]
 def check(scenario: ScenarioArgument, every: EveryOption = False) -> None:
     """Validate a scenario, and show what was read from it and from its files."""
     from gridbazaar.agents.host import Host
-    from gridbazaar.errors import located
+    from gridbazaar.common.errors import located
     from gridbazaar.scenario.loader import load_scenario
 
     loaded = load_scenario(scenario)
@@ -136,7 +136,7 @@ def _tally(counts: Counter[str]) -> str:
 
 
 def _files(readings: Sequence[Reading], units: "Units", every: bool) -> Iterator[str]:
-    from gridbazaar.timeline import spoken
+    from gridbazaar.time.timeline import spoken
 
     tables: dict[tuple[str, str], list[Reading]] = defaultdict(list)
     for reading in readings:

@@ -18,7 +18,7 @@ from gridbazaar.cli.output import (
     say,
     warn,
 )
-from gridbazaar.errors import InputError, SolveError, located
+from gridbazaar.common.errors import InputError, SolveError, located
 
 commands = typer.Typer()
 

@@ -8,19 +8,19 @@ from typing import Any
 from pydantic import BaseModel
 
 from gridbazaar.broker.keys import Identity
-from gridbazaar.charges.base import Charge
+from gridbazaar.common.errors import InputError, located
+from gridbazaar.common.fields import ListedSeries, Units
+from gridbazaar.common.members import Member
+from gridbazaar.common.plugins import reference_to
+from gridbazaar.common.validation import validated
 from gridbazaar.deployment.site import AGENT_FILE, AgentFile, read_agent_file, read_identity
 from gridbazaar.devices.base import Device
-from gridbazaar.errors import InputError, located
-from gridbazaar.fields import ListedSeries, Units
-from gridbazaar.members import Member
-from gridbazaar.plugins import reference_to
+from gridbazaar.ledger.charges.base import Charge
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.scenario.agent_reader import AgentReader
 from gridbazaar.scenario.catalogue import CHARGES, DEVICES
 from gridbazaar.scenario.market_reader import read_market
-from gridbazaar.schema.scenario import AgentSpec, Setting
-from gridbazaar.timeline import Timeline
-from gridbazaar.validation import validated
+from gridbazaar.time.timeline import Timeline
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ from msgspec.structs import replace
 
 from gridbazaar.agents.participant import History
 from gridbazaar.broker.agent_client import Ending
-from gridbazaar.charges.base import Accounts
+from gridbazaar.ledger.charges.base import Accounts
 from gridbazaar.market.outcome import DayOutcome
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import ENERGY, Bill
 from gridbazaar.results import tables
 from gridbazaar.results.data import FORMAT
 from gridbazaar.results.files import SUMMARY, write_files
 from gridbazaar.results.unmet import unmet_table
-from gridbazaar.schema.scenario import AgentSpec, Setting
 
 if TYPE_CHECKING:
     from gridbazaar.deployment.live.books import Booked

@@ -23,6 +23,8 @@ from gridbazaar.broker.agent_client import (
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.keys import BrokerAddress
 from gridbazaar.broker.operator_client import OperatorClient
+from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError, some_names
+from gridbazaar.common.members import Member
 from gridbazaar.deployment.agent_folders import AgentFolder
 from gridbazaar.deployment.journals import AgentJournal, OperatorJournal
 from gridbazaar.deployment.live.clock import Rehearsal
@@ -30,8 +32,7 @@ from gridbazaar.deployment.operator_service import OperatorService
 from gridbazaar.deployment.site import folder_name
 from gridbazaar.deployment.terms import require_same, terms_of
 from gridbazaar.devices.base import Device
-from gridbazaar.errors import GridbazaarError, InputError, UnreachableError, some_names
-from gridbazaar.members import Member
+from gridbazaar.devices.network.device import network_among
 from gridbazaar.protocols.messages import Close, FromOperator
 
 if TYPE_CHECKING:
@@ -183,7 +184,7 @@ def _result(agent_folder: AgentFolder, operator: Operator) -> "Result":
     for name in {name for day in operator.days for name in day.agents} - members.keys():
         members[name] = Member(name=name, kind="household")
     own, histories = operator.own, {}
-    if any(device.role == "network" for device in own.spec.devices):
+    if network_among(own.spec.devices):
         members[own.name], histories[own.name] = own.spec, own.history
     record = Record(operator.days, operator.rounds, histories)
     return operator_result(agent_folder.setting, list(members.values()), record, "deployment")

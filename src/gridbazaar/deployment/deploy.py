@@ -15,7 +15,9 @@ from msgspec.structs import replace
 from gridbazaar.agents.host import Host
 from gridbazaar.broker.keys import Credential, Identity
 from gridbazaar.broker.logs import listing
-from gridbazaar.charges.base import Charge
+from gridbazaar.common.errors import InputError, located, suggestion
+from gridbazaar.common.plugins import describe_failure
+from gridbazaar.common.plugins.importing import source_files
 from gridbazaar.deployment import agent_folders
 from gridbazaar.deployment.live.folders import as_written, public_setting, shared_files
 from gridbazaar.deployment.site import (
@@ -40,11 +42,10 @@ from gridbazaar.deployment.site import (
     write_privately,
 )
 from gridbazaar.devices.base import Device
-from gridbazaar.errors import InputError, located, suggestion
-from gridbazaar.plugins import describe_failure
-from gridbazaar.plugins.importing import source_files
+from gridbazaar.ledger.charges.base import Charge
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.codec import MAX_AGENTS
-from gridbazaar.schema.scenario import AgentSpec, Scenario, Setting
+from gridbazaar.scenario.scenario import Scenario
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
 

@@ -22,8 +22,8 @@ from gridbazaar.agents.host import Host
 from gridbazaar.agents.operator import SettledDay
 from gridbazaar.agents.participant import History
 from gridbazaar.broker.logs import listing
+from gridbazaar.common.errors import GridbazaarError, InputError, require_format
 from gridbazaar.devices.base import Plan
-from gridbazaar.errors import GridbazaarError, InputError, require_format
 from gridbazaar.market.outcome import Round
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import FLOAT64, Batch, Refused

@@ -26,7 +26,7 @@ from zmq.utils import z85
 
 from gridbazaar.broker.connection import Link, host_and_port
 from gridbazaar.broker.keys import BrokerAddress, Credential, Identity, Key, Roster
-from gridbazaar.errors import InputError, require_format
+from gridbazaar.common.errors import InputError, require_format
 from gridbazaar.protocols.codec import MAX_AGENTS, Error, Query, Report
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ class BrokerFile(Struct, frozen=True):
         return Roster(self.operator, self.passes)
 
 
-class Column(Struct, frozen=True):
+class GroupColumn(Struct, frozen=True):
     """Where a member of a group finds its data in the group's file."""
 
     group: dict[str, Any]
@@ -72,7 +72,7 @@ class AgentFile(Struct, frozen=True, omit_defaults=True):
     """Changes with this agent's devices, or for the operator with any part of the scenario."""
     editions: dict[str, str] = {}
     """In the operator's folder: each member's edition, which says nothing else about it."""
-    column: Column | None = None
+    column: GroupColumn | None = None
     market: dict[str, Any] | None = None
     """In a live operator's folder: the whole section as it was written, with its series."""
 
@@ -94,7 +94,7 @@ class Request(Struct, frozen=True):
     credential: Credential
 
 
-class _Versioned(Struct):
+class _FileVersion(Struct):
     format: int
 
 
@@ -208,7 +208,7 @@ def _stamp(path: Path) -> tuple[int, ...]:
 def _read(path: Path, shape: type[Content], expected: str) -> Content:
     try:
         written = json.loads(_text(path))
-        require_format(msgspec.convert(written, _Versioned).format, FORMAT, "it")
+        require_format(msgspec.convert(written, _FileVersion).format, FORMAT, "it")
         return msgspec.convert(written, shape)
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{path.parent} has no {path.name}; give {expected}") from None

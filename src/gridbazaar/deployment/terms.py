@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from gridbazaar.errors import InputError
-from gridbazaar.schema.scenario import Setting
-from gridbazaar.timeline import spoken
+from gridbazaar.common.errors import InputError
+from gridbazaar.market.setting import Setting
+from gridbazaar.time.timeline import spoken
 
 EDITION = "edition"
 

@@ -11,13 +11,13 @@ from pydantic import (
 )
 from pydantic.json_schema import SkipJsonSchema
 
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import NonNegative
 from gridbazaar.devices.base import UNMET, Device, Plan
-from gridbazaar.devices.occurrences import Occurrence, Pattern, occurrences
-from gridbazaar.errors import InputError
-from gridbazaar.fields import NonNegative
-from gridbazaar.horizon import Horizon
-from gridbazaar.windows import OneOrMoreWindows, Weekdays, Window, window_length
+from gridbazaar.time.horizon import Horizon
+from gridbazaar.time.occurrences import Occurrence, Recurrence, occurrences
+from gridbazaar.time.windows import OneOrMoreWindows, Weekdays, Window, window_length
 
 
 class Appliance(Device):
@@ -56,7 +56,7 @@ class Appliance(Device):
             raise InputError("days: the scenario needs a time.start to tell the weekdays")
 
     def occurrences(self, horizon: Horizon) -> tuple[Occurrence, ...]:
-        pattern = Pattern(self.windows, self.days, self.once_a_day)
+        pattern = Recurrence(self.windows, self.days, self.once_a_day)
         return occurrences(pattern, horizon, bool(horizon.elapsed) or self.earlier is not None)
 
     def shortfall(self, horizon: Horizon) -> Array:

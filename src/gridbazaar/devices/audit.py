@@ -14,14 +14,14 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gridbazaar.arrays import Array, largest
+from gridbazaar.common.arrays import Array, largest
+from gridbazaar.common.plugins import is_built_in
 from gridbazaar.devices.base import UNMET, Device, Plan, cp
 from gridbazaar.devices.offering import own_offer
 from gridbazaar.devices.switching import has_start_rules, ramp_rules, start_rules, starts_in
-from gridbazaar.horizon import Horizon
-from gridbazaar.plugins import is_built_in
 from gridbazaar.protocols.messages import Range
 from gridbazaar.protocols.offers import AnyForm, Band, Offer, Run, Store, Task, Unit
+from gridbazaar.time.horizon import Horizon
 
 BREACH = "_breach of "
 """The prefix of a state that says, slot by slot, how far a rule was broken."""
@@ -32,7 +32,7 @@ Excesses: TypeAlias = Iterator[tuple[str, Array, float]]
 """A rule, how far it is exceeded in each slot, and the size against which that counts."""
 
 
-class Rule(NamedTuple):
+class RuleExcesses(NamedTuple):
     """The excesses of all the devices that have one rule."""
 
     name: str
@@ -64,7 +64,7 @@ def audited(
 
 def _breakable(
     devices: Sequence[Device], plans: Sequence[Plan], power: Array, horizon: Horizon
-) -> Iterator[Rule]:
+) -> Iterator[RuleExcesses]:
     """The rules that most devices have are worked out for all of them at once."""
     limits: dict[int, Range] = {}
     stores: dict[int, Store] = {}
@@ -89,10 +89,12 @@ def _breakable(
         excess = np.maximum(lower - taken, taken - upper)
         # An idle device is solved no more exactly than one that runs.
         idle = 1e-6 * np.nan_to_num(upper - lower, posinf=0.0)
-        yield Rule("power limits", rows, excess, np.maximum(np.abs(taken), idle).max(axis=1))
+        yield RuleExcesses(
+            "power limits", rows, excess, np.maximum(np.abs(taken), idle).max(axis=1)
+        )
     for rule, found in others.items():
         places, excesses, sizes = zip(*found, strict=True)
-        yield Rule(rule, list(places), np.array(excesses), np.array(sizes))
+        yield RuleExcesses(rule, list(places), np.array(excesses), np.array(sizes))
     if stores:
         yield from _of_stores(stores, power, horizon.hours)
 
@@ -123,7 +125,7 @@ def _are_tasks(offer: Sequence[AnyForm]) -> bool:
     return all(isinstance(form, Task) for form in offer)
 
 
-def _of_stores(stores: Mapping[int, Store], powers: Array, hours: float) -> Iterator[Rule]:
+def _of_stores(stores: Mapping[int, Store], powers: Array, hours: float) -> Iterator[RuleExcesses]:
     rows, forms = list(stores), stores.values()
     gain_in, gain_out, drain = _stacked(forms, "charge_gain", "discharge_gain", "drain")
     initial, kept, floor, ceiling = _stacked(forms, "initial", "retention", "floor", "ceiling")
@@ -134,12 +136,12 @@ def _of_stores(stores: Mapping[int, Store], powers: Array, hours: float) -> Iter
     for span in (2**doublings for doublings in range((power.shape[1] - 1).bit_length())):
         energy[:, span:] += kept**span * energy[:, :-span]
     size = np.abs(ceiling).max(axis=1)
-    yield Rule("least stored energy", rows, floor - energy, size)
-    yield Rule("capacity", rows, energy - ceiling, size)
+    yield RuleExcesses("least stored energy", rows, floor - energy, size)
+    yield RuleExcesses("capacity", rows, energy - ceiling, size)
     if rows := [row for row, store in stores.items() if store.min_charge]:
         least, most = _stacked([stores[row] for row in rows], "min_charge", "max_charge")
         excess = np.minimum(powers[rows], np.minimum(least, most) - powers[rows])
-        yield Rule("least charging power", rows, excess, least[:, 0])
+        yield RuleExcesses("least charging power", rows, excess, least[:, 0])
 
 
 def _of_task(task: Task, power: Array, hours: float) -> Excesses:

@@ -10,13 +10,13 @@ import numpy as np
 from pydantic import Field, InstanceOf
 from pydantic.json_schema import SkipJsonSchema
 
-from gridbazaar.arrays import Array, Mask, read_only
-from gridbazaar.errors import InputError
-from gridbazaar.fields import Name
-from gridbazaar.horizon import Horizon, Timed
-from gridbazaar.plugins import is_built_in
+from gridbazaar.common.arrays import Array, Mask, read_only
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import Name
+from gridbazaar.common.plugins import is_built_in
 from gridbazaar.protocols.messages import ENERGY, Range, Response, StoreTerms
 from gridbazaar.protocols.offers import Offer
+from gridbazaar.time.horizon import Horizon, Timed
 
 
 class LazyModule:
@@ -184,6 +184,14 @@ class Device(Timed):
         """For a store: the energy that it starts with, and its losses."""
         return None
 
+    def relaxable_store(self) -> Any:
+        """The `Storage` whose needs may be relaxed to fit a shared limit, if it is one."""
+        return None
+
+    def operated_network(self) -> Any:
+        """The `Network` through which it carries power, if it is one."""
+        return None
+
     def program_response(self) -> Response | None:
         """What the operator needs to settle a demand-response program."""
         return None
@@ -194,9 +202,15 @@ class Device(Timed):
         return False
 
     @property
-    def lumpy(self) -> bool:
+    def has_integer_choices(self) -> bool:
         """Whether it has integer choices, so that committing is likely to move its power."""
-        return False
+        return type(self).lumpy is not Device.lumpy and self.lumpy
+
+    @property
+    def lumpy(self) -> bool:
+        """Another name for `has_integer_choices`. A subclass may define either."""
+        is_defined = type(self).has_integer_choices is not Device.has_integer_choices
+        return is_defined and self.has_integer_choices
 
     def commit(self, plan: Plan, horizon: Horizon, price: Array, draw: float) -> Self:
         """Return itself if it can run `plan` as it stands, or else a copy with choices

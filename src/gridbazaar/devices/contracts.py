@@ -6,10 +6,9 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import ConfigDict, Field, field_validator
 
-from gridbazaar.arrays import Array
-from gridbazaar.devices.base import Constraint, Device, Expression, Formulation, Plan, Rows, cp
-from gridbazaar.errors import InputError
-from gridbazaar.fields import (
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import (
     Name,
     NonNegative,
     Number,
@@ -18,8 +17,9 @@ from gridbazaar.fields import (
     SeriesOf,
     Share,
 )
-from gridbazaar.horizon import Horizon, Timed
+from gridbazaar.devices.base import Constraint, Device, Expression, Formulation, Plan, Rows, cp
 from gridbazaar.protocols.messages import Range
+from gridbazaar.time.horizon import Horizon, Timed
 
 
 class Customer(Timed):

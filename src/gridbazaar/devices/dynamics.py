@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridbazaar.arrays import Array
-from gridbazaar.horizon import Horizon
+from gridbazaar.common.arrays import Array
+from gridbazaar.time.horizon import Horizon
 
 # Stored energy is valued a little below what it may save, so that using it now beats hoarding it.
 _DISCOUNT = 0.9

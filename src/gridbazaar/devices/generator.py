@@ -6,21 +6,21 @@ from typing import Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from gridbazaar.arrays import Array, Mask
+from gridbazaar.common.arrays import Array, Mask
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import NonNegative, Number, PowerSeries, Series
 from gridbazaar.devices.base import Constraint, Device, Expression, Formulation, Plan, cp
 from gridbazaar.devices.switching import (
-    Rule,
+    SwitchingRule,
     covering,
     has_start_rules,
     ramp_rules,
     start_rules,
     starts_in,
 )
-from gridbazaar.errors import InputError
-from gridbazaar.fields import NonNegative, Number, PowerSeries, Series
-from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import RESERVE, Range
 from gridbazaar.protocols.offers import Offer, Unit
+from gridbazaar.time.horizon import Horizon
 
 # With no award, a unit that the relaxed market needs more than this is started: running short
 # costs far more than running idle.
@@ -157,7 +157,7 @@ class Generator(Device):
         return horizon.full(self._with_carbon(fuel, 1.0))
 
     @property
-    def lumpy(self) -> bool:
+    def has_integer_choices(self) -> bool:
         return self.can_stop
 
     @property
@@ -260,7 +260,7 @@ class Generator(Device):
         return np.asarray((slots + 1 - since) * horizon.hours + earlier * (changed.cumsum() == 0))
 
 
-def _obeying(rules: list[Rule], on: Expression, other: Expression) -> list[Constraint]:
+def _obeying(rules: list[SwitchingRule], on: Expression, other: Expression) -> list[Constraint]:
     return [rule.of_on @ on + rule.of_other @ other <= rule.most for rule in rules]
 
 

@@ -5,12 +5,12 @@ from typing import Self
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.arrays import Array, Mask
+from gridbazaar.common.arrays import Array, Mask
+from gridbazaar.common.fields import NonNegative, PowerSeries, PriceSeries
 from gridbazaar.devices.base import Device, Formulation, Plan, cp
-from gridbazaar.fields import NonNegative, PowerSeries, PriceSeries
-from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import Range
 from gridbazaar.protocols.offers import Band, Offer, Tie
+from gridbazaar.time.horizon import Horizon
 
 
 class Grid(Device):
@@ -52,12 +52,12 @@ class Grid(Device):
         return Range(-self.max_import * (self.decided <= 0), self.max_export * (self.decided >= 0))
 
     @property
-    def lumpy(self) -> bool:
+    def has_integer_choices(self) -> bool:
         return bool(self._pays_both_ways().any())
 
     @property
     def needs_award(self) -> bool:
-        return self.lumpy
+        return self.has_integer_choices
 
     def offer(self, horizon: Horizon) -> Offer:
         limits, zeros = self.limits(horizon), horizon.zeros()
@@ -69,12 +69,12 @@ class Grid(Device):
             fixed=self.fixed * horizon.slots,
         )
         exports = Band(lower=zeros, upper=limits.upper, price=-self.sell)
-        if self.lumpy:
+        if self.has_integer_choices:
             return (Tie(device=self.name, imports=imports, exports=exports),)
         return imports, exports
 
     def commit(self, plan: Plan, horizon: Horizon, price: Array, draw: float) -> Self:
-        if self.decided is not None or not self.lumpy:
+        if self.decided is not None or not self.has_integer_choices:
             return self
         return self.deciding(np.where(plan.power > 0, 1.0, -1.0) * self._pays_both_ways())
 

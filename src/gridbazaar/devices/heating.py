@@ -7,7 +7,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
-from gridbazaar.arrays import Array, read_only
+from gridbazaar.common.arrays import Array, read_only
+from gridbazaar.common.fields import Efficiency, NonNegative, Number, Positive, PowerSeries, Series
 from gridbazaar.devices.base import (
     UNMET,
     UNMET_DEGREES,
@@ -18,8 +19,7 @@ from gridbazaar.devices.base import (
 )
 from gridbazaar.devices.dynamics import Dynamics
 from gridbazaar.devices.storage import StorageLoad
-from gridbazaar.fields import Efficiency, NonNegative, Number, Positive, PowerSeries, Series
-from gridbazaar.horizon import Horizon
+from gridbazaar.time.horizon import Horizon
 
 _KELVIN = 273.15
 _COLDEST, _HOTTEST = -90.0, 150.0

@@ -6,16 +6,16 @@ from typing import NamedTuple, Self
 import numpy as np
 from pydantic import model_validator
 
-from gridbazaar.arrays import Array, Indices, Mask
+from gridbazaar.common.arrays import Array, Indices, Mask
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import NonNegative, Positive
+from gridbazaar.common.seeding import GOLDEN_RATIO
 from gridbazaar.devices.appliances import Appliance
 from gridbazaar.devices.base import Formulation, Plan, cp, remembered, within
-from gridbazaar.devices.occurrences import Occurrence, is_typical_day
-from gridbazaar.errors import InputError
-from gridbazaar.fields import NonNegative, Positive
-from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import Range
 from gridbazaar.protocols.offers import Offer, Task
-from gridbazaar.seeding import GOLDEN_RATIO
+from gridbazaar.time.horizon import Horizon
+from gridbazaar.time.occurrences import Occurrence, is_typical_day
 
 _ROUNDING = 1e-9
 # What a solver may have left over on the day before, as a share of the whole need.
@@ -180,11 +180,11 @@ class Interruptible(Appliance):
         return np.where(short > _NOISE * self.energy, short, 0.0)
 
     @property
-    def lumpy(self) -> bool:
+    def has_integer_choices(self) -> bool:
         return (self.alpha > 0 or self.min_power > 0) and self.energy > 0
 
     def commit(self, plan: Plan, horizon: Horizon, price: Array, draw: float) -> Self:
-        if not self.lumpy or self.decided is not None:
+        if not self.has_integer_choices or self.decided is not None:
             return self
         chosen = horizon.zeros()
         for need in self.needs(horizon):

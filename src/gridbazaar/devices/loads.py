@@ -6,10 +6,9 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from gridbazaar.arrays import Array
-from gridbazaar.devices.base import Device, Formulation, Plan, cp, require_ordered, within
-from gridbazaar.errors import InputError
-from gridbazaar.fields import (
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import (
     NonNegative,
     Number,
     PowerSeries,
@@ -18,9 +17,10 @@ from gridbazaar.fields import (
     Share,
     SignedPowerSeries,
 )
-from gridbazaar.horizon import Horizon
+from gridbazaar.devices.base import Device, Formulation, Plan, cp, require_ordered, within
 from gridbazaar.protocols.messages import Range, Response
 from gridbazaar.protocols.offers import Band, Offer
+from gridbazaar.time.horizon import Horizon
 
 _COMFORT_BANDS = 8
 

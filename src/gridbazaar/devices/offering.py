@@ -8,9 +8,9 @@ import numpy as np
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.portfolio import joint_ranges
 from gridbazaar.devices.shared_limits import limits_among
-from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY
 from gridbazaar.protocols.offers import AnyForm, Award, Band, Limit, Offer, Rest, Run, Task
+from gridbazaar.time.horizon import Horizon
 
 
 def joint_offer(

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.plugins import is_built_in
 from gridbazaar.devices.base import Constraint, Device, Expression, Formulation, Plan, cp
 from gridbazaar.devices.shared_limits import limits_among, summed
-from gridbazaar.horizon import Horizon
-from gridbazaar.plugins import is_built_in
 from gridbazaar.protocols.messages import ENERGY, Range
+from gridbazaar.time.horizon import Horizon
 
 
 class Portfolio:

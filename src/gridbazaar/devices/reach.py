@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
 from gridbazaar.devices.dynamics import Dynamics
 
 Span: TypeAlias = tuple[float, float]
@@ -89,7 +89,7 @@ def _is_within_reach(store: Dynamics, hours: float) -> bool:
 
 
 def _reachable(wanted: Dynamics, hours: float) -> tuple[Dynamics, list[list[Span]]]:
-    """The eased dynamics, and the levels that they allow at the end of each slot."""
+    """The relaxed dynamics, and the levels that they allow at the end of each slot."""
     floors, ceilings, drain = wanted.floor.tolist(), wanted.ceiling.tolist(), wanted.drain.copy()
     spans, reach, kept = [(wanted.initial, wanted.initial)], [], wanted.retention
     for slot, (out, least, most, drained) in enumerate(_steps(wanted, hours)):

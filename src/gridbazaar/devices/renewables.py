@@ -6,14 +6,14 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import PowerSeries, PriceSeries
 from gridbazaar.devices.base import Device, Formulation, Plan, Rows, cp, require_ordered, within
 from gridbazaar.devices.weather import GustyWind, Panels, SteadyWind, power_of
-from gridbazaar.errors import InputError
-from gridbazaar.fields import PowerSeries, PriceSeries
-from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import Range
 from gridbazaar.protocols.offers import Band, Offer
+from gridbazaar.time.horizon import Horizon
 
 
 class Renewable(Device):

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.common.fields import Model, Name, NonNegative, PowerSeries
 from gridbazaar.devices.base import Device, SharedLimit
-from gridbazaar.errors import InputError, suggestion
-from gridbazaar.fields import Model, Name, NonNegative, PowerSeries
-from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import Range
+from gridbazaar.time.horizon import Horizon
 
 _ROUNDING = 1e-9
 
@@ -34,7 +34,7 @@ class Inverter(Model):
     """The names of the devices behind it."""
 
 
-class Group(NamedTuple):
+class LimitedDevices(NamedTuple):
     """A shared limit as it applies to some devices."""
 
     limit: SharedLimit
@@ -95,7 +95,7 @@ def limits_of(devices: Sequence[Device]) -> tuple[SharedLimit, ...]:
     return next((device.shared_limits for device in devices if device.shared_limits), ())
 
 
-def limits_among(devices: Sequence[Device], horizon: Horizon) -> list[Group]:
+def limits_among(devices: Sequence[Device], horizon: Horizon) -> list[LimitedDevices]:
     """The shared limits that could bind. One applies only where all its devices are present."""
     if not (limits := limits_of(devices)):
         return []
@@ -111,7 +111,7 @@ def limits_among(devices: Sequence[Device], horizon: Horizon) -> list[Group]:
         least, most = summed([own[place] for place in sorted(members)], horizon)
         if (least < limit.lower).any() or (most > limit.upper).any():
             bounds = Range(np.maximum(least, limit.lower), np.minimum(most, limit.upper))
-            groups.append(Group(limit, members, bounds))
+            groups.append(LimitedDevices(limit, members, bounds))
     return groups
 
 

@@ -8,7 +8,9 @@ import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from gridbazaar.arrays import Array, constant
+from gridbazaar.common.arrays import Array, constant
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import Efficiency, NonNegative
 from gridbazaar.devices.base import (
     UNMET,
     Device,
@@ -22,11 +24,9 @@ from gridbazaar.devices.base import (
 )
 from gridbazaar.devices.dynamics import Dynamics
 from gridbazaar.devices.reach import shortfall, whole_charging, within_reach
-from gridbazaar.errors import InputError
-from gridbazaar.fields import Efficiency, NonNegative
-from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import Range, StoreTerms
 from gridbazaar.protocols.offers import Offer, Store
+from gridbazaar.time.horizon import Horizon
 
 # As shares of the capacity.
 _ROUNDING, _WASTE, _UNNOTICED = 1e-9, 2e-8, 1e-6
@@ -42,8 +42,8 @@ class Storage(Device):
 
     role: ClassVar[Role | None] = "storage"
 
-    eased: SkipJsonSchema[InstanceOf[np.ndarray] | None] = Field(None, exclude=True, repr=False)
-    """Its bounds as relaxed to fit a shared limit. `easing` sets them."""
+    relaxed: SkipJsonSchema[InstanceOf[np.ndarray] | None] = Field(None, exclude=True, repr=False)
+    """Its bounds as relaxed to fit a shared limit. `relaxed_to` sets them."""
 
     def wanted(self, horizon: Horizon) -> Dynamics:
         """Its physics, with the bounds that its owner asks for."""
@@ -51,17 +51,20 @@ class Storage(Device):
 
     def dynamics(self, horizon: Horizon) -> Dynamics:
         """Its physics, with the bounds that it is held to."""
-        return self._as_eased(horizon)
+        return self._as_relaxed(horizon)
 
-    def easing(self, store: Dynamics) -> Self:
+    def relaxable_store(self) -> Self:
+        return self
+
+    def relaxed_to(self, store: Dynamics) -> Self:
         """A copy that is held to the bounds and the drain of `store`."""
         rows = [store.floor, store.ceiling, store.drain, store.max_charge]
-        return self.model_copy(update={"eased": np.array(rows)})
+        return self.model_copy(update={"relaxed": np.array(rows)})
 
-    def _as_eased(self, horizon: Horizon) -> Dynamics:
-        if self.eased is None:
+    def _as_relaxed(self, horizon: Horizon) -> Dynamics:
+        if self.relaxed is None:
             return self.wanted(horizon)
-        floor, ceiling, drain, most = self.eased
+        floor, ceiling, drain, most = self.relaxed
         return self.wanted(horizon)._replace(
             floor=floor, ceiling=ceiling, drain=drain, max_charge=most
         )
@@ -131,7 +134,7 @@ class Storage(Device):
         return plan.states["energy"]
 
     def limits(self, horizon: Horizon) -> Range:
-        store = self._as_eased(horizon)
+        store = self._as_relaxed(horizon)
         charging, most_out = self.flows(store)
         if store.cools:
             return Range(horizon.zeros(), store.max_charge.copy())
@@ -177,7 +180,7 @@ class StorageLoad(Storage):
 
     @remembered
     def dynamics(self, horizon: Horizon) -> Dynamics:
-        return within_reach(self._as_eased(horizon), horizon.hours)
+        return within_reach(self._as_relaxed(horizon), horizon.hours)
 
     def _ending(self, store: Dynamics, final: float, horizon: Horizon) -> Dynamics:
         """A `final` that is out of reach stays wanted, so that what it lacks is reported."""
@@ -278,7 +281,9 @@ class Battery(ElectricStore):
     def states(
         self, energy: Expression, store: Dynamics, horizon: Horizon
     ) -> dict[str, Expression]:
-        return {"energy": energy} if self.eased is None else super().states(energy, store, horizon)
+        return (
+            {"energy": energy} if self.relaxed is None else super().states(energy, store, horizon)
+        )
 
     def check(self, horizon: Horizon) -> None:
         gain, slack = self.charge_efficiency * self.max_charge, _ROUNDING * self.capacity

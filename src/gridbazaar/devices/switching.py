@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
 from gridbazaar.devices.base import sparse
 from gridbazaar.protocols.offers import Unit
 
 
-class Rule(NamedTuple):
+class SwitchingRule(NamedTuple):
     """`of_on @ on + of_other @ other <= most`, where `other` is the output or the starts."""
 
     of_on: Any
@@ -20,7 +20,7 @@ class Rule(NamedTuple):
     most: Array
 
 
-def ramp_rules(unit: Unit) -> list[Rule]:
+def ramp_rules(unit: Unit) -> list[SwitchingRule]:
     """On the output. A unit can always start at its minimum, and stop from it."""
     slots = len(unit.available)
     steps = slice(int(unit.initial is None), slots + unit.ramp_to_zero)
@@ -32,11 +32,13 @@ def ramp_rules(unit: Unit) -> list[Rule]:
     if unit.ramp_up is not None:
         jump = max(unit.min - unit.ramp_up, 0)
         most = unit.ramp_up + jump * (1 - unit.was_on * is_first) + initial
-        rules.append(Rule(jump * before, after - before, most))
+        rules.append(SwitchingRule(jump * before, after - before, most))
     if unit.ramp_down is not None:
         jump = max(unit.min - unit.ramp_down, 0)
         tripped = unit.max * (after @ (1 - unit.available))
-        rules.append(Rule(jump * after, before - after, unit.ramp_down + jump + tripped - initial))
+        rules.append(
+            SwitchingRule(jump * after, before - after, unit.ramp_down + jump + tripped - initial)
+        )
     return [rule for rule in rules if len(rule.most)]
 
 
@@ -44,7 +46,7 @@ def has_start_rules(unit: Unit) -> bool:
     return bool(unit.start_cost or unit.min_up > 1 or unit.min_down > 1)
 
 
-def start_rules(unit: Unit) -> list[Rule]:
+def start_rules(unit: Unit) -> list[SwitchingRule]:
     """On the starts, each of which lies between 0 and 1."""
     slots = len(unit.available)
     same = sparse.eye_array(slots, format="csr")
@@ -56,10 +58,10 @@ def start_rules(unit: Unit) -> list[Rule]:
     kept_on = sparse.csr_array(1.0 * ((age >= 0) & (age < max(unit.min_up, 1)) & unbroken))
     kept_off = sparse.csr_array(1.0 * ((age >= 0) & (age < max(unit.min_down, 1))))
     return [
-        Rule(change, -same, was_on),
-        Rule(-same, kept_on, np.zeros(slots)),
+        SwitchingRule(change, -same, was_on),
+        SwitchingRule(-same, kept_on, np.zeros(slots)),
         # A stop is a start less the change of state.
-        Rule(same - kept_off @ change, kept_off, 1 - kept_off @ was_on),
+        SwitchingRule(same - kept_off @ change, kept_off, 1 - kept_off @ was_on),
     ]
 
 

@@ -18,11 +18,11 @@ from pydantic import (
     model_validator,
 )
 
-from gridbazaar.arrays import Array
-from gridbazaar.errors import InputError
-from gridbazaar.fields import Model, NonNegative
-from gridbazaar.horizon import Horizon
-from gridbazaar.windows import Weekdays, Window, window_length
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import Model, NonNegative
+from gridbazaar.time.horizon import Horizon
+from gridbazaar.time.windows import Weekdays, Window, window_length
 
 _DATED = re.compile(r"\s*\d{4}-")
 _EPOCH = datetime(1970, 1, 1)

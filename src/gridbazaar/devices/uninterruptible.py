@@ -6,16 +6,16 @@ from typing import NamedTuple, Self
 import numpy as np
 from pydantic import model_validator
 
-from gridbazaar.arrays import Array, Indices, Mask
+from gridbazaar.common.arrays import Array, Indices, Mask
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import Positive
 from gridbazaar.devices.appliances import Appliance
 from gridbazaar.devices.base import Formulation, Plan, cp, remembered, sparse
-from gridbazaar.devices.occurrences import Occurrence, is_typical_day
-from gridbazaar.errors import InputError
-from gridbazaar.fields import Positive
-from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import Range
 from gridbazaar.protocols.offers import Band, Offer, Run
-from gridbazaar.windows import OneOrMoreClocks
+from gridbazaar.time.horizon import Horizon
+from gridbazaar.time.occurrences import Occurrence, is_typical_day
+from gridbazaar.time.windows import OneOrMoreClocks
 
 _ROUNDING = 1e-9
 # A relaxed start with less weight than this is the solver's noise, not a tie.
@@ -153,7 +153,7 @@ class Uninterruptible(Appliance):
         return short
 
     @property
-    def lumpy(self) -> bool:
+    def has_integer_choices(self) -> bool:
         return True
 
     def commit(self, plan: Plan, horizon: Horizon, price: Array, draw: float) -> Self:

@@ -4,12 +4,12 @@ from typing import Any, get_args
 
 import numpy as np
 
+from gridbazaar.common.errors import InputError, located, suggestion
+from gridbazaar.common.plugins import as_input_error, defined_at, is_built_in
 from gridbazaar.devices.base import Device, Expression, Formulation, Role, cp
 from gridbazaar.devices.portfolio import Portfolio
-from gridbazaar.errors import InputError, located, suggestion
-from gridbazaar.horizon import Horizon
-from gridbazaar.plugins import as_input_error, defined_at, is_built_in
 from gridbazaar.protocols.messages import Range
+from gridbazaar.time.horizon import Horizon
 
 # How far a schedule may lie outside the declared limits, as a share of their size.
 _SLACK = 1e-5

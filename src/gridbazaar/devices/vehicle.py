@@ -8,14 +8,14 @@ import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import NonNegative, folded
 from gridbazaar.devices.base import Plan, remembered
 from gridbazaar.devices.dynamics import Dynamics
 from gridbazaar.devices.storage import ElectricStore, StorageLoad
 from gridbazaar.devices.trips import Calendar, Session, Trip
-from gridbazaar.errors import InputError
-from gridbazaar.fields import NonNegative, folded
-from gridbazaar.horizon import Horizon
+from gridbazaar.time.horizon import Horizon
 
 
 def _listed(written: Any) -> Any:
@@ -94,7 +94,7 @@ class Vehicle(StorageLoad, ElectricStore):
         return self
 
     @property
-    def lumpy(self) -> bool:
+    def has_integer_choices(self) -> bool:
         return self.min_charge > 0
 
     def check(self, horizon: Horizon) -> None:

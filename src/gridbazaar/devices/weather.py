@@ -9,9 +9,17 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
-from gridbazaar.arrays import Array
-from gridbazaar.errors import InputError, suggestion
-from gridbazaar.fields import Count, Efficiency, Model, NonNegative, Number, Positive, SeriesOf
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.common.fields import (
+    Count,
+    Efficiency,
+    Model,
+    NonNegative,
+    Number,
+    Positive,
+    SeriesOf,
+)
 
 AIR_DENSITY = 1.225
 """At sea level and 15 °C, in kg/m³."""

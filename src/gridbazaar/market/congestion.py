@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridbazaar.arrays import largest
+from gridbazaar.common.arrays import largest
 from gridbazaar.devices.base import Device
-from gridbazaar.horizon import Horizon
-from gridbazaar.market.book import BidTable
+from gridbazaar.devices.network.device import network_among
+from gridbazaar.devices.network.overload import find_overload
+from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.outcome import NotCleared, cannot_balance
-from gridbazaar.network.device import Network
-from gridbazaar.network.overload import find_overload
+from gridbazaar.market.setting import Setting
 from gridbazaar.protocols.messages import ENERGY, Range
-from gridbazaar.schema.scenario import Setting
+from gridbazaar.time.horizon import Horizon
 
 _NOISE = 1e-4
 
@@ -24,7 +24,7 @@ def with_overload_named(
 
     The gap that the rounds leave is spread over many buses, so the shortfall is worked out afresh.
     """
-    network = next((device for device in own if isinstance(device, Network)), None)
+    network = network_among(own)
     if network is None or failure.status != "infeasible":
         return failure
     names = [f"{ENERGY}@{connection.name}" for connection in network.connections]

@@ -6,8 +6,8 @@ as a higher price. They are billed for that charge by name, and must not pay it 
 
 import numpy as np
 
-from gridbazaar.arrays import Array
-from gridbazaar.charges.levy import Levy
+from gridbazaar.common.arrays import Array
+from gridbazaar.ledger.charges.levy import Levy
 from gridbazaar.protocols.messages import Tariff
 
 

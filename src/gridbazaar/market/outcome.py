@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridbazaar.arrays import Array
-from gridbazaar.charges.base import Accounts
-from gridbazaar.errors import some_names
-from gridbazaar.horizon import Horizon
-from gridbazaar.market.book import BidTable
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import some_names
+from gridbazaar.ledger.charges.base import Accounts
+from gridbazaar.market.bid_table import BidTable
+from gridbazaar.market.setting import Setting
 from gridbazaar.market.settlement import Cleared
 from gridbazaar.protocols.messages import ENERGY, Status
-from gridbazaar.schema.scenario import Setting
+from gridbazaar.time.horizon import Horizon
 
 
 @dataclass(frozen=True, slots=True)

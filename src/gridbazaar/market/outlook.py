@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridbazaar.arrays import Array
-from gridbazaar.horizon import Horizon, Outlook
-from gridbazaar.market.book import BidTable
+from gridbazaar.common.arrays import Array
+from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.protocols.messages import Join
+from gridbazaar.time.horizon import Horizon, Outlook
 
 _DAYS_REMEMBERED = 3
 _CHEAP, _TYPICAL = 0.1, 0.5

@@ -10,8 +10,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gridbazaar.arrays import Array
-from gridbazaar.market.book import BidTable
+from gridbazaar.common.arrays import Array
+from gridbazaar.market.bid_table import BidTable
 from gridbazaar.protocols.messages import ENERGY, Terms
 
 OwnAnswer: TypeAlias = Callable[[Terms], None]

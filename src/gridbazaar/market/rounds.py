@@ -10,15 +10,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gridbazaar.arrays import Array, Mask
-from gridbazaar.horizon import Horizon
-from gridbazaar.market import commitment
-from gridbazaar.market.book import BidTable, Quoter
+from gridbazaar.common.arrays import Array, Mask
+from gridbazaar.market.bid_table import BidTable, Quoter
+from gridbazaar.market.choices import commitment
 from gridbazaar.market.outcome import NotCleared, Round, cannot_balance
 from gridbazaar.market.prices import OwnAnswer, Pricing
+from gridbazaar.market.setting import Setting
 from gridbazaar.market.settlement import Settlement, Trades
 from gridbazaar.protocols.messages import Bid, Phase, Quote, Terms
-from gridbazaar.schema.scenario import Setting
+from gridbazaar.time.horizon import Horizon
 
 Rounds: TypeAlias = Generator[Sequence[Quote], Sequence[Bid], None]
 

@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridbazaar.arrays import Array, read_only
-from gridbazaar.charges.base import Accounts, Charge, Meters, Posted
-from gridbazaar.charges.levy import Levy
-from gridbazaar.charges.sharing import Sharing
-from gridbazaar.charges.tariffs import OwnTariffs
-from gridbazaar.errors import located
-from gridbazaar.horizon import Horizon
-from gridbazaar.market.book import BidTable
+from gridbazaar.common.arrays import Array, read_only
+from gridbazaar.common.errors import located
+from gridbazaar.common.plugins import as_input_error, is_built_in
+from gridbazaar.ledger.charges.base import Accounts, Charge, Meters, Posted
+from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.charges.sharing import Sharing
+from gridbazaar.ledger.charges.tariffs import OwnTariffs
+from gridbazaar.market.bid_table import BidTable
+from gridbazaar.market.choices.uplift import uplift
 from gridbazaar.market.energy_price import charges_in_price
-from gridbazaar.market.uplift import uplift
-from gridbazaar.plugins import as_input_error, is_built_in
 from gridbazaar.protocols.messages import ENERGY, Bill
+from gridbazaar.time.horizon import Horizon
 
 
 @dataclass(frozen=True)

@@ -7,23 +7,18 @@ matrices instead, and spares two objects for each agent and round.
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from msgspec.structs import astuple
 
-from gridbazaar.arrays import Array, Indices, Mask, read_only
-from gridbazaar.charges.levy import Levy
-from gridbazaar.horizon import Outlook
+from gridbazaar.common.arrays import Array, Indices, Mask, read_only
+from gridbazaar.ledger.charges.levy import Levy
 from gridbazaar.protocols.messages import Bid, FromAgent, Phase, Quote, Terms
 from gridbazaar.protocols.offers import Award
-
-if TYPE_CHECKING:
-    from gridbazaar.market.book import Quoter
+from gridbazaar.time.horizon import Outlook
 
 Item = TypeVar("Item")
-
-_UNTAXED = Levy()
 
 
 class _Lazy(Sequence[Item]):
@@ -67,29 +62,6 @@ class QuoteSheet(_Lazy[Quote]):
 
     def __post_init__(self) -> None:
         self.rows = Terms(*map(read_only, astuple(self.rows)))
-
-    @classmethod
-    def of(cls, quoter: "Quoter", agents: Indices, phase: Phase, terms: Terms) -> Self:
-        book, rows = quoter.book, agents.tolist()
-        return cls(
-            run=quoter.run,
-            day=quoter.day,
-            round=quoter.round,
-            phase=phase,
-            outlook=quoter.outlook,
-            agents=agents,
-            names=[book.names[agent] for agent in rows],
-            commitments=quoter.commitment[agents].tolist(),
-            levies=[quoter.levies.get(agent, _UNTAXED) for agent in rows],
-            has_levies=bool(quoter.levies),
-            rows=terms,
-            markets=book.market,
-            draws=quoter.draws,
-            wants_offer=quoter.wants_offer,
-            extra_rows=book.extra_rows,
-            awards=dict(book.awards),
-            wants_supply={book.index[name] for name in book.self_supply},
-        )
 
     def __len__(self) -> int:
         return len(self.names)

@@ -10,13 +10,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gridbazaar.arrays import Array, Mask
-from gridbazaar.horizon import Horizon, Outlook
-from gridbazaar.market.bidders import pooled
-from gridbazaar.market.book import BidTable
+from gridbazaar.common.arrays import Array, Mask
+from gridbazaar.market.bid_table import BidTable
+from gridbazaar.market.choices.bidders import pooled
 from gridbazaar.market.outlook import least_worth
 from gridbazaar.protocols.offers import AnyForm, Band, Rest, Store, Tie, Unit
 from gridbazaar.solvers.offer_forms import pieces_of
+from gridbazaar.time.horizon import Horizon, Outlook
 
 _DAYS_PROJECTED = 5
 # The share of the sun and the wind that is left in a dull spell.

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 import numpy as np
 from msgspec import DecodeError, Meta, Raw, Struct, msgpack
 
-from gridbazaar.arrays import Array
-from gridbazaar.horizon import Outlook
+from gridbazaar.common.arrays import Array
 from gridbazaar.protocols.messages import FromAgent, FromOperator, Message, Phase
+from gridbazaar.time.horizon import Outlook
 
 VERSION = 1
 
@@ -184,7 +184,7 @@ class Address(Struct, gc=False):
     agent: str
 
 
-class _Versioned(Struct):
+class _FrameVersion(Struct):
     v: int
 
 
@@ -203,7 +203,7 @@ def decode(payload: Payload) -> AnyFrame:
     if len(payload) > MAX_FRAME_BYTES:
         raise Refused("oversized", f"a frame may have {MAX_FRAME_BYTES:,} bytes at most")
     # The version is read alone, since another version's frames may have any shape.
-    if (version := _read(payload, _decoder(_Versioned)).v) != VERSION:
+    if (version := _read(payload, _decoder(_FrameVersion)).v) != VERSION:
         raise Refused("version", f"this side speaks version {VERSION}, not {version}")
     frame: AnyFrame = _read(payload, _decoder(AnyFrame))
     return frame

@@ -10,9 +10,9 @@ from typing import Literal, TypeAlias
 
 from msgspec import Struct
 
-from gridbazaar.arrays import Array
-from gridbazaar.horizon import Outlook
+from gridbazaar.common.arrays import Array
 from gridbazaar.protocols.offers import Award, Offer
+from gridbazaar.time.horizon import Outlook
 
 ENERGY = "energy"
 RESERVE = "reserve"

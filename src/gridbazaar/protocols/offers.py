@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from msgspec import Struct
 
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
 
 
 class Form(Struct, frozen=True, kw_only=True, gc=False, tag=str.lower, omit_defaults=True):

@@ -7,8 +7,9 @@ import numpy as np
 from gridbazaar.agents.participant import History
 from gridbazaar.devices.audit import BREACH
 from gridbazaar.market.outcome import DayOutcome
+from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.tables import entries
-from gridbazaar.schema.scenario import AgentSpec, Scenario
+from gridbazaar.scenario.scenario import Scenario
 
 
 def until_first_breach(

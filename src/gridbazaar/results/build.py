@@ -10,22 +10,23 @@ import numpy as np
 import pandas as pd
 
 from gridbazaar.agents.participant import History
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.members import Member
 from gridbazaar.market.outcome import DayOutcome, Round
-from gridbazaar.members import Member
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.results import tables
-from gridbazaar.results.bound import lookahead_warnings, offer_warnings, quality_of
+from gridbazaar.results.analysis.bound import lookahead_warnings, offer_warnings, quality_of
+from gridbazaar.results.analysis.causes import explain_infeasibility
+from gridbazaar.results.analysis.savings import add_savings
 from gridbazaar.results.breaches import until_first_breach
-from gridbazaar.results.causes import explain_infeasibility
 from gridbazaar.results.community import add_community
 from gridbazaar.results.data import FORMAT
 from gridbazaar.results.faults import fault_summary, fault_table
 from gridbazaar.results.memory import release_freed
 from gridbazaar.results.result import Result
-from gridbazaar.results.savings import add_savings
 from gridbazaar.results.unmet import unmet_table, unmet_warnings
 from gridbazaar.scenario.market_reader import load_mechanism
-from gridbazaar.schema.scenario import AgentSpec, Scenario, Setting
+from gridbazaar.scenario.scenario import Scenario
 
 
 @dataclass(frozen=True)

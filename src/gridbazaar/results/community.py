@@ -5,18 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gridbazaar.arrays import Array, Indices
-from gridbazaar.billing.books import Kept, Terms, Usage, cut
-from gridbazaar.billing.invoicing import invoice
-from gridbazaar.billing.stored_terms import FORMAT, write_terms
-from gridbazaar.charges.base import MEMBER_KINDS
-from gridbazaar.market.book import market_of
+from gridbazaar.common.arrays import Array, Indices
+from gridbazaar.common.members import Member
+from gridbazaar.ledger.books import BillingTerms, Kept, Usage, cut
+from gridbazaar.ledger.charges.base import MEMBER_KINDS
+from gridbazaar.ledger.invoicing import invoice
+from gridbazaar.market.bid_table import market_of
 from gridbazaar.market.outcome import DayOutcome
-from gridbazaar.members import Member
+from gridbazaar.market.setting import Setting
 from gridbazaar.protocols.messages import ENERGY, Tariff
 from gridbazaar.results.data import ResultData
-from gridbazaar.results.tables import Entry
-from gridbazaar.schema.scenario import Setting
+from gridbazaar.results.stored_terms import FORMAT, write_terms
+from gridbazaar.results.tables import DeviceDay
 
 _ENERGY_ITEMS = ("bought", "sold", "balancing", "imbalance")
 _METERED_ITEMS = (*_ENERGY_ITEMS, "shared_bought", "shared_sold", "tariff", "rent")
@@ -27,7 +27,7 @@ def add_community(
     setting: Setting,
     members: Sequence[Member],
     days: Sequence[DayOutcome],
-    devices: Sequence[Entry] | None,
+    devices: Sequence[DeviceDay] | None,
 ) -> None:
     """`devices` is None where only the operator's view is known."""
     if not days:
@@ -59,7 +59,7 @@ def add_community(
     result.summary["community"] = invoiced.figures
 
 
-def _generated(devices: Sequence[Entry], members: Sequence[Member]) -> float:
+def _generated(devices: Sequence[DeviceDay], members: Sequence[Member]) -> float:
     inside = {member.name for member in members if member.kind in MEMBER_KINDS}
     return -sum(
         float(entry.plan.power.sum())
@@ -91,7 +91,7 @@ def _usage(
             items["imbalance"] = traded - (energy[:, span] * price[market, span]).sum(axis=1)
         by_day.append(Kept(span, items))
     sharing = setting.market.sharing
-    terms = Terms(
+    terms = BillingTerms(
         cut(horizon, slice(0, horizon.slots)),
         members,
         [charge.during(horizon) for charge in setting.market.charges],

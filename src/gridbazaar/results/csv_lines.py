@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gridbazaar.progress import tracked
+from gridbazaar.common.progress import tracked
 
 Column: TypeAlias = "pd.Series[Any]"
 
@@ -30,7 +30,7 @@ _UNGUARDED, _GUARDED = re.compile(_CELL_START + _FORMULA), re.compile(f"{_CELL_S
 _NEEDS_QUOTES = re.compile(r'^$|[",\r\n]')
 
 
-class _Cells(NamedTuple):
+class _CodedColumn(NamedTuple):
     """Some rows of a column: an Arrow array of texts, and which of them each row holds."""
 
     texts: Any
@@ -82,17 +82,17 @@ def _comes_again(column: Any, size: int) -> bool:
     return all(np.array_equal(piece, pieces[0]) for piece in pieces)
 
 
-def _as_one(columns: list[_Cells]) -> _Cells:
+def _as_one(columns: list[_CodedColumn]) -> _CodedColumn:
     texts = [cells.texts.take(cells.codes) for cells in columns]
     joined = pc.binary_join_element_wise(*texts, "", ",", null_handling="replace")
-    return _Cells(joined, np.arange(len(joined)))
+    return _CodedColumn(joined, np.arange(len(joined)))
 
 
-def _punctuated(columns: list[_Cells]) -> list[_Cells]:
+def _punctuated(columns: list[_CodedColumn]) -> list[_CodedColumn]:
     """Add the commas and the line break. A column with one text is added to its neighbour's."""
     varying = [place for place, cells in enumerate(columns) if len(cells.texts) > 1] or [0]
     fixed = [cells.texts[0].as_py() or "" for cells in columns]
-    found = list[_Cells]()
+    found = list[_CodedColumn]()
     for place, following in pairwise([*varying, len(columns)]):
         texts = columns[place].texts.fill_null("")
         if place and not found:
@@ -100,12 +100,12 @@ def _punctuated(columns: list[_Cells]) -> list[_Cells]:
         after = ",".join(["", *fixed[place + 1 : following]])
         after += "," if following < len(columns) else "\n"
         found.append(
-            _Cells(pc.binary_replace_slice(texts, _END, _END, after), columns[place].codes)
+            _CodedColumn(pc.binary_replace_slice(texts, _END, _END, after), columns[place].codes)
         )
     return found
 
 
-def _in_order(columns: list[_Cells]) -> memoryview:
+def _in_order(columns: list[_CodedColumn]) -> memoryview:
     order, start = np.empty((len(columns[0].codes), len(columns)), np.int32), 0
     for place, (texts, codes) in enumerate(columns):
         np.add(codes, start, out=order[:, place], casting="unsafe")
@@ -115,12 +115,12 @@ def _in_order(columns: list[_Cells]) -> memoryview:
     return memoryview(data)[: np.frombuffer(ends, np.int32, order.size + 1)[-1]]
 
 
-def _cells(column: Any) -> _Cells:
+def _cells(column: Any) -> _CodedColumn:
     kind = column.dtype.kind
     return (_numbers if kind in "iufb" else _times if kind == "M" else _texts)(column)
 
 
-def _numbers(column: Any) -> _Cells:
+def _numbers(column: Any) -> _CodedColumn:
     """Zeros and meter readings repeat, and finding a number is quicker than formatting it."""
     is_float = column.dtype.name == "float64"
     # Floats are compared by their bits, as −0.0 is written with its sign.
@@ -130,7 +130,7 @@ def _numbers(column: Any) -> _Cells:
         values, codes = _coded(values)
     if is_float:
         values = pa.array(values.to_numpy().view(np.float64), from_pandas=True)
-    return _Cells(values.cast(pa.string()), codes)
+    return _CodedColumn(values.cast(pa.string()), codes)
 
 
 def _coded(values: Any) -> tuple[Any, Any]:
@@ -141,7 +141,7 @@ def _coded(values: Any) -> tuple[Any, Any]:
     return coded.dictionary, coded.indices.to_numpy()
 
 
-def _times(column: Any) -> _Cells:
+def _times(column: Any) -> _CodedColumn:
     codes, found = pd.factorize(column, use_na_sentinel=False)
     times = pd.DatetimeIndex(found)
     wall = times.tz_localize(None).to_numpy()
@@ -153,19 +153,19 @@ def _times(column: Any) -> _Cells:
         _, firsts, which = np.unique(offsets, return_index=True, return_inverse=True)
         endings = pa.array([_cell(time)[len("2000-01-01 00:00:00") :] for time in times[firsts]])
         texts = pc.binary_join_element_wise(texts, endings.take(which), "")
-    return _Cells(texts, codes)
+    return _CodedColumn(texts, codes)
 
 
-def _texts(column: Any) -> _Cells:
+def _texts(column: Any) -> _CodedColumn:
     if isinstance(column, pd.arrays.ArrowStringArray):
         distinct, codes = _coded(_in_one_piece(column))
         texts = [text if text is None else _cell(text) for text in distinct.to_pylist()]
-        return _Cells(pa.array(texts, pa.string()), codes)
+        return _CodedColumn(pa.array(texts, pa.string()), codes)
     try:
         codes, distinct = pd.Series(column).factorize()
     except TypeError:  # Cells that cannot be hashed, such as lists.
         codes, distinct = pd.Series(column).map(str, na_action="ignore").factorize()
-    return _Cells(pa.array([None, *map(_cell, distinct.tolist())], pa.string()), codes + 1)
+    return _CodedColumn(pa.array([None, *map(_cell, distinct.tolist())], pa.string()), codes + 1)
 
 
 def _in_one_piece(column: Any) -> Any:

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from gridbazaar.errors import InputError
+from gridbazaar.common.errors import InputError
 from gridbazaar.results.csv_lines import guarded, lines, unguarded
 
 Kind: TypeAlias = Literal["integer", "number", "boolean", "text", "time"]
@@ -16,7 +16,7 @@ Kind: TypeAlias = Literal["integer", "number", "boolean", "text", "time"]
 _KINDS: dict[str, Kind] = {"i": "integer", "u": "integer", "f": "number", "b": "boolean"}
 
 
-class Layout(msgspec.Struct, omit_defaults=True):
+class ColumnTypes(msgspec.Struct, omit_defaults=True):
     """What CSV cannot say about a table."""
 
     rows: int
@@ -24,17 +24,17 @@ class Layout(msgspec.Struct, omit_defaults=True):
     zone: str | None = None
 
 
-def write_table(table: pd.DataFrame, path: Path) -> Layout:
+def write_table(table: pd.DataFrame, path: Path) -> ColumnTypes:
     table = table.infer_objects()
     with path.open("wb") as file:
         file.writelines(lines(table, f"writing {path.name}"))
     return layout_of(table)
 
 
-def layout_of(table: pd.DataFrame) -> Layout:
+def layout_of(table: pd.DataFrame) -> ColumnTypes:
     zones = [kind.tz for kind in table.dtypes if isinstance(kind, pd.DatetimeTZDtype)]
     columns = {str(name): _kind(column) for name, column in table.items()}
-    return Layout(len(table), columns, str(zones[0]) if zones else None)
+    return ColumnTypes(len(table), columns, str(zones[0]) if zones else None)
 
 
 def arrow_type(kind: Kind, zone: str | None) -> Any:
@@ -47,7 +47,7 @@ def arrow_type(kind: Kind, zone: str | None) -> Any:
     }[kind]
 
 
-def read_table(path: Path, layout: Layout) -> pd.DataFrame:
+def read_table(path: Path, layout: ColumnTypes) -> pd.DataFrame:
     headers = {
         guarded(name): arrow_type(kind, layout.zone) for name, kind in layout.columns.items()
     }

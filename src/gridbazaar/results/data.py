@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from gridbazaar.errors import SolveError
+from gridbazaar.common.errors import SolveError
 
 FORMAT = 1
 """The version of the result files."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.errors import SolveError
+from gridbazaar.common.errors import SolveError
 from gridbazaar.market.outcome import DayOutcome
 
 

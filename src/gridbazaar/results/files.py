@@ -15,9 +15,9 @@ from typing import Literal, TypeAlias
 import msgspec
 import pandas as pd
 
-from gridbazaar.errors import InputError, require_format, suggestion
+from gridbazaar.common.errors import InputError, require_format, suggestion
 from gridbazaar.results import csv_tables, parquet_tables
-from gridbazaar.results.csv_tables import Layout
+from gridbazaar.results.csv_tables import ColumnTypes
 from gridbazaar.results.data import FORMAT, STANDARD_TABLES
 
 TableFormat: TypeAlias = Literal["csv", "parquet"]
@@ -31,7 +31,7 @@ class Manifest(msgspec.Struct, omit_defaults=True):
     format: int
     files: list[str]
     """Every file that was written with this manifest, the tables' among them."""
-    tables: dict[str, Layout]
+    tables: dict[str, ColumnTypes]
     table_format: TableFormat = "csv"
 
     def read_table(self, folder: Path, name: str) -> pd.DataFrame:
@@ -40,7 +40,7 @@ class Manifest(msgspec.Struct, omit_defaults=True):
         return table
 
 
-class _Versioned(msgspec.Struct):
+class _ManifestVersion(msgspec.Struct):
     format: int
 
 
@@ -48,7 +48,7 @@ def read_manifest(folder: Path) -> Manifest | None:
     """None if the folder has none of ours."""
     try:
         text = (folder / MANIFEST).read_bytes().decode("utf-8-sig")
-        version = msgspec.json.decode(text, type=_Versioned).format
+        version = msgspec.json.decode(text, type=_ManifestVersion).format
         manifest = msgspec.json.decode(text, type=Manifest) if version <= FORMAT else None
     except (OSError, UnicodeError, msgspec.DecodeError):
         return None

@@ -6,14 +6,14 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from gridbazaar.errors import InputError
-from gridbazaar.progress import tracked
-from gridbazaar.results.csv_tables import Kind, Layout, arrow_type, changed_since, layout_of
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.progress import tracked
+from gridbazaar.results.csv_tables import ColumnTypes, Kind, arrow_type, changed_since, layout_of
 
 _ROWS_AT_ONCE = 250_000
 
 
-def write_table(table: pd.DataFrame, path: Path) -> Layout:
+def write_table(table: pd.DataFrame, path: Path) -> ColumnTypes:
     from pyarrow import parquet
 
     table = table.infer_objects()
@@ -28,7 +28,7 @@ def write_table(table: pd.DataFrame, path: Path) -> Layout:
     return layout
 
 
-def read_table(path: Path, layout: Layout) -> pd.DataFrame:
+def read_table(path: Path, layout: ColumnTypes) -> pd.DataFrame:
     from pyarrow import parquet
 
     schema = _schema(layout)
@@ -46,7 +46,7 @@ def read_table(path: Path, layout: Layout) -> pd.DataFrame:
     return table.assign(**{name: table[name].dt.tz_convert(layout.zone) for name in times})
 
 
-def _schema(layout: Layout) -> Any:
+def _schema(layout: ColumnTypes) -> Any:
     return pa.schema(
         (name, pa.large_string() if kind == "text" else arrow_type(kind, layout.zone))
         for name, kind in layout.columns.items()

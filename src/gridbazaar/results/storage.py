@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from gridbazaar.errors import InputError, require_format
+from gridbazaar.common.errors import InputError, require_format
 from gridbazaar.results import files
 from gridbazaar.results.data import FORMAT, MAIN_TABLES, ResultData
 from gridbazaar.results.report.community import render_statements

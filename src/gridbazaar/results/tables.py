@@ -12,12 +12,12 @@ import pandas as pd
 import pyarrow as pa
 
 from gridbazaar.agents.participant import History
-from gridbazaar.arrays import Array, Indices
+from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.market.outcome import DayOutcome, Round
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.results.data import STANDARD_TABLES
-from gridbazaar.schema.scenario import AgentSpec, Setting
-from gridbazaar.timeline import Timeline
+from gridbazaar.time.timeline import Timeline
 
 
 class SlotTables:
@@ -118,7 +118,7 @@ def rounds(log: Sequence[Round]) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class DeviceDay:
     """One device on one day. An agent whose devices are unknown is a single device, `net`."""
 
     day: DayOutcome
@@ -137,7 +137,7 @@ def entries(
     specs: Mapping[str, AgentSpec],
     histories: Mapping[str, History],
     former: Mapping[str, Mapping[int, AgentSpec]] | None = None,
-) -> Iterator[Entry]:
+) -> Iterator[DeviceDay]:
     for day in days:
         power = dict(zip(day.agents, day.power, strict=True))
         for name in filter(power.__contains__, names):
@@ -145,17 +145,17 @@ def entries(
             if plans:
                 spec = (former or {}).get(name, {}).get(day.day, specs[name])
                 for device, plan in zip(spec.devices, plans, strict=True):
-                    yield Entry(day, name, device, plan)
+                    yield DeviceDay(day, name, device, plan)
             elif plans is None or specs[name].kind != "operator":
-                yield Entry(day, name, None, Plan(power[name], np.zeros_like(power[name])))
+                yield DeviceDay(day, name, None, Plan(power[name], np.zeros_like(power[name])))
 
 
-def schedules(tables: SlotTables, found: Sequence[Entry]) -> pd.DataFrame:
+def schedules(tables: SlotTables, found: Sequence[DeviceDay]) -> pd.DataFrame:
     runs = [(entry.day.first_slot, entry.labels, entry.plan.power) for entry in found]
     return tables.long(("agent", "device"), "power", runs)
 
 
-def states(tables: SlotTables, found: Sequence[Entry]) -> pd.DataFrame:
+def states(tables: SlotTables, found: Sequence[DeviceDay]) -> pd.DataFrame:
     """Stored energy, reserve held and the like. States that start with _ are private."""
     runs = [
         (entry.day.first_slot, (*entry.labels, name), values)
@@ -166,7 +166,7 @@ def states(tables: SlotTables, found: Sequence[Entry]) -> pd.DataFrame:
     return tables.long(("agent", "device", "state"), "value", runs)
 
 
-def devices(found: Sequence[Entry], hours: float) -> pd.DataFrame:
+def devices(found: Sequence[DeviceDay], hours: float) -> pd.DataFrame:
     """A row per device: its kind, net energy and cost, and the part that is dissatisfaction."""
     rows = [
         (
@@ -184,7 +184,7 @@ def devices(found: Sequence[Entry], hours: float) -> pd.DataFrame:
 
 
 def own_tables(
-    tables: SlotTables, setting: Setting, found: Sequence[Entry]
+    tables: SlotTables, setting: Setting, found: Sequence[DeviceDay]
 ) -> dict[str, pd.DataFrame]:
     """The tables that devices make for themselves. None can displace a standard one."""
     parts: dict[str, list[pd.DataFrame]] = defaultdict(list)

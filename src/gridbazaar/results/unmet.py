@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from gridbazaar.common.errors import some_names
+from gridbazaar.common.fields import Units
 from gridbazaar.devices.base import UNMET, UNMET_DEGREES
-from gridbazaar.errors import some_names
-from gridbazaar.fields import Units
-from gridbazaar.results.tables import Entry, SlotTables
+from gridbazaar.results.tables import DeviceDay, SlotTables
 
 
-def unmet_table(tables: SlotTables, found: Sequence[Entry]) -> pd.DataFrame:
+def unmet_table(tables: SlotTables, found: Sequence[DeviceDay]) -> pd.DataFrame:
     """A row for each slot in which a device fell short. It is empty if none did."""
     frames = []
     for entry in found:

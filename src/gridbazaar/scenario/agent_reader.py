@@ -7,19 +7,19 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from gridbazaar.charges.base import Charge
+from gridbazaar.common.errors import InputError, located
+from gridbazaar.common.fields import SeriesSource, folded, renamed
+from gridbazaar.common.plugins import as_input_error, is_built_in, load_class
+from gridbazaar.common.validation import as_list, as_written, validated
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.shared_limits import check_shared_limits
 from gridbazaar.devices.validation import validate_device
-from gridbazaar.errors import InputError, located
-from gridbazaar.fields import SeriesSource, folded, renamed
-from gridbazaar.horizon import Horizon
-from gridbazaar.plugins import as_input_error, is_built_in, load_class
+from gridbazaar.ledger.charges.base import Charge
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.scenario.catalogue import DEVICES
 from gridbazaar.scenario.groups import GROUP_FIELDS, Draws, OwnColumn
 from gridbazaar.scenario.profiles import Site
-from gridbazaar.schema.scenario import AgentSpec, Setting
-from gridbazaar.validation import as_list, as_written, validated
+from gridbazaar.time.horizon import Horizon
 
 Part = TypeVar("Part", Device, Charge)
 

@@ -4,17 +4,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from gridbazaar.common.errors import InputError, located, suggestion
 from gridbazaar.devices.base import Device
-from gridbazaar.errors import InputError, located, suggestion
-from gridbazaar.network.connections import network_of, reconnected
-from gridbazaar.network.device import Network
-from gridbazaar.programs.enrolment import enrolled
+from gridbazaar.devices.network.device import Network
+from gridbazaar.market.setting import AgentSpec
 from gridbazaar.scenario.agent_reader import AgentReader
+from gridbazaar.scenario.enrolment import enrolled
 from gridbazaar.scenario.groups import GROUP_FIELDS
 from gridbazaar.scenario.loader import check_agents
 from gridbazaar.scenario.market_reader import load_mechanism
-from gridbazaar.schema.scenario import AgentSpec, Scenario
-from gridbazaar.series.reader import SeriesReader
+from gridbazaar.scenario.network.connections import network_of, reconnected
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.scenario.series.reader import SeriesReader
 
 
 def read_agent(scenario: Scenario, written: Mapping[str, Any]) -> AgentSpec:

@@ -1,8 +1,5 @@
 """The built-in devices, charges and mechanisms, by the names that a scenario gives them."""
 
-from gridbazaar.charges.base import Charge
-from gridbazaar.charges.fees import EnergyFee, SharingPremium, StandingCharge, Vat
-from gridbazaar.charges.peak import PeakCharge
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.contracts import Contracts
 from gridbazaar.devices.generator import Generator, ReserveRequirement
@@ -16,14 +13,17 @@ from gridbazaar.devices.loads import (
     FixedLoad,
     FlexibleLoad,
 )
+from gridbazaar.devices.network.device import Network
 from gridbazaar.devices.renewables import PV, ScheduledWind, Wind
 from gridbazaar.devices.storage import Battery
 from gridbazaar.devices.uninterruptible import Uninterruptible
 from gridbazaar.devices.vehicle import Vehicle
-from gridbazaar.mechanisms.auctions import DoubleAuction, PayAsBid
-from gridbazaar.mechanisms.base import Mechanism, Welfare
-from gridbazaar.mechanisms.mem_doa import MemDoa
-from gridbazaar.network.device import Network
+from gridbazaar.ledger.charges.base import Charge
+from gridbazaar.ledger.charges.fees import EnergyFee, SharingPremium, StandingCharge, Vat
+from gridbazaar.ledger.charges.peak import PeakCharge
+from gridbazaar.market.mechanisms.auctions import DoubleAuction, PayAsBid
+from gridbazaar.market.mechanisms.base import Mechanism, Welfare
+from gridbazaar.market.mechanisms.mem_doa import MemDoa
 
 _DEVICES: tuple[type[Device], ...] = (
     FixedLoad,

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridbazaar.charges.base import Charge, Meters
-from gridbazaar.errors import InputError, located, suggestion
-from gridbazaar.horizon import Horizon
-from gridbazaar.mechanisms.base import Mechanism
-from gridbazaar.members import picked
-from gridbazaar.plugins import as_input_error
+from gridbazaar.common.errors import InputError, located, suggestion
+from gridbazaar.common.members import picked
+from gridbazaar.common.plugins import as_input_error
+from gridbazaar.ledger.charges.base import Charge, Meters
+from gridbazaar.market.mechanisms.base import Mechanism
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import Join
-from gridbazaar.schema.scenario import AgentSpec, Setting
+from gridbazaar.time.horizon import Horizon
 
 _ENERGY_ITEMS = ("bought", "sold", "shared_bought", "shared_sold", "tariff")
 _OTHER_ITEMS = (

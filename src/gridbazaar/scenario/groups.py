@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.errors import InputError, listed, located
-from gridbazaar.fields import Count, Model, Name, Number, folded
-from gridbazaar.members import picked
+from gridbazaar.common.errors import InputError, listed, located
+from gridbazaar.common.fields import Count, Model, Name, Number, folded
+from gridbazaar.common.members import picked
+from gridbazaar.common.seeding import stream
+from gridbazaar.common.validation import as_mapping, as_written, validated
 from gridbazaar.scenario.profiles import Profile, Site
-from gridbazaar.seeding import stream
-from gridbazaar.series.schema import Source, Text
-from gridbazaar.validation import as_mapping, as_written, validated
+from gridbazaar.scenario.series.schema import Source, Text
 
 MAX_AGENTS = 1_000_000
 MAX_AGENT_SLOTS = 30_000_000

@@ -9,16 +9,16 @@ from typing import Any, TypeAlias
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from gridbazaar.charges.sharing import PRICE_RULES, Sharing
 from gridbazaar.devices.shared_limits import Connection, Inverter
 from gridbazaar.devices.weather import Plant
+from gridbazaar.ledger.charges.sharing import PRICE_RULES, Sharing
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.scenario.catalogue import CHARGES, DEVICES, MECHANISMS
 from gridbazaar.scenario.groups import Choice, Group, Uniform
 from gridbazaar.scenario.loader import SECTIONS
 from gridbazaar.scenario.profiles import Profile
-from gridbazaar.schema.scenario import AgentSpec, Setting
-from gridbazaar.series.reader import FORMS
-from gridbazaar.series.schema import SessionFile
+from gridbazaar.scenario.series.reader import FORMS
+from gridbazaar.scenario.series.schema import SessionFile
 
 Schema: TypeAlias = dict[str, Any]
 _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
@@ -32,7 +32,7 @@ def scenario_schema() -> Schema:
     pairs: Any = [
         (model, "validation") for model in [*models, *DEVICES.values(), *CHARGES.values(), Sharing]
     ]
-    references, whole = models_json_schema(pairs, schema_generator=_Generator)
+    references, whole = models_json_schema(pairs, schema_generator=_SchemaWriter)
     parts: Schema = _tidied(whole["$defs"])
 
     def ref(model: type[BaseModel]) -> Schema:
@@ -177,7 +177,7 @@ def _field_notes(model: type) -> dict[str, str]:
     return notes
 
 
-class _Generator(GenerateJsonSchema):
+class _SchemaWriter(GenerateJsonSchema):
     ignored_warning_kinds = {"skipped-choice", "non-serializable-default"}  # noqa: RUF012
 
     def handle_invalid_for_json_schema(self, schema: Any, error_info: str) -> Schema:

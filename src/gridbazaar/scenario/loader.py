@@ -8,28 +8,29 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from gridbazaar.common.errors import InputError, located, suggestion
+from gridbazaar.common.fields import Model
+from gridbazaar.common.progress import tracked
+from gridbazaar.common.validation import as_list, as_mapping, validated
 from gridbazaar.devices.generator import ReserveRequirement
-from gridbazaar.errors import InputError, located, suggestion
-from gridbazaar.fields import Model
-from gridbazaar.network.building import with_network
-from gridbazaar.network.connections import reconnected
-from gridbazaar.network.schema import Section
-from gridbazaar.programs.enrolment import enrolled
-from gridbazaar.progress import tracked
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.scenario.agent_reader import AgentReader
 from gridbazaar.scenario.bundled import bundled
 from gridbazaar.scenario.charge_checks import check_charges
+from gridbazaar.scenario.enrolment import enrolled
 from gridbazaar.scenario.groups import GROUP_FIELDS, OwnColumn, check_size, members
 from gridbazaar.scenario.market_reader import load_mechanism, read_market
+from gridbazaar.scenario.network.building import with_network
+from gridbazaar.scenario.network.connections import reconnected
+from gridbazaar.scenario.network.schema import NetworkSection
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.scenario.series.live import LiveSeries
+from gridbazaar.scenario.series.reader import SeriesReader
 from gridbazaar.scenario.yaml_reader import read_yaml
-from gridbazaar.schema.scenario import AgentSpec, Scenario, Setting
-from gridbazaar.series.live import LiveSeries
-from gridbazaar.series.reader import SeriesReader
-from gridbazaar.validation import as_list, as_mapping, validated
 
 ScenarioLike: TypeAlias = Scenario | str | PathLike[str] | Mapping[str, Any]
 
-SECTIONS: dict[str, type[Model] | None] = {"agents": None, "network": Section}
+SECTIONS: dict[str, type[Model] | None] = {"agents": None, "network": NetworkSection}
 """What a scenario holds beside its setting, with the model of each where one reads it whole."""
 _NOT_LIVE = ("network", "programs")
 """These are fitted to every agent's devices, which no process of a live market knows."""

@@ -3,16 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-from gridbazaar.charges.base import Charge
-from gridbazaar.charges.sharing import Sharing
-from gridbazaar.errors import InputError, located
-from gridbazaar.fields import SeriesSource, folded
-from gridbazaar.mechanisms.base import Mechanism
-from gridbazaar.plugins import as_input_error, load_class
+from gridbazaar.common.errors import InputError, located
+from gridbazaar.common.fields import SeriesSource, folded
+from gridbazaar.common.plugins import as_input_error, load_class
+from gridbazaar.common.validation import as_list, as_mapping, validated
+from gridbazaar.ledger.charges.base import Charge
+from gridbazaar.ledger.charges.sharing import Sharing
+from gridbazaar.market.mechanisms.base import Mechanism
+from gridbazaar.market.setting import Setting
 from gridbazaar.scenario.agent_reader import class_and_fields
 from gridbazaar.scenario.catalogue import CHARGES, MECHANISMS
-from gridbazaar.schema.scenario import Setting
-from gridbazaar.validation import as_list, as_mapping, validated
 
 
 def read_market(written: object, series: SeriesSource, folder: Path) -> dict[str, Any]:

@@ -7,10 +7,10 @@ a place counted from 0.
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from gridbazaar.common.errors import InputError, located, suggestion
+from gridbazaar.common.fields import folded
+from gridbazaar.common.members import picked
 from gridbazaar.devices.base import Device
-from gridbazaar.errors import InputError, located, suggestion
-from gridbazaar.fields import folded
-from gridbazaar.members import picked
 
 
 class _AbsentError(InputError):

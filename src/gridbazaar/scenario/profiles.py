@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from gridbazaar.arrays import Array
-from gridbazaar.fields import Model, NonNegative, Number
-from gridbazaar.horizon import Horizon
-from gridbazaar.seeding import stream
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.fields import Model, NonNegative, Number
+from gridbazaar.common.seeding import stream
+from gridbazaar.time.horizon import Horizon
 
 _NORTH, _SOUTH, _TILT = 48.0, -34.0, 23.44
 _SOUTHERN_ZONES = (

@@ -13,9 +13,9 @@ from typing import Any
 
 import yaml
 
-from gridbazaar.errors import InputError
-from gridbazaar.fields import folded
-from gridbazaar.series.encoding import decoded, read_bytes, unicode_encoding
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import folded
+from gridbazaar.scenario.series.encoding import decoded, read_bytes, unicode_encoding
 
 MAX_BYTES = 500_000_000
 MAX_DEPTH = 50

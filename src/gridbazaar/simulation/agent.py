@@ -1,26 +1,23 @@
 """A member of the market as a Mesa agent, which can be changed between days."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mesa
 
 from gridbazaar.agents.participant import Participant
-from gridbazaar.agents.strategy import Strategy
-from gridbazaar.arrays import Array, read_only
+from gridbazaar.agents.strategies.base import Strategy
+from gridbazaar.common.arrays import Array, read_only
+from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.devices.base import Device
-from gridbazaar.errors import InputError, suggestion
+from gridbazaar.market.setting import AgentSpec
 from gridbazaar.scenario.amendments import with_devices, with_fields
-from gridbazaar.schema.scenario import AgentSpec
-
-if TYPE_CHECKING:
-    from gridbazaar.simulation.model import MarketModel
 
 
 class MarketAgent(mesa.Agent):  # type: ignore[misc]
     """A participant as Mesa sees it."""
 
-    def __init__(self, model: "MarketModel", participant: Participant) -> None:
+    def __init__(self, model: mesa.Model, participant: Participant) -> None:
         super().__init__(model)
         self._participant = participant
         self.name, self.kind = participant.name, participant.spec.kind

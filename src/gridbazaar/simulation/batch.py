@@ -9,7 +9,7 @@ from typing import Any
 import mesa
 import numpy as np
 
-from gridbazaar.errors import InputError
+from gridbazaar.common.errors import InputError
 
 
 def chosen_seed(seed: Any, rng: Any) -> int | None:

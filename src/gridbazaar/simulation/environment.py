@@ -9,15 +9,15 @@ from msgspec import structs
 from numpy.typing import ArrayLike, NDArray
 
 from gridbazaar.agents.delivery import pinned
-from gridbazaar.agents.strategy import Strategy
-from gridbazaar.arrays import Array
+from gridbazaar.agents.strategies.base import Strategy
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import GridbazaarError, InputError, suggestion
+from gridbazaar.common.members import picked
 from gridbazaar.devices.portfolio import joint_ranges
-from gridbazaar.errors import GridbazaarError, InputError, suggestion
 from gridbazaar.market.outcome import DayOutcome
-from gridbazaar.members import picked
 from gridbazaar.protocols.messages import ENERGY, Quote, Range
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
-from gridbazaar.schema.scenario import Scenario
+from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.simulation.model import MarketModel
 
 try:

@@ -12,7 +12,7 @@ from gridbazaar.agents.operator import Exchange, Operator
 from gridbazaar.market.outcome import Round
 from gridbazaar.results.build import Record
 from gridbazaar.results.memory import release_freed
-from gridbazaar.schema.scenario import Scenario
+from gridbazaar.scenario.scenario import Scenario
 
 
 def run_in_process(scenario: Scenario, on_round: Callable[[Round], None] | None) -> Record:

@@ -8,15 +8,16 @@ from typing import Any
 import mesa
 
 from gridbazaar.agents.participant import Participant
-from gridbazaar.arrays import Array
-from gridbazaar.errors import GridbazaarError, InputError
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import GridbazaarError, InputError
+from gridbazaar.market.setting import AgentSpec
 from gridbazaar.protocols.messages import Bill
 from gridbazaar.results.build import Record, full_result
 from gridbazaar.results.result import Result
 from gridbazaar.scenario.amendments import read_agent, with_agents
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
 from gridbazaar.scenario.overrides import changed
-from gridbazaar.schema.scenario import AgentSpec, Scenario
+from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.simulation.agent import MarketAgent
 from gridbazaar.simulation.batch import Collector, batch_iteration, chosen_seed
 from gridbazaar.simulation.in_process import host_and_operator, next_exchange

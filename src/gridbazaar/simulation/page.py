@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gridbazaar.arrays import Array
-from gridbazaar.errors import InputError
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import InputError
 from gridbazaar.scenario.catalogue import MECHANISMS
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
 from gridbazaar.simulation.model import MarketModel

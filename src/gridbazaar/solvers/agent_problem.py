@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from gridbazaar.arrays import Array, largest
+from gridbazaar.common.arrays import Array, largest
+from gridbazaar.common.errors import InfeasibleError, SolveError
+from gridbazaar.common.seeding import GOLDEN_RATIO
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.offering import joint_offer, with_award
-from gridbazaar.errors import InfeasibleError, SolveError
-from gridbazaar.horizon import Horizon, Outlook
 from gridbazaar.protocols.messages import ENERGY, Quote
 from gridbazaar.protocols.offers import Award, Offer
-from gridbazaar.seeding import GOLDEN_RATIO
 from gridbazaar.solvers.compiled.response import CompiledResponse, respond
-from gridbazaar.solvers.easing import within_limits
 from gridbazaar.solvers.peaks import peak_prices, sets_a_peak
+from gridbazaar.solvers.relaxing_needs import within_limits
+from gridbazaar.time.horizon import Horizon, Outlook
 
 if TYPE_CHECKING:
     from gridbazaar.solvers.conic import GeneralResponse

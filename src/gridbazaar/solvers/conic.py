@@ -15,14 +15,14 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 from scipy import sparse
 
-from gridbazaar.arrays import Array, Indices, largest
+from gridbazaar.common.arrays import Array, Indices, largest
+from gridbazaar.common.errors import InfeasibleError, SolveError
 from gridbazaar.devices.base import Device, Expression, Plan
 from gridbazaar.devices.portfolio import Portfolio, joint_ranges
-from gridbazaar.errors import InfeasibleError, SolveError
-from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import ENERGY, Quote, Terms
 from gridbazaar.solvers.peaks import peak_cost, same_peaks
 from gridbazaar.solvers.scaling import units_of
+from gridbazaar.time.horizon import Horizon
 
 ACCURACY = 1e-9
 OSQP_ITERATIONS = 1500

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from gridbazaar.arrays import Array, Indices
-from gridbazaar.errors import InfeasibleError, SolveError
+from gridbazaar.common.arrays import Array, Indices
+from gridbazaar.common.errors import InfeasibleError, SolveError
 
 Term: TypeAlias = tuple[Any, Indices]
 """A factor and some columns. The factor is a number, a value for each column, or a matrix."""

@@ -16,8 +16,8 @@ import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
 
-from gridbazaar.arrays import Array, Indices
-from gridbazaar.errors import InfeasibleError, SolveError
+from gridbazaar.common.arrays import Array, Indices
+from gridbazaar.common.errors import InfeasibleError, SolveError
 from gridbazaar.solvers.linear import run_highs
 from gridbazaar.solvers.scaling import scaled
 

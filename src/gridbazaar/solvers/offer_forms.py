@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 from scipy import sparse
 
-from gridbazaar.arrays import Array, Indices, Mask
+from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.devices.switching import has_start_rules, ramp_rules, start_rules
 from gridbazaar.protocols.offers import AnyForm, Band, Limit, Rest, Run, Store, Task, Tie, Unit
 from gridbazaar.solvers.linear import LinearProgramme, Solution, Term

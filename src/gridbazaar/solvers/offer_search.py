@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridbazaar.arrays import Array, Indices, Mask
-from gridbazaar.horizon import Horizon
+from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.protocols.messages import Peak, Surcharge
 from gridbazaar.protocols.offers import AnyForm, Award, Limit, Store
 from gridbazaar.solvers.linear import Effort, LinearProgramme, Solution, Term
 from gridbazaar.solvers.offer_forms import Surroundings, Written, bounds_of, write
+from gridbazaar.time.horizon import Horizon
 
 # As a share of a typical power.
 _BURNT = 1e-6
 
 
-class Entry(NamedTuple):
+class OfferedForm(NamedTuple):
     form: AnyForm
     owners: Sequence[tuple[int, str]] = ()
     """The agents and devices that get its award."""
@@ -28,7 +28,7 @@ class Bidder:
     """One agent, or a crowd of them taken together."""
 
     agents: list[int]
-    entries: list[Entry]
+    entries: list[OfferedForm]
     bid: Array
     price: Array
     lower: Array
@@ -45,7 +45,7 @@ class Bidder:
 
 
 @dataclass(frozen=True)
-class Found:
+class AwardsFound:
     awards: dict[int, Award]
     power: Array
     awarded_power: Array
@@ -74,7 +74,7 @@ class OfferSearch:
     limits: list[tuple[Array, float]] = field(default_factory=list)
     """Learnt from a network: weights with a row per bidder, and the most weighted sum of power."""
 
-    def best(self, one_way: Mask, effort: Effort) -> Found:
+    def best(self, one_way: Mask, effort: Effort) -> AwardsFound:
         """Stores get a direction in the slots of `one_way`, and in any where they would do both."""
         for attempt in range(3):
             found, burning = self._solve(one_way, effort)
@@ -106,7 +106,7 @@ class OfferSearch:
             model.require([(weight[None], net) for weight, (_, net) in rows], upper=limit)
         return model, written, meters, balance
 
-    def _solve(self, one_way: Mask, effort: Effort) -> tuple[Found, Mask]:
+    def _solve(self, one_way: Mask, effort: Effort) -> tuple[AwardsFound, Mask]:
         model, written, meters, balance = self._model(one_way)
         # Costs may sum to nearly zero, where a relative gap could never be proven.
         slack = 0.05 * effort.gap * self.size * self.scale * self.horizon.slots
@@ -118,7 +118,7 @@ class OfferSearch:
         burnt = sum((read(solution) for read in burning), 0 * price)
         cost, bound = solution.cost, solution.bound
         proven = cost - bound <= 1.01 * max(effort.gap * abs(cost), slack)
-        found = Found(awards, power, awarded, price, cost, bound, proven)
+        found = AwardsFound(awards, power, awarded, price, cost, bound, proven)
         return found, burnt > _BURNT * self.size
 
     def _write(
@@ -185,6 +185,6 @@ class OfferSearch:
         return awards, awarded
 
 
-def _is_fixed(entry: Entry, part: Written) -> bool:
+def _is_fixed(entry: OfferedForm, part: Written) -> bool:
     """Whether its award decides what it can do. A store's directions decide very little."""
     return part.choices is not None and not isinstance(entry.form, Store)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
 from gridbazaar.devices.base import Expression, cp
 from gridbazaar.protocols.messages import Peak
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gridbazaar.arrays import Array, Indices, Mask
+from gridbazaar.common.arrays import Array, Indices, Mask
 
 
-class Scaled(NamedTuple):
+class ScaledProblem(NamedTuple):
     """The true `x` is `columns·x`, a true dual is `money·z/rows`, and a true cost `money·cost`."""
 
     data: dict[str, Any]
@@ -18,7 +18,7 @@ class Scaled(NamedTuple):
     money: float
 
 
-def scaled(data: Mapping[str, Any], size: float, price: float, shares: Indices) -> Scaled:
+def scaled(data: Mapping[str, Any], size: float, price: float, shares: Indices) -> ScaledProblem:
     """`data` is cvxpy's for Clarabel. The columns `shares` lie in [0, 1], and stay as they are.
 
     Other variables are taken to be powers. One that enters with a large factor is smaller by that,
@@ -43,7 +43,7 @@ def scaled(data: Mapping[str, Any], size: float, price: float, shares: Indices) 
     }
     if data.get("P") is not None:
         changed["P"] = sparse.csc_array(stretch @ data["P"] @ stretch / money)
-    return Scaled({**data, **changed}, columns, rows, money)
+    return ScaledProblem({**data, **changed}, columns, rows, money)
 
 
 def units_of(matrix: Any, choices: Mask, power: float, dims: Any) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 import loky  # type: ignore[import-untyped, unused-ignore]
 
-from gridbazaar.errors import GridbazaarError, InputError, UnreachableError
+from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError
 
 Value = TypeVar("Value")
 

@@ -7,15 +7,15 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from gridbazaar.errors import InputError, located
+from gridbazaar.common.errors import InputError, located
+from gridbazaar.common.seeding import stream
 from gridbazaar.results.report.page import Section
-from gridbazaar.runner import run
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
 from gridbazaar.scenario.market_reader import load_mechanism
-from gridbazaar.schema.scenario import Scenario
-from gridbazaar.seeding import stream
-from gridbazaar.solvers.swarms import SWARMS, Found, Repair, SearchSpace, require_searchable
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.simulation.runner import run
 from gridbazaar.studies.study import Study, lines, stacked
+from gridbazaar.studies.swarms import SWARMS, Repair, SearchSpace, SwarmResult, require_searchable
 
 RUNS, PARTICLES, ITERATIONS = 3, 1000, 100
 # A population of this many numbers takes 400 MB, and PSO keeps three.
@@ -23,7 +23,7 @@ _LARGEST_POPULATION = 50_000_000
 
 
 @dataclass(frozen=True)
-class Effort:
+class SwarmSettings:
     runs: int = RUNS
     particles: int = PARTICLES
     iterations: int = ITERATIONS
@@ -53,7 +53,7 @@ def compare_heuristics(
 
     The study's tables are `heuristics`, `runs`, `progress` and the best runs' `schedules`.
     """
-    loaded, effort = load_scenario(scenario), Effort(runs, particles, iterations)
+    loaded, effort = load_scenario(scenario), SwarmSettings(runs, particles, iterations)
     space = _space(loaded, effort, repair)
     optimum = run(loaded, "central").require_converged().total_cost or 0.0
     found = {
@@ -81,7 +81,7 @@ def compare_heuristics(
     )
 
 
-def _space(scenario: Scenario, effort: Effort, repair: Repair) -> SearchSpace:
+def _space(scenario: Scenario, effort: SwarmSettings, repair: Repair) -> SearchSpace:
     if repair not in get_args(Repair):
         raise InputError(f"repair should be 'in_turn' or 'shared', not {repair!r}")
     setting = scenario.setting
@@ -104,7 +104,9 @@ def _space(scenario: Scenario, effort: Effort, repair: Repair) -> SearchSpace:
     return space
 
 
-def _cost_tables(found: Mapping[str, Sequence[Found]], optimum: float) -> dict[str, pd.DataFrame]:
+def _cost_tables(
+    found: Mapping[str, Sequence[SwarmResult]], optimum: float
+) -> dict[str, pd.DataFrame]:
     rows = [
         (name, number, find.cost if np.isfinite(find.cost) else np.nan)
         for name, finds in found.items()
@@ -119,7 +121,7 @@ def _cost_tables(found: Mapping[str, Sequence[Found]], optimum: float) -> dict[s
     return {"heuristics": summary.reset_index(), "runs": runs}
 
 
-def _schedules(scenario: Scenario, best: Mapping[str, Found]) -> pd.DataFrame:
+def _schedules(scenario: Scenario, best: Mapping[str, SwarmResult]) -> pd.DataFrame:
     """A solver that found nothing feasible has no rows."""
     labels = [(agent.name, device.name) for agent in scenario.agents for device in agent.devices]
     rows = [

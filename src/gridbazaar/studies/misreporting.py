@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import pandas as pd
 
-from gridbazaar.agents.traders import Shading, numeric_field
-from gridbazaar.errors import InputError, located, suggestion
-from gridbazaar.members import picked
+from gridbazaar.agents.strategies.built_in import Shading, numeric_field
+from gridbazaar.common.errors import InputError, located, suggestion
+from gridbazaar.common.members import picked
+from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.faults import fault_notices
 from gridbazaar.results.report.page import Section
 from gridbazaar.results.result import Result
-from gridbazaar.runner import run
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
-from gridbazaar.schema.scenario import AgentSpec, Scenario
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.simulation.runner import run
 from gridbazaar.studies.study import Study, lines
 
 COSTS = "costs"

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gridbazaar.errors import InputError, suggestion
+from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.result import Result
-from gridbazaar.runner import Mode, run
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
-from gridbazaar.schema.scenario import AgentSpec, Scenario
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.simulation.runner import Mode, run
 
 # A premium below this share of the turnover is the solver's rounding.
 _ROUNDING = 1e-5

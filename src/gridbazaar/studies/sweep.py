@@ -18,17 +18,17 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from gridbazaar.errors import InputError, UnreachableError, suggestion
-from gridbazaar.fields import folded
-from gridbazaar.members import picked
-from gridbazaar.plugins import describe_failure
+from gridbazaar.common.errors import InputError, UnreachableError, suggestion
+from gridbazaar.common.fields import folded
+from gridbazaar.common.members import picked
+from gridbazaar.common.plugins import describe_failure
 from gridbazaar.results.faults import day_ranges, fault_notices
 from gridbazaar.results.files import require_writable
 from gridbazaar.results.result import Result
-from gridbazaar.runner import Mode, run
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
 from gridbazaar.scenario.overrides import changed
-from gridbazaar.schema.scenario import Scenario
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.simulation.runner import Mode, run
 from gridbazaar.studies.executors import LocalPool, dask_executor
 from gridbazaar.studies.sweep_files import Fingerprints, Journal, Row, destination, sweep_study
 

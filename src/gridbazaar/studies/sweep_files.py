@@ -18,12 +18,12 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from gridbazaar.errors import InputError
-from gridbazaar.plugins.importing import source_files
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.plugins.importing import source_files
+from gridbazaar.market.setting import Setting
 from gridbazaar.results.files import SUMMARY
 from gridbazaar.results.report.figures import Figure, Trace, figure
 from gridbazaar.results.report.page import Section
-from gridbazaar.schema.scenario import Setting
 from gridbazaar.studies.study import Study
 
 Row: TypeAlias = dict[str, Any]

@@ -12,15 +12,15 @@ from deployment.rehearsal import DAY, hours_of, live_market, prices_of, write_se
 from support import home, load, pv
 
 import gridbazaar
+from gridbazaar.common.errors import InputError
 from gridbazaar.deployment.agent_folders import read_agent_folders
 from gridbazaar.deployment.live.books import KEPT_DAYS, LiveBooks
-from gridbazaar.deployment.live.clock import Clock, Rehearsal
+from gridbazaar.deployment.live.clock import MarketClock, Rehearsal
 from gridbazaar.deployment.live.day_folders import write_day
 from gridbazaar.deployment.live.inputs import day_of, read_inputs
 from gridbazaar.deployment.live.member import LiveMember
-from gridbazaar.errors import InputError
 from gridbazaar.results.files import write_files
-from gridbazaar.timeline import Timeline
+from gridbazaar.time.timeline import Timeline
 
 START = date(2027, 3, 1)
 
@@ -155,7 +155,7 @@ def villa(live):
     site = live()
     with closing(LiveBooks(site.out, {"villa"}, "market")) as books:
         own = folder_of(site, "villa")
-        clock = Clock.starting(Rehearsal("2027-03-01T12:00", 1), own.setting.time)
+        clock = MarketClock.starting(Rehearsal("2027-03-01T12:00", 1), own.setting.time)
         yield LiveMember(own, books, clock), books
 
 

@@ -8,8 +8,8 @@ import yaml
 from deployment.rehearsal import live_market
 from support import home, load, pv
 
+from gridbazaar.common.errors import InputError
 from gridbazaar.deployment.live.membership import admit, join, revoke
-from gridbazaar.errors import InputError
 
 
 def request_of(site, description, folder="own"):

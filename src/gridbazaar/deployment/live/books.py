@@ -7,14 +7,14 @@ from pathlib import Path
 from threading import Lock
 from typing import Any, TypeVar
 
+from gridbazaar.common.errors import InputError
 from gridbazaar.deployment.journals import Database, restored, stored
-from gridbazaar.deployment.live.clock import Clock, Rehearsal
+from gridbazaar.deployment.live.clock import MarketClock, Rehearsal
 from gridbazaar.deployment.live.inputs import Inputs
 from gridbazaar.deployment.live.measured import Measurement
 from gridbazaar.devices.base import Plan
-from gridbazaar.errors import InputError
 from gridbazaar.protocols.messages import Bill
-from gridbazaar.timeline import Timeline
+from gridbazaar.time.timeline import Timeline
 
 FILE = "live.sqlite"
 KEPT_DAYS = 40
@@ -68,15 +68,15 @@ class LiveBooks:
                 "choose another --out for this market"
             )
 
-    def clock(self, rehearsal: Rehearsal | None, timeline: Timeline) -> Clock:
+    def clock(self, rehearsal: Rehearsal | None, timeline: Timeline) -> MarketClock:
         """The market's clock. With the same options, a restart continues the earlier clock."""
         blobs = dict(self._rows("SELECT agent, clock FROM agents WHERE clock NOT NULL"))
-        earlier = [restored(blobs[name], Clock) for name in self._names if name in blobs]
+        earlier = [restored(blobs[name], MarketClock) for name in self._names if name in blobs]
         if any((one.rehearsal is None) != (rehearsal is None) for one in earlier):
             was, now = ("the real market", "a rehearsal")[:: 1 if rehearsal else -1]
             raise InputError(f"{self._database.path} belongs to {was}; give {now} another --out")
         same = next((one for one in earlier if one.rehearsal == rehearsal), None)
-        clock = same or Clock.starting(rehearsal, timeline)
+        clock = same or MarketClock.starting(rehearsal, timeline)
         rows = [(stored(clock), name) for name in self._names]
         self._change("UPDATE agents SET clock = ? WHERE agent = ?", rows)
         return clock

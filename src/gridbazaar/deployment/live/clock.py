@@ -4,8 +4,8 @@ import time
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from gridbazaar.errors import InputError
-from gridbazaar.timeline import Timeline
+from gridbazaar.common.errors import InputError
+from gridbazaar.time.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Rehearsal:
 
 
 @dataclass
-class Clock:
+class MarketClock:
     """A clock that showed `shown` at the real time `since`. Both are seconds since 1970."""
 
     rehearsal: Rehearsal | None = None
@@ -25,7 +25,7 @@ class Clock:
     since: float = 0.0
 
     @classmethod
-    def starting(cls, rehearsal: Rehearsal | None, timeline: Timeline) -> "Clock":
+    def starting(cls, rehearsal: Rehearsal | None, timeline: Timeline) -> "MarketClock":
         if rehearsal is None:
             return cls()
         real = time.time()

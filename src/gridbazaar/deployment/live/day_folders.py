@@ -7,7 +7,7 @@ from collections.abc import Callable
 from datetime import date
 from pathlib import Path
 
-from gridbazaar.errors import GridbazaarError
+from gridbazaar.common.errors import GridbazaarError
 from gridbazaar.results.files import MANIFEST, discard
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")

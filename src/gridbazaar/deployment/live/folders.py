@@ -10,16 +10,17 @@ from typing import Any
 import msgspec
 
 from gridbazaar.broker.logs import listing
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import folded
+from gridbazaar.common.validation import as_mapping
 from gridbazaar.deployment import agent_folders
 from gridbazaar.deployment.live.measured import FILE as MEASURED_FILE
-from gridbazaar.deployment.site import AGENT_FILE, KEY_FILE, REQUEST_FILE, Column
-from gridbazaar.errors import InputError
-from gridbazaar.fields import folded
+from gridbazaar.deployment.site import AGENT_FILE, KEY_FILE, REQUEST_FILE, GroupColumn
+from gridbazaar.market.setting import Setting
 from gridbazaar.scenario.groups import OwnColumn
 from gridbazaar.scenario.loader import written_agents
-from gridbazaar.schema.scenario import Scenario, Setting
-from gridbazaar.series.reader import SeriesReader
-from gridbazaar.validation import as_mapping
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.scenario.series.reader import SeriesReader
 
 _RESERVED = (AGENT_FILE, KEY_FILE, REQUEST_FILE, MEASURED_FILE)
 
@@ -87,7 +88,7 @@ def _plain(written: object) -> Any:
 @dataclass(frozen=True)
 class WrittenAgent:
     agent: dict[str, Any]
-    column: Column | None
+    column: GroupColumn | None
     market: dict[str, Any] | None
     files: DataFiles
 
@@ -107,7 +108,7 @@ def as_written(scenario: Scenario) -> dict[str, WrittenAgent]:
         files, own_column = DataFiles(scenario.folder), None
         if column:
             group = files.gathered(column.group.model_dump(exclude_unset=True))
-            own_column = Column(group, column.name)
+            own_column = GroupColumn(group, column.name)
         rules = as_mapping(scenario.source.get("market") or {}) if name == operator else None
         agents[name] = WrittenAgent(files.gathered(entry), own_column, files.gathered(rules), files)
     return agents

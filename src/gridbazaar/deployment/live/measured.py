@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from gridbazaar.deployment.live.clock import Clock, moment_of
+from gridbazaar.common.errors import InputError, located, suggestion
+from gridbazaar.common.validation import as_mapping, as_written
+from gridbazaar.deployment.live.clock import MarketClock, moment_of
 from gridbazaar.devices.base import Device, Plan
-from gridbazaar.errors import InputError, located, suggestion
 from gridbazaar.scenario.yaml_reader import read_yaml
-from gridbazaar.timeline import Timeline
-from gridbazaar.validation import as_mapping, as_written
+from gridbazaar.time.timeline import Timeline
 
 FILE = "measured.yaml"
 
@@ -45,7 +45,7 @@ def read_measurement(written: object, taken: datetime | None, timeline: Timeline
 
 
 def read_measured_file(
-    folder: Path, clock: Clock, timeline: Timeline
+    folder: Path, clock: MarketClock, timeline: Timeline
 ) -> tuple[dict[str, Measurement], list[str]]:
     """The measurements by device, and a warning for each entry that cannot be read."""
     path, found, warnings = folder / FILE, {}, []
@@ -65,7 +65,7 @@ def read_measured_file(
 
 
 @dataclass(frozen=True)
-class Eve:
+class PlanSoFar:
     """The day before the one that is being cleared, and what the devices planned for it."""
 
     timeline: Timeline

@@ -10,16 +10,21 @@ from msgspec import structs
 
 from gridbazaar.agents.participant import Participant
 from gridbazaar.broker.agent_client import without_strategy
+from gridbazaar.common.errors import InputError, SolveError
 from gridbazaar.deployment.agent_folders import AgentFolder
 from gridbazaar.deployment.live.books import Booked, LiveBooks
-from gridbazaar.deployment.live.clock import Clock
+from gridbazaar.deployment.live.clock import MarketClock
 from gridbazaar.deployment.live.inputs import Inputs, day_of, read_inputs
-from gridbazaar.deployment.live.measured import Eve, Measurement, is_measurable, read_measured_file
+from gridbazaar.deployment.live.measured import (
+    Measurement,
+    PlanSoFar,
+    is_measurable,
+    read_measured_file,
+)
 from gridbazaar.devices.base import Device, Plan
-from gridbazaar.errors import InputError, SolveError
-from gridbazaar.mechanisms.base import Mechanism
+from gridbazaar.market.mechanisms.base import Mechanism
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import Bill, Quote, Surcharge
-from gridbazaar.schema.scenario import AgentSpec, Setting
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +52,7 @@ class OwnDay:
 
 
 class LiveMember:
-    def __init__(self, own: AgentFolder, books: LiveBooks, clock: Clock) -> None:
+    def __init__(self, own: AgentFolder, books: LiveBooks, clock: MarketClock) -> None:
         self.own, self.name, self._books, self._clock = own, own.spec.name, books, clock
 
     def enter(self, day: int, run: str | None = None) -> OwnDay:
@@ -97,10 +102,10 @@ class LiveMember:
             planned = (
                 (before.plans, before.opening) if before and before.day == day - 1 else ({}, {})
             )
-            eve = Eve(time.one_day(time.date_of(day - 1)), *planned)
+            so_far = PlanSoFar(time.one_day(time.date_of(day - 1)), *planned)
             for name, measured in found.items():
                 try:
-                    initial[name] = eve.initial(name, measurable, measured)
+                    initial[name] = so_far.initial(name, measurable, measured)
                 except InputError as error:
                     warnings.append(f"{error}; the planned state is used")
         for warning in (warnings := [*inputs.warnings, *warnings]):

@@ -10,19 +10,19 @@ from pathlib import Path
 
 from msgspec import structs
 
-from gridbazaar.agents.strategy_runner import make_strategy
+from gridbazaar.agents.strategies.runner import make_strategy
 from gridbazaar.broker.keys import Identity
+from gridbazaar.common.errors import InputError, located, suggestion
+from gridbazaar.common.members import Member
+from gridbazaar.common.validation import as_mapping, validated
 from gridbazaar.deployment import site as sites
 from gridbazaar.deployment.agent_folders import read_members, read_setting
 from gridbazaar.deployment.deploy import plug_ins_of
 from gridbazaar.deployment.live.folders import DataFiles
 from gridbazaar.deployment.live.inputs import day_of, first_inputs
 from gridbazaar.deployment.site import AgentFile, BrokerFile, Request
-from gridbazaar.errors import InputError, located, suggestion
-from gridbazaar.members import Member
 from gridbazaar.protocols.codec import MAX_AGENTS
 from gridbazaar.scenario.yaml_reader import read_yaml
-from gridbazaar.validation import as_mapping, validated
 
 
 def join(invitation_file: Path, description: Path, folder: Path) -> tuple[Member, list[str]]:

@@ -16,6 +16,7 @@ from gridbazaar.broker.agent_client import Ending
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.logs import listing
 from gridbazaar.broker.operator_client import OperatorClient
+from gridbazaar.common.errors import GridbazaarError
 from gridbazaar.deployment.agent_folders import AgentFolder, read_members
 from gridbazaar.deployment.agent_results import as_one_day
 from gridbazaar.deployment.agent_service import JOURNAL, ServiceOptions, fingerprint
@@ -26,7 +27,6 @@ from gridbazaar.deployment.live.inputs import Inputs, day_of, read_inputs
 from gridbazaar.deployment.live.status_page import DayStatus, MarketStatus, serving
 from gridbazaar.deployment.operator_service import OperatorService
 from gridbazaar.deployment.terms import terms_of
-from gridbazaar.errors import GridbazaarError
 from gridbazaar.protocols.codec import Progress
 from gridbazaar.protocols.messages import Close, FromAgent, Join
 from gridbazaar.results.build import Record, operator_result

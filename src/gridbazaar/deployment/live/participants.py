@@ -13,7 +13,7 @@ from msgspec import structs
 
 from gridbazaar.agents.host import Host
 from gridbazaar.agents.participant import History
-from gridbazaar.agents.strategy_runner import make_strategy
+from gridbazaar.agents.strategies.runner import make_strategy
 from gridbazaar.broker.agent_client import (
     AgentWorkers,
     Ending,
@@ -24,17 +24,17 @@ from gridbazaar.broker.agent_client import (
     while_connected,
 )
 from gridbazaar.broker.connection import Link
+from gridbazaar.common.errors import GridbazaarError, InputError
 from gridbazaar.deployment.agent_folders import AgentFolder
 from gridbazaar.deployment.agent_results import write_live_day
 from gridbazaar.deployment.agent_service import ServiceOptions, fingerprint
 from gridbazaar.deployment.live import measured
 from gridbazaar.deployment.live.books import FILE, KEPT_DAYS, LiveBooks
-from gridbazaar.deployment.live.clock import Clock, day_at
+from gridbazaar.deployment.live.clock import MarketClock, day_at
 from gridbazaar.deployment.live.day_folders import write_day
 from gridbazaar.deployment.live.inputs import day_of, read_inputs
 from gridbazaar.deployment.live.member import LiveMember, OwnDay
 from gridbazaar.deployment.terms import require_same, terms_of
-from gridbazaar.errors import GridbazaarError, InputError
 from gridbazaar.protocols.messages import Bill, Close, FromAgent, FromOperator, Join, Receipt
 from gridbazaar.solvers.compiled.response import warm_up
 
@@ -66,7 +66,7 @@ def take_part(agent_folders: Sequence[AgentFolder], options: ServiceOptions) -> 
         return serve(link, workers, options.wait, early=early, check=workers.check)
 
 
-def _rehearse(agent_folders: Sequence[AgentFolder], clock: Clock) -> None:
+def _rehearse(agent_folders: Sequence[AgentFolder], clock: MarketClock) -> None:
     """Load the readers and solvers before a deadline runs. Missing data is not yet an error."""
     warm_up()
     day = max(day_at(clock.now(), agent_folders[0].setting.time), 0)
@@ -104,7 +104,7 @@ class LiveWorkers:
         self,
         members: Sequence[LiveMember],
         books: LiveBooks,
-        clock: Clock,
+        clock: MarketClock,
         options: ServiceOptions,
         home: "HomeAssistant | None",
     ) -> None:

@@ -17,10 +17,10 @@ from typing import Any, ClassVar
 
 import jinja2
 
-from gridbazaar.arrays import Array
 from gridbazaar.broker.connection import address_for
-from gridbazaar.errors import InputError
-from gridbazaar.schema.scenario import Setting
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import InputError
+from gridbazaar.market.setting import Setting
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from gridbazaar.errors import InputError, suggestion
+from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.results.data import ResultData
 from gridbazaar.results.report import energy, figures, homes, money, network
 from gridbazaar.results.report.figures import Figure, axis, bars, figure

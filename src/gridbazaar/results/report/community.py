@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.errors import some_names
+from gridbazaar.common.errors import some_names
 from gridbazaar.results.data import ResultData
 from gridbazaar.results.report import figures
 from gridbazaar.results.report.figures import Figure, axis, bars, units_of

@@ -7,10 +7,10 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from gridbazaar.arrays import Array, Indices, largest
+from gridbazaar.common.arrays import Array, Indices, largest
 from gridbazaar.results.data import HOME_TYPES, ResultData
 from gridbazaar.results.report import figures
-from gridbazaar.results.report.figures import MANY_DAYS, Clock, Figure, axis, points, units_of
+from gridbazaar.results.report.figures import MANY_DAYS, Figure, TimeAxis, axis, points, units_of
 from gridbazaar.scenario.catalogue import DEVICES
 
 WORLDS = {
@@ -24,7 +24,7 @@ Flows: TypeAlias = dict[str, tuple[Array, Array]]
 
 
 def supply(result: ResultData, flows: Flows | None = None) -> Figure | None:
-    clock, flows = Clock(result), flows or flows_by_group(result)
+    clock, flows = TimeAxis(result), flows or flows_by_group(result)
     traces = []
     for name, colour in coloured(flows).items():
         sides = [(side, values) for side, values in enumerate(flows[name]) if values.any()]
@@ -40,7 +40,7 @@ def supply(result: ResultData, flows: Flows | None = None) -> Figure | None:
 
 
 def daily_supply(result: ResultData, flows: Flows | None = None) -> Figure | None:
-    if (clock := Clock(result)).days < MANY_DAYS:
+    if (clock := TimeAxis(result)).days < MANY_DAYS:
         return None
     flows, (days, dates) = flows or flows_by_group(result), clock.dates()
     traces = [
@@ -60,14 +60,14 @@ def daily_supply(result: ResultData, flows: Flows | None = None) -> Figure | Non
 def load(result: ResultData) -> Figure | None:
     if not (series := _imports(result)):
         return None
-    clock = Clock(result)
+    clock = TimeAxis(result)
     traces = [clock.steps(name, values, colour) for name, colour, values in series]
     power = axis(f"Power ({units_of(result).power})", rangemode="tozero")
     return clock.figure(f"Power drawn from {supplier(result)}", power, traces)
 
 
 def load_duration(result: ResultData) -> Figure | None:
-    clock = Clock(result)
+    clock = TimeAxis(result)
     if clock.days < MANY_DAYS or not (series := _imports(result)):
         return None
     line = {"type": "scatter", "mode": "lines", "x0": 0, "dx": clock.hours}
@@ -94,7 +94,7 @@ def storage(result: ResultData) -> Figure | None:
         rows = rows.merge(stores) if len(stores) < len(devices) else rows
     if rows.empty:
         return None
-    clock = Clock(result)
+    clock = TimeAxis(result)
     groups, names = device_groups(result, rows)
     stored = dict(zip(names, clock.by_group(rows, groups, len(names), "value"), strict=True))
     traces = [clock.levels(name, stored[name], colour) for name, colour in coloured(stored).items()]
@@ -159,7 +159,7 @@ def flows_by_group(result: ResultData) -> Flows:
     groups, names = device_groups(result, rows)
     groups *= 2
     groups += rows["power"].to_numpy() > 0
-    sums = -Clock(result).by_group(rows, groups, 2 * len(names), "power")
+    sums = -TimeAxis(result).by_group(rows, groups, 2 * len(names), "power")
     sums[np.abs(sums) < 1e-5 * largest(sums)] = 0
     return {name: (sums[2 * place], sums[2 * place + 1]) for place, name in enumerate(names)}
 

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gridbazaar.arrays import Array, Indices, largest
-from gridbazaar.fields import Units
+from gridbazaar.common.arrays import Array, Indices, largest
+from gridbazaar.common.fields import Units
 from gridbazaar.results.data import ResultData
 
 Figure: TypeAlias = dict[str, Any]
@@ -124,7 +124,7 @@ def bars(name: str, labels: Sequence[Any], values: ArrayLike, colour: str) -> Tr
     return {"type": "bar", "name": name, **where, "marker": {"color": colour}}
 
 
-class Clock:
+class TimeAxis:
     """A result's settled slots on a time axis.
 
     Plotly knows no zones, so times keep the first slot's offset: local times would fold back on

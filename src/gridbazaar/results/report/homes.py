@@ -7,7 +7,7 @@ from gridbazaar.devices.heating import HeatPump, WaterHeater
 from gridbazaar.devices.vehicle import Vehicle
 from gridbazaar.results.data import ResultData
 from gridbazaar.results.report import figures
-from gridbazaar.results.report.figures import Clock, Figure, axis, units_of
+from gridbazaar.results.report.figures import Figure, TimeAxis, axis, units_of
 
 _MOST_UNMET = 20
 
@@ -47,7 +47,7 @@ def _spread(
     owned = devices.loc[devices["kind"] == device.kind, ["agent", "device"]]
     if owned.empty or (rows := states[states["state"] == state].merge(owned)).empty:
         return None
-    clock = Clock(result)
+    clock = TimeAxis(result)
     by_slot = rows.groupby("slot")["value"].agg(["min", "mean", "max"]).reindex(range(clock.slots))
     if len(owned) == 1:
         traces = [clock.levels(device.chart_label, by_slot["mean"], figures.BLUE)]

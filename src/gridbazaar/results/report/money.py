@@ -6,11 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridbazaar.errors import some_names
+from gridbazaar.common.errors import some_names
 from gridbazaar.results.data import HOME_TYPES, ResultData
 from gridbazaar.results.report import figures
 from gridbazaar.results.report.energy import WORLDS
-from gridbazaar.results.report.figures import MANY_DAYS, Clock, Figure, axis, bars, points, units_of
+from gridbazaar.results.report.figures import (
+    MANY_DAYS,
+    Figure,
+    TimeAxis,
+    axis,
+    bars,
+    points,
+    units_of,
+)
 
 _MOST_BARS, _BINS = 30, 30
 _TYPE_COLOURS = dict(
@@ -19,7 +27,7 @@ _TYPE_COLOURS = dict(
 
 
 def prices(result: ResultData) -> Figure:
-    clock = Clock(result)
+    clock = TimeAxis(result)
     columns = [name for name in result.prices if str(name).endswith("price")]
     traces = [
         clock.steps(
@@ -34,7 +42,7 @@ def prices(result: ResultData) -> Figure:
 
 
 def price_map(result: ResultData) -> Figure | None:
-    if (clock := Clock(result)).days < MANY_DAYS:
+    if (clock := TimeAxis(result)).days < MANY_DAYS:
         return None
     (days, dates), times = clock.dates(), clock.times
     hours = (times.hour + times.minute / 60 + clock.hours / 2).to_numpy()
@@ -112,7 +120,7 @@ def bills(result: ResultData) -> Figure:
 def contracts(result: ResultData) -> Figure | None:
     if (rows := result.tables.get("curtailments")) is None:
         return None
-    clock = Clock(result)
+    clock = TimeAxis(result)
     groups, names = rows["customer"].factorize()
     if len(names) > len(figures.PALETTE):
         groups, names = np.zeros_like(groups), pd.Index(["All customers"])

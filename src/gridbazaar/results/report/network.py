@@ -6,7 +6,7 @@ import pandas as pd
 
 from gridbazaar.results.data import ResultData
 from gridbazaar.results.report import figures
-from gridbazaar.results.report.figures import Clock, Figure, axis, units_of
+from gridbazaar.results.report.figures import Figure, TimeAxis, axis, units_of
 
 _MOST_NAMED = 8
 
@@ -60,7 +60,7 @@ def _wide(rows: pd.DataFrame, label: str, value: str) -> pd.DataFrame:
 
 def _spread(result: ResultData, title: str, y_axis: dict[str, Any], wide: pd.DataFrame) -> Figure:
     """Every series, or for many a band from the lowest to the highest with the extremes named."""
-    clock = Clock(result)
+    clock = TimeAxis(result)
     wide = wide.reindex(range(clock.slots))
     traces = []
     if wide.shape[1] > _MOST_NAMED:

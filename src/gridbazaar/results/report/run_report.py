@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.mechanisms.base import Mechanism
+from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.results.data import ResultData
 from gridbazaar.results.faults import fault_notices, missing_agents
 from gridbazaar.results.report import community

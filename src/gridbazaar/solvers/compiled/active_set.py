@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridbazaar.arrays import Array, Mask
+from gridbazaar.common.arrays import Array, Mask
 from gridbazaar.solvers.compiled.jit import allocating, kernel, reduction
 from gridbazaar.solvers.compiled.scales import FEASIBLE, Scales, allowed_error, typical_flow
 from gridbazaar.solvers.compiled.skyline import factorise, meet_rows, outline, skyline_for

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridbazaar.arrays import Array, Indices, Mask
+from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.solvers.compiled.active_set import solve_from
 from gridbazaar.solvers.compiled.curves import is_convex
 from gridbazaar.solvers.compiled.interior_point import solve_afresh

@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from gridbazaar.arrays import Array, Indices, Mask
+from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.solvers.compiled.curves import (
     AT,
     QUANTITY,

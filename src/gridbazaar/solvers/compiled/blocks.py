@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gridbazaar.arrays import Array, Indices
+from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.grid import Grid
 from gridbazaar.devices.heating import HeatPump, WaterHeater
@@ -21,8 +21,8 @@ from gridbazaar.devices.renewables import PV, Wind
 from gridbazaar.devices.storage import Battery, Storage
 from gridbazaar.devices.uninterruptible import Uninterruptible
 from gridbazaar.devices.vehicle import Vehicle
-from gridbazaar.horizon import Horizon
 from gridbazaar.solvers.compiled.layout import CHARGE, COMFORT, DISCHARGE, PLAIN, RUN, STORED, TASK
+from gridbazaar.time.horizon import Horizon
 
 _ROUNDING = 1e-9
 

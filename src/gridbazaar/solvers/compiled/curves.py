@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gridbazaar.arrays import Array, Indices
+from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.solvers.compiled.jit import inlined
 from gridbazaar.solvers.compiled.layout import (
     ANCHOR,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
 from gridbazaar.solvers.compiled.jit import allocating, kernel, reduction
 from gridbazaar.solvers.compiled.scales import FEASIBLE, Scales, allowed_error, typical_flow
 from gridbazaar.solvers.compiled.skyline import Skyline, factorise, meet_rows, skyline_for

@@ -13,10 +13,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gridbazaar.arrays import Array, Indices, Mask
+from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.shared_limits import limits_among, limits_of
-from gridbazaar.horizon import Horizon
 from gridbazaar.protocols.messages import Quote, Range
 from gridbazaar.solvers.compiled.blocks import TRANSLATIONS, Block
 from gridbazaar.solvers.compiled.layout import (
@@ -31,6 +30,7 @@ from gridbazaar.solvers.compiled.layout import (
     UPPER,
 )
 from gridbazaar.solvers.kernel_cache import tolerate_damage
+from gridbazaar.time.horizon import Horizon
 
 Job: TypeAlias = tuple["CompiledResponse", Quote]
 TermsOf: TypeAlias = Callable[[Indices], Array]
@@ -69,7 +69,9 @@ class CompiledResponse:
         self.pack: Pack | None = None
         rigid = not linked and not np.count_nonzero(self.values != self.series[:, UPPER])
         self.only_answer: Array | None = self.values.sum(axis=0) if rigid else None
-        self.undecided = any(device.lumpy and device.decided is None for device in devices)
+        self.undecided = any(
+            device.has_integer_choices and device.decided is None for device in devices
+        )
 
     @staticmethod
     def covers(devices: Sequence[Device], horizon: Horizon) -> bool:
@@ -188,7 +190,7 @@ class Pack:
         return _Stores(self._series, self._traits)
 
 
-class Batch:
+class ResponseBatch:
     """Agents with equally many slots, who are solved together round after round.
 
     An answer does not depend on the other agents, to the last bit. The batch is of no more use once
@@ -254,7 +256,7 @@ def respond(jobs: Sequence[Job]) -> list[Array | None]:
     for slots, places in by_slots.items():
         responses, quotes = zip(*(jobs[at] for at in places), strict=True)
         steps = [len(quote.surcharges) for quote in quotes]
-        net, solved = Batch(responses, steps).solve(partial(_terms, quotes, slots))
+        net, solved = ResponseBatch(responses, steps).solve(partial(_terms, quotes, slots))
         for place, power, good in zip(places, net, solved.tolist(), strict=True):
             answers[place] = power if good else None
     return answers

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
 from gridbazaar.solvers.compiled.jit import kernel
 from gridbazaar.solvers.compiled.layout import LINEAR, LOWER, PRICE, STIFFNESS, UPPER
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
 from gridbazaar.solvers.compiled.jit import allocating, kernel
 from gridbazaar.solvers.compiled.sparse_program import Places, Program
 

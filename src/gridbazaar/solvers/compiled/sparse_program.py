@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from gridbazaar.arrays import Array, Indices
+from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.solvers.compiled.curves import step_from
 from gridbazaar.solvers.compiled.jit import allocating, kernel
 from gridbazaar.solvers.compiled.layout import (

@@ -8,7 +8,7 @@ import pandas as pd
 from gridbazaar.devices.weather import power_coefficient
 from gridbazaar.results.report.page import Section
 from gridbazaar.results.result import Result
-from gridbazaar.runner import Mode
+from gridbazaar.simulation.runner import Mode
 from gridbazaar.studies.papers.cases import Cases, devices, hourly_prices, paper_study, supply
 from gridbazaar.studies.study import Study, comparison, lines, stacked
 

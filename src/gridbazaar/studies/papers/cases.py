@@ -8,12 +8,12 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from gridbazaar.errors import SolveError
+from gridbazaar.common.errors import SolveError
 from gridbazaar.results.report.page import Section
 from gridbazaar.results.result import Result
-from gridbazaar.runner import Mode, run
 from gridbazaar.scenario.bundled import bundled
 from gridbazaar.scenario.yaml_reader import read_yaml
+from gridbazaar.simulation.runner import Mode, run
 from gridbazaar.studies.study import Study
 
 Source: TypeAlias = dict[str, Any]

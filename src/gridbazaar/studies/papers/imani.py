@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from gridbazaar.results.report.page import Section
-from gridbazaar.runner import Mode
 from gridbazaar.scenario.loader import load_scenario
+from gridbazaar.simulation.runner import Mode
 from gridbazaar.studies.executors import LocalPool
 from gridbazaar.studies.programs.comparison import CASES, Comparison, compare
 from gridbazaar.studies.programs.report import LABELS, as_study

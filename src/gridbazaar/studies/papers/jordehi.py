@@ -7,13 +7,13 @@ import pandas as pd
 from gridbazaar.results.report.figures import Figure
 from gridbazaar.results.report.page import Section
 from gridbazaar.results.result import Result
-from gridbazaar.runner import Mode
-from gridbazaar.studies.heuristics import Effort, compare_heuristics
+from gridbazaar.simulation.runner import Mode
+from gridbazaar.studies.heuristics import SwarmSettings, compare_heuristics
 from gridbazaar.studies.papers.cases import Cases, hourly_prices, paper_study, supply
 from gridbazaar.studies.study import Study, comparison, lines, stacked
 
-_PAPERS_EFFORT = Effort(runs=30, particles=10_000, iterations=100)
-_USUAL_EFFORT = Effort()
+_PAPERS_EFFORT = SwarmSettings(runs=30, particles=10_000, iterations=100)
+_USUAL_EFFORT = SwarmSettings()
 _SWARM_COSTS = {"PSO": {"best": 10914, "mean": 11030}, "GWO": {"best": 10993, "mean": 11032}}
 _SWARM_COSTS_WITH_RESPONSE = {"PSO": {"best": 10416}, "GWO": {"best": 10425}}
 # The hours that the paper's text speaks of.

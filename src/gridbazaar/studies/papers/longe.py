@@ -6,12 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.report.figures import Figure
 from gridbazaar.results.report.page import Section
 from gridbazaar.results.result import Result
-from gridbazaar.runner import run
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
-from gridbazaar.schema.scenario import AgentSpec, Scenario
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.simulation.runner import run
 from gridbazaar.studies.papers.cases import Source, paper_study
 from gridbazaar.studies.study import Study, comparison, steps
 

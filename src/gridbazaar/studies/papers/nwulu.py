@@ -8,8 +8,8 @@ import pandas as pd
 
 from gridbazaar.results.report.page import Section
 from gridbazaar.results.result import Result
-from gridbazaar.runner import Mode
 from gridbazaar.scenario.yaml_reader import read_yaml
+from gridbazaar.simulation.runner import Mode
 from gridbazaar.studies.papers.cases import (
     Cases,
     Source,

@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from gridbazaar.errors import SolveError, located
+from gridbazaar.common.errors import SolveError, located
+from gridbazaar.common.validation import validated
+from gridbazaar.market.programs.schema import PROGRAMS, Uncertainty, Weights
 from gridbazaar.results.tables import SlotTables
-from gridbazaar.runner import Mode
-from gridbazaar.schema.programs import PROGRAMS, Uncertainty, Weights
-from gridbazaar.schema.scenario import Scenario
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.simulation.runner import Mode
 from gridbazaar.studies.programs.runs import (
     BASE,
     INDICES,
@@ -27,7 +28,6 @@ from gridbazaar.studies.programs.runs import (
     solve_all,
 )
 from gridbazaar.studies.programs.sampling import MonteCarlo, Reduced, Sample
-from gridbazaar.validation import validated
 
 CASES = (BASE, *PROGRAMS)
 
@@ -188,7 +188,9 @@ def _needs_market(scenario: Scenario) -> bool:
 
 
 def _commitment_check(forecast: Scenario, sample: Sample, mode: Mode) -> list[Job]:
-    has_choices = any(device.lumpy for agent in forecast.agents for device in agent.devices)
+    has_choices = any(
+        device.has_integer_choices for agent in forecast.agents for device in agent.devices
+    )
     if not has_choices or _needs_market(forecast):
         return []
     return [Job(forecast, sample, None, "mesa" if mode == "central" else "central")]

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridbazaar.arrays import Array
-from gridbazaar.fields import Units
-from gridbazaar.programs.terms import offer
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.fields import Units
+from gridbazaar.market.programs.schema import PROGRAMS, Uncertainty
+from gridbazaar.market.programs.terms import offer
 from gridbazaar.results.report.figures import GREY, PALETTE, Figure, axis, figure, points
 from gridbazaar.results.report.page import Section
-from gridbazaar.runner import Mode
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
-from gridbazaar.schema.programs import PROGRAMS, Uncertainty
-from gridbazaar.schema.scenario import Scenario
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.simulation.runner import Mode
 from gridbazaar.studies.programs.comparison import CASES, Comparison, compare
 from gridbazaar.studies.programs.runs import (
     BASE,
@@ -27,8 +27,8 @@ from gridbazaar.studies.programs.runs import (
 )
 from gridbazaar.studies.programs.sampling import failing_parts
 from gridbazaar.studies.study import Study, steps
-from gridbazaar.timeline import Timeline
-from gridbazaar.windows import Window
+from gridbazaar.time.timeline import Timeline
+from gridbazaar.time.windows import Window
 
 _COSTS = ("operation_cost", "incentives", "penalties")
 

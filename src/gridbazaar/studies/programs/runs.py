@@ -8,20 +8,21 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from gridbazaar.arrays import Array
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import SolveError
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.loads import Curtailment, DemandResponse
-from gridbazaar.errors import SolveError
-from gridbazaar.horizon import Horizon
-from gridbazaar.network.connections import SHED, reconnected
-from gridbazaar.programs.enrolment import enrolled
-from gridbazaar.programs.terms import offer
+from gridbazaar.market.programs.schema import Program, Programs, Weights
+from gridbazaar.market.programs.terms import offer
+from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.result import Result
-from gridbazaar.runner import Mode, run
-from gridbazaar.schema.programs import Program, Programs, Weights
-from gridbazaar.schema.scenario import AgentSpec, Scenario
+from gridbazaar.scenario.enrolment import enrolled
+from gridbazaar.scenario.network.connections import SHED, reconnected
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.simulation.runner import Mode, run
 from gridbazaar.studies.executors import LocalPool
 from gridbazaar.studies.programs.sampling import Sample
+from gridbazaar.time.horizon import Horizon
 
 LOST_LOAD = "lost_load"
 # That of Imani and others, over a base price of 15.

@@ -7,16 +7,17 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from gridbazaar.arrays import Array, Indices, Mask, largest
+from gridbazaar.common.arrays import Array, Indices, Mask, largest
+from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.common.members import picked
+from gridbazaar.common.seeding import stream
 from gridbazaar.devices.base import Device, Role
-from gridbazaar.errors import InputError, suggestion
-from gridbazaar.horizon import Horizon
-from gridbazaar.members import picked
-from gridbazaar.network.connections import network_of
-from gridbazaar.programs.enrolment import fixed_demand, hour_of
-from gridbazaar.schema.programs import Outage, Uncertainty
-from gridbazaar.schema.scenario import Scenario, devices_in
-from gridbazaar.seeding import stream
+from gridbazaar.market.programs.schema import Outage, Uncertainty
+from gridbazaar.market.setting import devices_in
+from gridbazaar.scenario.enrolment import fixed_demand, hour_of
+from gridbazaar.scenario.network.connections import network_of
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.time.horizon import Horizon
 
 FORECASTS = ("load", "wind", "sun")
 _FAILING: dict[Role, str] = {"dispatchable": "generator", "tie": "grid"}
@@ -28,7 +29,7 @@ STAND_IN_OUTAGES = (
 
 
 @dataclass(frozen=True)
-class Part:
+class FailingPart:
     kind: str
     name: str
     """A line's own name, or a device's `agent/device`."""
@@ -44,7 +45,7 @@ class Part:
         return rule.of == self.kind and bool(picked(rule.name, self.names))
 
 
-def failing_parts(scenario: Scenario, rules: Sequence[Outage] | None) -> dict[Part, Outage]:
+def failing_parts(scenario: Scenario, rules: Sequence[Outage] | None) -> dict[FailingPart, Outage]:
     """Each part that can fail, with its rates."""
     parts = [*_supplies(scenario), *_lines(scenario)]
     for rule in rules or ():
@@ -57,7 +58,7 @@ def failing_parts(scenario: Scenario, rules: Sequence[Outage] | None) -> dict[Pa
     return {part: rule for part, rule in rates.items() if rule.failure_rate}
 
 
-def _supplies(scenario: Scenario) -> Iterator[Part]:
+def _supplies(scenario: Scenario) -> Iterator[FailingPart]:
     horizon = scenario.setting.time.whole()
     # A limit far beyond the load says nothing of what an outage would cost.
     peak = largest(fixed_demand(scenario.agents, horizon))
@@ -65,10 +66,10 @@ def _supplies(scenario: Scenario) -> Iterator[Part]:
         for device in agent.devices_in(horizon, *_FAILING):
             if device.out_of_service(horizon.zeros() > 0):
                 kind, size = _FAILING[agent.role_of(device, horizon)], _most_output(device, horizon)
-                yield Part(kind, f"{agent.name}/{device.name}", min(size, peak))
+                yield FailingPart(kind, f"{agent.name}/{device.name}", min(size, peak))
 
 
-def _lines(scenario: Scenario) -> Iterator[Part]:
+def _lines(scenario: Scenario) -> Iterator[FailingPart]:
     """A line puts at stake the larger of the load and the generation that it would cut off."""
     if (network := network_of(scenario)) is None:
         return
@@ -81,7 +82,9 @@ def _lines(scenario: Scenario) -> Iterator[Part]:
         beyond = [a for a in scenario.participants if bus_of[str(a.bus)] not in still_fed]
         units = devices_in(beyond, horizon, "dispatchable", "renewable")
         generation = sum(_most_output(unit, horizon) for unit in units)
-        yield Part("line", line.name, max(largest(fixed_demand(beyond, horizon)), generation))
+        yield FailingPart(
+            "line", line.name, max(largest(fixed_demand(beyond, horizon)), generation)
+        )
 
 
 def _most_output(device: Device, horizon: Horizon) -> float:
@@ -97,7 +100,7 @@ class Sample:
     probability: float
     factors: Mapping[str, Array]
     """What each forecast is multiplied by."""
-    outages: Mapping[Part, Mask]
+    outages: Mapping[FailingPart, Mask]
     """The parts that fail, with the slots in which they are out."""
 
 
@@ -144,7 +147,7 @@ class MonteCarlo:
         drawn = rng.normal(1, deviation, (self._uncertainty.samples, hour[-1] + 1))
         return np.maximum(drawn[:, hour], 0)
 
-    def outages(self, part: Part) -> Mask:
+    def outages(self, part: FailingPart) -> Mask:
         """A row per sample, true where the part is out."""
         rng = stream(self._seed, "outage", part.kind, part.name)
         luck = rng.random((self._uncertainty.samples, self._horizon.slots))

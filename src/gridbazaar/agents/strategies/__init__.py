@@ -1,0 +1,1 @@
+"""How an agent bids when it does not simply optimise."""

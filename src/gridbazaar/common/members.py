@@ -1,0 +1,51 @@
+"""What the operator knows of an agent, and how a scenario picks agents by name."""
+
+from collections.abc import Collection
+from fnmatch import fnmatchcase
+from typing import Annotated, Literal, TypeAlias
+
+from pydantic import BeforeValidator, Field
+
+from gridbazaar.common.fields import Model, Name, Number
+
+AgentKind: TypeAlias = Literal[
+    "household", "storage", "utility", "generator", "contractor", "operator"
+]
+Factor = Annotated[Number, Field(ge=1)]
+Patterns = Annotated[
+    tuple[Name, ...],
+    BeforeValidator(lambda some: some if isinstance(some, list | tuple) else [some]),
+]
+"""One name or pattern, or a list of them."""
+
+
+class Member(Model):
+    """What the operator knows of an agent."""
+
+    name: Name
+    """Its name, which must be unique in the scenario."""
+    kind: AgentKind
+    """What it is in the market, which decides the charges that it pays by default."""
+    markup: Factor = 1.0
+    """Under mem-doa, the utility or the store sells at this multiple of the market price."""
+    penalty: Factor | None = None
+    """Under mem-doa, the factor on the store's price for energy beyond a buyer's share. By default
+    it is the utility's markup.
+    """
+    bus: Name | None = None
+    """The bus that it is connected to, if there is a network."""
+    meter: Name | None = None
+    """Its name in the meter files, if that differs from `name`."""
+
+
+def picked(pattern: str, names: Collection[str]) -> list[str]:
+    """The names that match a pattern with * and ?, or else the numbered members of that group.
+
+    Brackets stand for themselves, unless they only match as a set of characters.
+    """
+    literal = pattern.replace("[", "[[]")
+    return (
+        [name for name in names if fnmatchcase(name, literal)]
+        or [name for name in names if fnmatchcase(name, pattern)]
+        or [n for n in names if n.rpartition("-")[0] == pattern and n.rpartition("-")[2].isdigit()]
+    )

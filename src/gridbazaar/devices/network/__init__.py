@@ -1,0 +1,1 @@
+"""The radial network as a device, with its power flow."""

@@ -1,0 +1,1 @@
+"""Money: the charges, the ledger that bills them, and the statements."""

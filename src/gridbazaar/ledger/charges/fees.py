@@ -1,0 +1,164 @@
+"""Fees on energy and on time, a premium on shared energy, and VAT."""
+
+from collections.abc import Mapping
+from typing import Annotated
+
+import numpy as np
+from pydantic import ConfigDict, Field
+
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.fields import Name, NonNegative, Number, PriceSeries
+from gridbazaar.common.members import Patterns
+from gridbazaar.ledger.charges.base import Accounts, Charge, Meters, Posted, dates_of
+from gridbazaar.ledger.charges.levy import BillLine, Levy
+from gridbazaar.protocols.messages import Surcharge
+
+INCOME = ("sold", "shared_sold")
+"""The items for energy that an agent sells."""
+
+
+class EnergyFee(Charge):
+    """A fee on the energy through the agent's own meter."""
+
+    model_config = ConfigDict(populate_by_name=True)
+    kind = "energy_fee"
+
+    import_: PriceSeries = Field(alias="import")
+    """The rate on imports."""
+    export: PriceSeries = Field(default=0, validate_default=True)
+    """The rate on exports."""
+    shared: PriceSeries | None = None
+    """The rate on imports that the community covered. By default it is the rate on other
+    imports.
+    """
+
+    def lines(self, meters: Meters) -> list[BillLine]:
+        imported, exported = meters.energy
+        parts = [("imports", imported, self.import_), ("exports", exported, self.export)]
+        if self.shared is not None:
+            parts[:1] = [
+                ("energy from the supplier", meters.unshared[0], self.import_),
+                ("energy from the community", meters.flows.shared_in, self.shared),
+            ]
+        return [
+            BillLine.of_energy(self.name, f"{self.label} on {what}", energy, rate)
+            for what, energy, rate in parts
+            if rate.any()
+        ]
+
+    def levy(self, meters: Meters) -> Levy:
+        """Every import pays the lower rate, and the rest is a levy on the community's net
+        import.
+        """
+        # A rebate is left out of the bids, since it would reward importing and exporting in turn.
+        step = np.maximum(self.import_ - self._discount(meters) + self.export, 0)
+        return Levy.of_rates(meters.horizon, above=step - self.export, below=-self.export)
+
+    def community_levy(self, meters: Meters) -> Levy:
+        return Levy.of_rates(meters.horizon, above=self._discount(meters), below=0.0)
+
+    def _discount(self, meters: Meters) -> Array:
+        if self.shared is None or meters.alone:
+            return meters.horizon.zeros()
+        return np.maximum(self.import_ - self.shared, 0)
+
+
+class SharingPremium(Charge):
+    """Pays `min(cap, rate + max(0, reference − price)) + bonus` on shared energy, as Italy does."""
+
+    kind = "sharing_premium"
+
+    rate: PriceSeries
+    """The premium while the wholesale price is at the reference or above it."""
+    price: PriceSeries | None = None
+    """The wholesale price. The premium rises by as much as this lies below the reference."""
+    reference: Number = 0.0
+    """The wholesale price below which the premium rises."""
+    cap: Number | None = None
+    """The most that the premium can be, before the bonus."""
+    bonus: Number = 0.0
+    """An amount per unit of shared energy that is added after the cap."""
+
+    @property
+    def premium(self) -> Array:
+        rise = 0.0 if self.price is None else np.maximum(self.reference - self.price, 0)
+        return np.minimum(self.rate + rise, np.inf if self.cap is None else self.cap) + self.bonus
+
+    def lines(self, meters: Meters) -> list[BillLine]:
+        return [BillLine.of_energy(self.name, self.label, meters.flows.shared_in, -self.premium)]
+
+    def community_levy(self, meters: Meters) -> Levy:
+        """Each unit that the community buys outside is one on which it earns no premium."""
+        return Levy.of_rates(meters.horizon, above=np.maximum(self.premium, 0), below=0.0)
+
+
+class StandingCharge(Charge):
+    """A fixed amount for each day. A part of a day pays its share."""
+
+    kind = "standing_charge"
+
+    per_day: Number
+    """The amount for each day."""
+
+    def lines(self, meters: Meters) -> list[BillLine]:
+        horizon = meters.horizon
+        # By the clock, so that a day of 23 or 25 hours counts as one.
+        whole = (dates_of(horizon)[-1] - dates_of(horizon)[0]).astype(float)
+        days = whole + (horizon.clock[-1] + horizon.hours - horizon.clock[0]) / 24
+        each = np.full(len(meters.members), days)
+        return [BillLine(self.name, self.label, each * self.per_day, each, "days")]
+
+
+class Vat(Charge):
+    """A tax on other items of the bill. It is worked out after them, wherever it is listed."""
+
+    kind = "vat"
+    is_tax = True
+    depends_on_price = True
+
+    name: Name = "vat"
+    """The name of its item in the bills."""
+    rate: Annotated[NonNegative, Field(le=1)]
+    """The rate of the tax, as a share such as 0.2."""
+    items: Patterns | None = None
+    """The bill's items that are taxed. By default they are all that the agent pays."""
+
+    @property
+    def label(self) -> str:
+        return "VAT" if self.name == "vat" else super().label
+
+    @property
+    def taxed_items(self) -> tuple[str, ...] | None:
+        return self.items
+
+    def tax(self, items: Mapping[str, Array]) -> tuple[Array | float, float]:
+        if self.items is not None:
+            return sum((items[item] for item in self.items if item in items), 0.0), self.rate
+        paid = [
+            # A negative price lowers the tax on energy, but a premium or an award is not taxed.
+            amounts if item in ("bought", "shared_bought", "tariff") else np.maximum(amounts, 0)
+            for item, amounts in items.items()
+            if item not in (*INCOME, self.name)
+        ]
+        return sum(paid, 0.0), self.rate
+
+    def bill(self, meters: Meters, accounts: Accounts) -> None:
+        base, rate = self.tax(accounts.items)
+        accounts.add(
+            self.name, np.where(self.payers(meters), rate * base, 0.0), self.collector(meters)
+        )
+
+    def post_on_top(self, meters: Meters, posted: Mapping[str, Posted]) -> Posted:
+        taxed = [levies for item, levies in posted.items() if self._falls_on(item)]
+        zeros, taxes = meters.horizon.zeros(), {}
+        rates = self.rate * np.maximum(meters.market_price, 0) * self._falls_on("bought")
+        for agent in np.flatnonzero(self.payers(meters)).tolist():
+            tax = Levy(surcharges=(Surcharge(zeros, rates[meters.market[agent]]),))
+            for levies in taxed:
+                if agent in levies:
+                    tax = tax.plus(levies[agent].times(self.rate))
+            taxes[agent] = tax
+        return taxes
+
+    def _falls_on(self, item: str) -> bool:
+        return self.items is None or (item if item != "tariff" else "bought") in self.items

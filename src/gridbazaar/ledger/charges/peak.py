@@ -1,0 +1,145 @@
+"""A charge on the highest import of each day or month."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Annotated, Literal, NamedTuple
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.common.fields import Count, Name, NonNegative
+from gridbazaar.common.members import picked
+from gridbazaar.ledger.charges.base import Accounts, Charge, Meters, Posted, dates_of
+from gridbazaar.ledger.charges.levy import BillLine, Levy
+from gridbazaar.protocols.messages import Peak
+
+_Earlier = Annotated[
+    dict[Name, tuple[NonNegative, ...]],
+    BeforeValidator(lambda peaks: {"*": peaks} if isinstance(peaks, list | tuple) else peaks),
+]
+
+
+class _PeakPeriod(NamedTuple):
+    number: int
+    slots: slice
+
+
+class PeakCharge(Charge):
+    """A charge on the highest import of each day or month.
+
+    Each day's bill holds only the rise of the period's peak, so a period is paid for once.
+    """
+
+    kind = "peak_charge"
+
+    price: NonNegative
+    """The price of each unit of peak power, in each period."""
+    period: Literal["day", "month"] = "month"
+    """The period over which each peak is taken."""
+    minimum: NonNegative = 0.0
+    """The least peak that is charged for."""
+    at: Literal["meter", "community"] = "meter"
+    """Whose peak is charged: that of each `meter`, or that of the `community`'s net import, which
+    its payers share equally.
+    """
+    average: Annotated[Count, Field(le=366)] = 1
+    """The number of periods whose peaks are averaged. Fewer are used until that many are known."""
+    earlier: _Earlier = Field(default_factory=dict)
+    """The peaks of the periods before the run, oldest first: one list, or lists by name."""
+
+    def check(self, meters: Meters) -> None:
+        if self.earlier and self.average == 1:
+            raise InputError("earlier: these peaks only count with an `average` above 1")
+        if self.at == "community" and self.earlier.keys() - {"*"}:
+            raise InputError("earlier: the community has one list of peaks, with no names")
+        for pattern in self.earlier:
+            if not picked(pattern, meters.names):
+                advice = suggestion(pattern, meters.names)
+                raise InputError(f"earlier: no agent is called '{pattern}'; {advice}")
+
+    def post(self, meters: Meters) -> Posted:
+        if self.at == "community" and not meters.alone:
+            return {}
+        periods, payers = list(self._open_peaks(meters)), np.flatnonzero(self.payers(meters))
+        rate = self.price / meters.horizon.hours
+        return {
+            agent: Levy(
+                peaks=tuple(Peak(slots, float(paid[agent]), rate) for slots, paid in periods)
+            )
+            for agent in payers.tolist()
+        }
+
+    def community_levy(self, meters: Meters) -> Levy:
+        if self.at == "meter":
+            return Levy()
+        rate, periods = self.price / meters.horizon.hours, self._open_peaks(meters)
+        return Levy(peaks=tuple(Peak(slots, float(paid.max()), rate) for slots, paid in periods))
+
+    def lines(self, meters: Meters) -> list[BillLine]:
+        charged = self._charged(meters)[0]
+        unit = "power" if self.period == "month" else "power-days"
+        return [BillLine(self.name, self.label, charged * self.price, charged, unit)]
+
+    def bill(self, meters: Meters, accounts: Accounts) -> None:
+        charged, peaks = self._charged(meters)
+        accounts.add(self.name, charged * self.price * self.payers(meters), self.collector(meters))
+        last = float(self._periods(meters)[-1].number)
+        accounts.carried[self._key("period")] = np.full(len(meters.members), last)
+        # Stored with 1 added, since zero stands for a peak that is not known.
+        for age, values in enumerate(np.nan_to_num(peaks[::-1] + 1)):
+            accounts.carried[self._key(age)] = values
+
+    def _charged(self, meters: Meters) -> tuple[Array, Array]:
+        """The power that is newly paid for, and then the latest peaks with a row per period."""
+        imported, sharers = meters.energy[0], 1
+        if self.at == "community" and not meters.alone:
+            inside = meters.kinds != "utility"
+            imported = (inside @ imported - inside @ meters.energy[1])[None]
+            sharers = max(int(self.payers(meters).sum()), 1)
+        peaks, latest = self._remembered(meters)
+        charged = np.zeros(len(meters.members))
+        for period in self._periods(meters):
+            goes_on = latest == period.number
+            paid = np.where(goes_on, _mean(peaks), 0)
+            fresh = np.vstack([peaks[1:], np.full(len(latest), self.minimum)])
+            peaks = np.where(goes_on, peaks, fresh)
+            highest = imported[:, period.slots].max(axis=1) / meters.horizon.hours
+            peaks[-1] = np.maximum(peaks[-1], highest)
+            charged += _mean(peaks) - paid
+            latest = np.full(len(latest), period.number)
+        return charged / sharers, peaks
+
+    def _open_peaks(self, meters: Meters) -> Iterator[tuple[Array, Array]]:
+        """For each period, its slots and the power that each agent has paid for already."""
+        peaks, latest = self._remembered(meters)
+        for period in self._periods(meters):
+            slots = meters.horizon.zeros()
+            slots[period.slots] = 1
+            yield slots, np.where(latest == period.number, peaks[-1], self.minimum)
+
+    def _remembered(self, meters: Meters) -> tuple[Array, Array]:
+        """The last periods' peaks, NaN where unknown, and the number of the latest period."""
+        stored = np.array([meters.opening(self._key(age)) for age in range(self.average)])[::-1]
+        peaks, is_new = np.where(stored > 0, stored - 1, np.nan), stored[-1] == 0
+        for pattern, given in self.earlier.items():
+            chosen = is_new & np.isin(meters.names, picked(pattern, meters.names))
+            padded = np.append(np.full(self.average, np.nan), np.maximum(given, self.minimum))
+            peaks[:, chosen] = padded[-self.average :, None]
+        return peaks, np.where(is_new, np.nan, meters.opening(self._key("period")))
+
+    def _periods(self, meters: Meters) -> list[_PeakPeriod]:
+        unit = "datetime64[M]" if self.period == "month" else "datetime64[D]"
+        numbers = dates_of(meters.horizon).astype(unit).astype(np.int64)
+        edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
+        return [
+            _PeakPeriod(int(numbers[start]), slice(start, end)) for start, end in pairwise(edges)
+        ]
+
+    def _key(self, what: object) -> str:
+        return f"peak {what} of {self.name}"
+
+
+def _mean(peaks: Array) -> Array:
+    return np.asarray(np.nansum(peaks, axis=0) / np.maximum((~np.isnan(peaks)).sum(axis=0), 1))

@@ -1,0 +1,131 @@
+"""Turning the energy at the meters into a community's bills, statements and tables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.fields import Units
+from gridbazaar.ledger.books import AgentIndex, Books, Usage, stretches
+from gridbazaar.ledger.charges.keys import Flows
+from gridbazaar.ledger.comparison import SharingComparison, price_name
+from gridbazaar.ledger.statements import Statements
+
+_HALF_CENT = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Invoiced:
+    items: pd.DataFrame
+    """What each agent pays, unrounded, with its name as the index."""
+    tables: dict[str, pd.DataFrame]
+    figures: dict[str, Any]
+    """For the summary."""
+
+
+def invoice(
+    usages: Sequence[Usage], slots: pd.DataFrame, units: Units, generated: float | None = None
+) -> Invoiced:
+    """Bill usages one after another.
+
+    `slots` has their `slot` and `time`. `generated` is the members' output, where it is known.
+    """
+    index = AgentIndex([usage.terms for usage in usages])
+    books, statements, comparison = Books(), Statements(index, units), SharingComparison(index)
+    items: dict[str, Array] = {}
+    flows = {name: np.zeros((len(index.members), len(slots))) for name in Flows._fields}
+    as_read, done = _members_rows(usages, index), 0
+    flows |= as_read
+    for usage in usages:
+        terms = usage.terms
+        for meters in stretches(usage):
+            part = books.bill(terms, meters, terms.sharing)
+            statements.add(part)
+            comparison.add(terms, meters, part)
+            for item, amounts in part.accounts.items.items():
+                items[item] = items.get(item, 0.0) + index.spread(amounts, meters)
+            inside = meters.in_community
+            rows = index.rows(meters)[inside]
+            for name, values in part.meters.flows._asdict().items():
+                if name not in as_read:
+                    flows[name][rows, done : done + meters.horizon.slots] = values[inside]
+            done += meters.horizon.slots
+    count = len(index.members)
+    own = pd.DataFrame(
+        {"agent": index.members}
+        | {name: values.sum(axis=1) for name, values in flows.items()}
+        | {"paid": np.sum(list(items.values()), axis=0)[:count]}
+    )
+    tables = {
+        "sharing": _sharing_table(slots, index.members, flows),
+        "statements": statements.table(),
+        "members": own,
+    }
+    figures = _figures(own, generated)
+    if sharing := usages[-1].terms.sharing:
+        figures |= {"key": sharing.key, "price": price_name(sharing)}
+    if comparison.possible:
+        own["paid_alone"] = comparison.paid_alone[:count]
+        leavers = own.loc[own["paid"] - own["paid_alone"] > _HALF_CENT, "agent"]
+        figures["gain_by_leaving"] = leavers.tolist()
+        tables["sharing_rules"] = comparison.table()
+    bills = pd.DataFrame(items, index=index.names).loc[index.as_listed] + 0.0
+    return Invoiced(bills, tables, figures)
+
+
+def _members_rows(usages: Sequence[Usage], index: AgentIndex) -> dict[str, Array]:
+    """The members' imports and exports, if one usage has them side by side and needs no copy."""
+    if len(usages) > 1 or not index.members:
+        return {}
+    first = index.as_listed.index(index.members[0])
+    if index.as_listed[(rows := slice(first, first + len(index.members)))] != index.members:
+        return {}
+    return {"imported": usages[0].imported[rows], "exported": usages[0].exported[rows]}
+
+
+def _sharing_table(
+    slots: pd.DataFrame, agents: Sequence[str], flows: Mapping[str, Array]
+) -> pd.DataFrame:
+    """The table `sharing`, ordered by member so that its energy columns are views of `flows`."""
+    columns: dict[str, Any] = {
+        "slot": np.tile(slots["slot"].to_numpy(), len(agents)),
+        "time": pd.concat([slots["time"]] * len(agents), ignore_index=True),
+        "agent": _each_repeated(agents, len(slots)),
+    }
+    columns |= {name: values.ravel() for name, values in flows.items()}
+    return pd.DataFrame(columns, copy=False)
+
+
+def _each_repeated(names: Sequence[str], times: int) -> "pd.Series[str]":
+    """Names of one length share their offsets, which would take half of the column's memory."""
+    offsets = cache(lambda length: pa.py_buffer(np.arange(times + 1, dtype=np.int64) * length))
+    parts = [
+        pa.LargeStringArray.from_buffers(times, offsets(len(text)), pa.py_buffer(text * times))
+        for text in map(str.encode, names)
+    ]
+    column: pd.Series[str] = pa.chunked_array(parts, pa.large_string()).to_pandas()
+    return column
+
+
+def _figures(members: pd.DataFrame, generated: float | None) -> dict[str, Any]:
+    """The community's totals. Without `generated`, use behind the meter is left out."""
+    imported, exported, shared = map(float, members[["imported", "exported", "shared_in"]].sum())
+    output = exported if generated is None else generated
+    used = output + imported - exported
+
+    def rest(outside: float, whole: float) -> float | None:
+        return max(1 - outside / whole, 0.0) if whole > 1e-9 else None
+
+    return {
+        "imported": imported,
+        "exported": exported,
+        "shared": shared,
+        "generated": generated,
+        "self_sufficiency": rest(imported - shared, used),
+        "self_consumption": rest(exported - shared, output),
+    }

@@ -1,0 +1,230 @@
+"""Who trades what in one day's clearing: their latest bids, and the quotes that they are sent."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from msgspec.structs import astuple
+
+from gridbazaar.common.arrays import Array, Indices, Mask
+from gridbazaar.common.members import Member
+from gridbazaar.devices.base import sparse
+from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.market.sheets import BidSheet, QuoteSheet
+from gridbazaar.protocols.messages import ENERGY, RESERVE, Bid, Join, Phase, Quote, Terms
+from gridbazaar.protocols.offers import Award, Offer
+from gridbazaar.time.horizon import Outlook
+
+# An error in self-supply leaves no energy unbalanced. It only has to keep the reactive power
+# within the tolerance of the AC check.
+_SUPPLY_WEIGHT = 0.01
+
+
+def market_of(product: str, member: Member) -> str:
+    """Energy is priced at each bus, as `energy@bus`. Reserve has one price everywhere."""
+    if member.bus is None or product == RESERVE or "@" in product:
+        return product
+    return f"{product}@{member.bus}"
+
+
+class BidTable:
+    """A row for each product of each agent, and a column for each slot.
+
+    Agents are sorted by name, so no result depends on the order in which they were listed. Row
+    `i` is agent `i`'s energy, and the other products follow. A market in which only the operator
+    trades gets one more row, which belongs to nobody and always bids zero.
+    """
+
+    def __init__(self, members: Mapping[str, Member], joins: Sequence[Join], slots: int) -> None:
+        self.joins = sorted(joins, key=lambda join: join.agent)
+        self.members = [members[join.agent] for join in self.joins]
+        self.names = [member.name for member in self.members]
+        self.index = {name: agent for agent, name in enumerate(self.names)}
+        self.kinds = np.array([member.kind for member in self.members])
+        self.may_deviate: Mask = np.array([join.may_deviate for join in self.joins])
+        self.operator = int(np.argmax(self.kinds == "operator"))
+        rows = [(agent, ENERGY) for agent in range(len(self.joins))]
+        self.extra_rows: dict[int, dict[str, int]] = {}
+        for agent, join in enumerate(self.joins):
+            for product in sorted(join.ranges.keys() - {ENERGY}):
+                self.extra_rows.setdefault(agent, {})[product] = len(rows)
+                rows.append((agent, product))
+        self._lay_out(rows)
+        self.bids = np.zeros((len(self.owner), slots))
+        self.offers: dict[int, Offer] = {}
+        self.awards: dict[int, Award] = {}
+        self.outputs: dict[int, dict[str, Array]] = {}
+        """By agent: what it offered, the choices made for it, and its units' latest output."""
+        self.bound: float | None = None
+        """A total cost that no schedule can beat, if the offers have proven one."""
+        self.self_supply: dict[str, Array] = {}
+        self.assumed_supply: dict[str, Array] = {}
+        """For the agents that a network asks: what they report, and what its last bid assumed."""
+        self.lower, self.upper = self.bids.copy(), self.bids.copy()
+        for row, (agent, product) in enumerate(rows):
+            known = self.joins[agent].ranges[product]
+            self.lower[row] = -np.inf if known is None else known.lower
+            self.upper[row] = np.inf if known is None else known.upper
+
+    def _lay_out(self, rows: list[tuple[int, str]]) -> None:
+        owners = [agent for agent, _ in rows]
+        names = [market_of(product, self.members[agent]) for agent, product in rows]
+        served = {name for name, agent in zip(names, owners, strict=True) if agent != self.operator}
+        unserved = sorted(set(names) - served)
+        # The operator's own connection comes first: its price is the one that results lead with.
+        self.markets = list(dict.fromkeys([names[self.operator], *names]))
+        place = {name: market for market, name in enumerate(self.markets)}
+        self.market: Indices = np.array([place[name] for name in names + unserved])
+        self.owner: Indices = np.array(owners + [-1] * len(unserved))
+        self.own: Mask = self.owner == self.operator
+
+    @cached_property
+    def _adder(self) -> Any:
+        count = len(self.owner)
+        return sparse.csr_array((np.ones(count), (self.market, np.arange(count))))
+
+    @property
+    def agents(self) -> int:
+        return len(self.members)
+
+    @cached_property
+    def has_buses(self) -> bool:
+        return any("@" in market for market in self.markets)
+
+    def total(self, rows: Array) -> Array:
+        """Sum the rows of each market."""
+        if len(self.markets) == 1:  # Most runs then never import scipy.
+            return np.asarray(np.add.reduce(rows, keepdims=True, dtype=np.float64))
+        return np.asarray(self._adder @ rows)
+
+    def rows_of(self, agents: Mask) -> Mask:
+        return np.append(agents, False)[self.owner]
+
+    def net(self, rows: Array) -> Array:
+        """Each agent's row of energy, with what it has at other buses added."""
+        net = rows[: self.agents].copy()
+        for agent, extras in self.extra_rows.items():
+            elsewhere = [row for name, row in extras.items() if name.startswith(f"{ENERGY}@")]
+            net[agent] += rows[elsewhere].sum(axis=0)
+        return net
+
+    def record_all(self, bids: Sequence[Bid]) -> None:
+        others: Sequence[object] = bids
+        if isinstance(others, BidSheet):
+            self.bids[others.quotes.agents[others.places]] = others.power
+            others = others.others
+        for bid in others:
+            assert isinstance(bid, Bid)
+            self.record(bid)
+
+    def record(self, bid: Bid) -> None:
+        agent = self.index[bid.agent]
+        self.bids[agent] = bid.power
+        if bid.extras:
+            for product, row in self.extra_rows.get(agent, {}).items():
+                self.bids[row] = bid.extras[product]
+        if bid.self_supply is not None and bid.agent in self.self_supply:
+            self.self_supply[bid.agent] = bid.self_supply
+        if bid.offer is not None:
+            self.offers[agent] = bid.offer
+        if bid.outputs:
+            self.outputs[agent] = bid.outputs
+
+    def peak(self) -> float:
+        """The most that is bought in any slot. Imbalances are measured as a share of it."""
+        bought = np.maximum(self.net(self.bids), 0).sum(axis=0).max()
+        return max(float(bought), self._least_peak)
+
+    @cached_property
+    def _least_peak(self) -> float:
+        """A floor for the peak when almost nothing is traded, from the smallest agent's size."""
+        sizes = np.maximum(-self.lower, self.upper).max(axis=1)
+        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+        return 0.005 * float(sizes.min()) if len(sizes) else 1.0
+
+    def imbalance(self) -> float:
+        """The worst gap between demand and supply, as a share of the peak."""
+        gap = float(np.abs(self.total(self.bids)).max())
+        if self.has_buses:
+            gap = max(gap, float(np.abs(self.net(self.bids).sum(axis=0)).max()))
+            gap = max(gap, _SUPPLY_WEIGHT * self.unheard_supply())
+        return gap / self.peak()
+
+    def unheard_supply(self) -> float:
+        """The largest error, over the slots, in the self-supply that the network last assumed."""
+        assumed = self.assumed_supply
+        errors = [np.abs(now - assumed.get(name, 0)) for name, now in self.self_supply.items()]
+        return float(np.sum(errors, axis=0).max())
+
+    def immovable(self) -> Mask:
+        """The agents that have bid the only schedule that they declared possible."""
+        moves = ((self.lower != self.upper) | (self.bids != self.lower)).any(axis=1)
+        return ~np.isin(np.arange(self.agents), self.owner[moves]) & ~self.may_deviate
+
+    def unavoidable_gap(self) -> Array:
+        """The excess of demand, or if negative of supply, that the declared ranges force."""
+        return np.maximum(self.total(self.lower), 0) + np.minimum(self.total(self.upper), 0)
+
+
+class Quoter:
+    """Holds what a quote says besides its terms: the round, and each agent's commitment."""
+
+    def __init__(
+        self, book: BidTable, run: str, day: int, draws: Array, outlook: Outlook | None
+    ) -> None:
+        self.book, self.run, self.day, self.outlook = book, run, day, outlook
+        self.round = 0
+        self.commitment = np.zeros(book.agents, dtype=np.intp)
+        self.draws = draws
+        self.wants_offer = ""
+        self.levies: Mapping[int, Levy] = {}
+
+    def own_quote(self, by_market: Terms) -> Quote:
+        """The operator's quote to its own devices, from terms with a row per market."""
+        book = self.book
+        own = {ENERGY: book.operator, **book.extra_rows.get(book.operator, {})}
+        terms = {
+            product: Terms(*(rows[book.market[row]] for rows in astuple(by_market)))
+            for product, row in own.items()
+        }
+        energy = terms.pop(ENERGY)
+        return Quote(
+            run=self.run,
+            day=self.day,
+            round=self.round,
+            agent=book.members[book.operator].name,
+            price=energy.price,
+            anchor=energy.anchor,
+            stiffness=energy.stiffness,
+            extras=terms or None,
+            commitment=int(self.commitment[book.operator]),
+            draw=float(self.draws[book.operator]),
+            wants_offer=self.wants_offer,
+            award=book.awards.get(book.operator),
+            outlook=self.outlook,
+        )
+
+    def quotes(self, asked: Mask, phase: Phase, terms: Terms) -> QuoteSheet:
+        """`terms` has a price per market, and an anchor and a stiffness per row."""
+        book, agents = self.book, np.flatnonzero(asked)
+        rows, untaxed = agents.tolist(), Levy()
+        return QuoteSheet(
+            run=self.run,
+            day=self.day,
+            round=self.round,
+            phase=phase,
+            outlook=self.outlook,
+            agents=agents,
+            names=[book.names[agent] for agent in rows],
+            commitments=self.commitment[agents].tolist(),
+            levies=[self.levies.get(agent, untaxed) for agent in rows],
+            has_levies=bool(self.levies),
+            rows=terms,
+            markets=book.market,
+            draws=self.draws,
+            wants_offer=self.wants_offer,
+            extra_rows=book.extra_rows,
+            awards=dict(book.awards),
+            wants_supply={book.index[name] for name in book.self_supply},
+        )

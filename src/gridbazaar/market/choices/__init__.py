@@ -1,0 +1,1 @@
+"""Integer choices, such as a start time: rounding them, or awarding them from offers."""

@@ -1,0 +1,49 @@
+"""Which agents make their integer choices when. The market and `central` share these rules."""
+
+import numpy as np
+
+from gridbazaar.common.arrays import Array, Mask
+from gridbazaar.common.seeding import GOLDEN_RATIO, stream
+from gridbazaar.market.bid_table import BidTable
+from gridbazaar.protocols.offers import Band, Limit, Rest
+
+BATCHES = 3
+# Among more agents with appliances than this, rounding loses almost nothing and a search is slow.
+_FEW = 32
+NEGATIVE = 0.02
+"""At a price this share of the typical one below zero, a battery would gain by wasting energy."""
+
+
+def offers_wanted(book: BidTable, price: Array, scale: float) -> str:
+    """Which offers a search needs: `all`, the `large` ones, or none if rounding will do."""
+    choosing = sum(join.lumpy for join in book.joins)
+    # An offer says nothing of the lines, which rounding takes into account through the prices.
+    few = choosing <= _FEW and not book.has_buses
+    if any(join.needs_award for join in book.joins) or price.min() < -NEGATIVE * scale:
+        return "all" if few else "large"
+    return "all" if few and choosing else ""
+
+
+def has_choices(book: BidTable) -> bool:
+    """Whether any offer might leave something to award."""
+    return any(
+        not isinstance(f, Band | Rest | Limit) for offer in book.offers.values() for f in offer
+    )
+
+
+def draws(count: int, seed: int, day: int) -> Array:
+    """Evenly spread numbers in [0, 1), so that identical agents round in the relaxed
+    proportions.
+    """
+    return (stream(seed, "draws", day).random() + np.arange(count) * GOLDEN_RATIO) % 1
+
+
+def batches(choosing: Mask) -> list[Mask]:
+    """Each batch is half of those left, so later ones have less rounding to make up for."""
+    waiting, groups = np.flatnonzero(choosing), []
+    for batch in range(BATCHES):
+        chosen = waiting if batch == BATCHES - 1 else waiting[::2]
+        waiting = np.setdiff1d(waiting, chosen)
+        if len(chosen):
+            groups.append(np.isin(np.arange(len(choosing)), chosen))
+    return groups

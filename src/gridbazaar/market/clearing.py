@@ -1,0 +1,126 @@
+"""One day's clearing: form prices, commit, balance, deliver."""
+
+from collections.abc import Generator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridbazaar.common.arrays import Array, largest, read_only
+from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.market.choices.rounds import settle_choices
+from gridbazaar.market.outcome import NotCleared, Round
+from gridbazaar.market.rounds import BALANCED, Day, RoundRunner, Rounds, rigid
+from gridbazaar.market.settlement import Cleared, Trades
+from gridbazaar.protocols.messages import ENERGY, Bid, Quote, Terms
+
+# A posted price still needs a little stiffness, so that every agent has one best answer.
+_BARE = 1e-6
+
+
+class Clearing:
+    """One day's market, as a mechanism sees it. Its steps are generators: `yield from` each."""
+
+    def __init__(self, day: Day, log: list[Round]) -> None:
+        """Raises NotCleared if the declared ranges cannot meet. Rounds are appended to `log`."""
+        self.horizon, self.members = day.horizon, day.book.members
+        self.asks = {j.agent: read_only(j.ask) for j in day.book.joins if j.ask is not None}
+        """By agent, the price at which it said that it would start to trade."""
+        self.rounds = rounds = RoundRunner(day, log)
+        gap = day.book.unavoidable_gap()
+        if largest(gap) > BALANCED * np.abs(rounds.pricing.anchor).sum(axis=0).max():
+            raise rounds.infeasible(gap)
+        rounds.pricing.post()
+        rounds.post_charges(Trades(rounds.pricing.anchor, rounds.pricing.price))
+
+    @property
+    def price(self) -> Array:
+        """The latest price of energy at the operator's connection."""
+        return read_only(self.rounds.pricing.price[0])
+
+    @property
+    def bids(self) -> dict[str, Array]:
+        """Each agent's latest net power."""
+        return dict(zip(self.rounds.book.index, self.rounds.book.bids.copy(), strict=False))
+
+    def find_equilibrium(self) -> Rounds:
+        """Move the prices until the bids balance, with every integer choice made."""
+        yield from settle_choices(self.rounds, self.horizon)
+
+    def post(self, price: ArrayLike) -> Rounds:
+        """One round in which each agent bids what it would really run at `price`."""
+        rounds, pricing = self.rounds, self.rounds.pricing
+        rounds.ask_to_choose(np.ones_like(rounds.quoted))
+        prices, idle = self._prices(price), np.clip(0, rounds.book.lower, rounds.book.upper)
+        pricing.resume(prices, idle)
+        rounds.post_charges(Trades(rounds.book.bids, prices))
+        terms = Terms(prices, idle, _BARE * pricing.terms.stiffness)
+        yield from rounds.play(rounds.quoted, "price", terms)
+
+    def balance_with(self, *names: str) -> Rounds:
+        """These agents make up the difference. Everyone else keeps their latest bid."""
+        rounds, index = self.rounds, self.rounds.book.index
+        for name in names:
+            if name not in index:
+                raise InputError(f"no agent '{name}' has joined; {suggestion(name, index)}")
+        everyone = rounds.quoted
+        rounds.quoted = everyone & np.isin(list(index), names)
+        rounds.ask_to_choose(rounds.quoter.commitment == 0)
+        rounds.restart(rounds.pricing.price, rounds.book.bids.copy())
+        yield from rounds.finish("price")
+        rounds.quoted = everyone
+
+    def deliver(
+        self, price: ArrayLike | None = None
+    ) -> Generator[Sequence[Quote], Sequence[Bid], Cleared]:
+        """Close the trade at `price`, by default the latest, and clear around any deviations."""
+        rounds, book = self.rounds, self.rounds.book
+        if book.imbalance() > BALANCED:
+            raise InputError("the bids do not balance yet, so they cannot be delivered")
+        prices = rounds.pricing.price if price is None else self._prices(price)
+        traded = Trades(book.bids.copy(), prices)
+        if not (yield from _deviated(rounds)):
+            return Cleared(traded, traded)
+        try:
+            yield from _clear_around_deviations(rounds)
+        except NotCleared as failure:
+            raise failure.explained("after deliveries that differed from the bids") from None
+        return Cleared(traded, Trades(book.bids, rounds.pricing.price))
+
+    def _prices(self, energy: ArrayLike) -> Array:
+        """A row per market. Other products keep their latest prices."""
+        given = np.asarray(energy, dtype=np.float64)
+        if given.shape not in ((), (self.horizon.slots,)) or not np.isfinite(given).all():
+            raise InputError(
+                f"a price should be one finite number, or {self.horizon.slots} of them, one for "
+                "each slot"
+            )
+        prices = self.rounds.pricing.price.copy()
+        prices[[name.partition("@")[0] == ENERGY for name in self.rounds.book.markets]] = given
+        return prices
+
+
+def _deviated(rounds: RoundRunner) -> Generator[Sequence[Quote], Sequence[Bid], bool]:
+    """Ask the agents that may deviate for their deliveries. True if any differs from its bid."""
+    book, pricing = rounds.book, rounds.pricing
+    if not book.may_deviate.any():
+        return False
+    traded = book.bids.copy()
+    terms = Terms(pricing.price, traded, rigid(pricing, book.peak()))
+    yield from rounds.play(book.may_deviate, "deliver", terms)
+    moved = np.abs(book.bids - traded).sum(axis=0).max() > BALANCED * book.peak()
+    return bool(moved or (book.self_supply and book.imbalance() > BALANCED))
+
+
+def _clear_around_deviations(rounds: RoundRunner) -> Rounds:
+    """Clear again around the deviations. The deviating agents help only if the others cannot."""
+    everyone, delivered = rounds.quoted, (rounds.pricing.price, rounds.book.bids.copy())
+    rounds.quoted = everyone & ~rounds.book.may_deviate
+    rounds.restart(*delivered)
+    try:
+        return (yield from rounds.finish("price"))
+    except NotCleared as failure:
+        if failure.status != "infeasible":
+            raise
+    rounds.quoted = everyone
+    rounds.restart(*delivered)
+    yield from rounds.finish("deliver")

@@ -1,0 +1,1 @@
+"""Demand-response programs: their terms, and how loads answer them."""

@@ -1,0 +1,179 @@
+"""What a market is set up from: the setting that all share, and each agent's own part."""
+
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, InstanceOf, WithJsonSchema, model_validator
+
+from gridbazaar.common.fields import (
+    Count,
+    Model,
+    Name,
+    NonNegative,
+    Number,
+    Positive,
+    PowerSeries,
+    Units,
+)
+from gridbazaar.common.members import Member
+from gridbazaar.common.plugins import reference_to
+from gridbazaar.devices.base import Device, Role
+from gridbazaar.devices.shared_limits import Connection, Inverter, sharing
+from gridbazaar.ledger.charges.base import Charge
+from gridbazaar.ledger.charges.sharing import Sharing
+from gridbazaar.ledger.charges.tariffs import SupplierTariff, declared_tariff
+from gridbazaar.market.programs.schema import Programs, Uncertainty
+from gridbazaar.protocols.messages import Tariff
+from gridbazaar.time.horizon import Horizon, Timed
+from gridbazaar.time.timeline import Timeline
+
+_MEMBER_FIELDS = set(Member.model_fields)
+_ROLE_BY_OWNER: dict[str, Role] = {
+    "generator": "dispatchable",
+    "storage": "storage",
+    "utility": "tie",
+}
+
+
+def _not_zero(factor: float) -> float:
+    if abs(factor) < 1e-3:
+        raise ValueError("cannot be 0; 1 means no reactive power")
+    return factor
+
+
+PowerFactor = Annotated[Number, Field(ge=-1, le=1), AfterValidator(_not_zero)]
+
+
+class MarketRules(Timed):
+    """How the market clears."""
+
+    mechanism: Annotated[Any, WithJsonSchema({"type": "string"})] = "welfare"
+    """The market mechanism: a built-in name, `module:Class`, or from Python a subclass of
+    Mechanism.
+    """
+    charges: tuple[InstanceOf[Charge], ...] = ()
+    """What members pay beyond the price of energy."""
+    sharing: InstanceOf[Sharing] | None = None
+    """Bills the members by an allocation key and a price of shared energy, in place of the marginal
+    price.
+    """
+    tolerance: Annotated[Number, Field(gt=0, le=0.1)] = 3e-4
+    """Rounds stop when the imbalance, as a share of the peak, and the movement of bids, as a share
+    of a typical price, are both below this.
+    """
+    max_rounds: Count = 2000
+    """The most rounds in one day's clearing."""
+    deadline: Positive = 30.0
+    """Seconds that an agent has to answer a quote."""
+    reserve: PowerSeries | None = None
+    """The spinning reserve: spare power that the generators must hold together."""
+    imbalance_premium: NonNegative = 0.25
+    """The penalty on energy that is delivered differently from the bid, as a share of the price."""
+
+    @property
+    def mechanism_name(self) -> str:
+        return self.mechanism if isinstance(self.mechanism, str) else reference_to(self.mechanism)
+
+
+class Setting(Model):
+    """The part of a scenario that every participant knows."""
+
+    version: Literal[1] = 1
+    """The version of the scenario format."""
+    name: Name = "scenario"
+    """The scenario's name, which also names its folder of results. By default it is the file's
+    name.
+    """
+    description: str = ""
+    """A few words on the scenario, which the report shows."""
+    seed: Annotated[int, Field(ge=0)] = 0
+    """Fixes every random draw of the run."""
+    time: Timeline
+    """The time axis: the length of a slot, and how long the run lasts."""
+    units: Units = Units()
+    """The units of power and money."""
+    market: MarketRules = MarketRules()
+    """The rules by which the market clears and bills."""
+    programs: Programs | None = None
+    """Demand-response programs, of which one may be switched on."""
+    uncertainty: Uncertainty | None = None
+    """What the `programs` study draws its scenarios from. A single run ignores it."""
+
+    def horizon(self, day: int = 0) -> Horizon:
+        return self.time.horizon(day, reserve=self.market.reserve is not None)
+
+    def for_agents(self) -> "Setting":
+        """Without the charges, which only the operator applies and which may name members."""
+        market = self.market.model_copy(update={"charges": (), "sharing": None})
+        return self.model_copy(update={"market": market})
+
+
+class AgentSpec(Member):
+    """An agent with everything that it keeps to itself."""
+
+    devices: tuple[InstanceOf[Device], ...] = ()
+    """The devices that it owns."""
+    strategy: Any = None
+    """How it bids: a built-in name, `module:Class`, or from Python a class or an object. By default
+    it uses the optimiser.
+    """
+    options: dict[str, Any] = Field(default_factory=dict)
+    """The strategy's keyword arguments."""
+    power_factor: PowerFactor | None = None
+    """On a network, the power factor of its loads (negative if leading), or the lowest that its
+    generators can run at.
+    """
+    forecast_error: NonNegative = 0.0
+    """The relative standard deviation of its forecasts of load, weather and driving."""
+    connection: Connection | None = None
+    """The limits on its net power, such as its main fuse."""
+    inverter: Inverter | None = None
+    """A limit on the net power of some of its devices."""
+
+    @model_validator(mode="after")
+    def _share_limits(self) -> Self:
+        """The limits go with the devices, so that every solver of their problem obeys them."""
+        self.__dict__["devices"] = sharing(self.devices, self.connection, self.inverter)
+        return self
+
+    tariff: SupplierTariff | None = None
+    """The prices of its own supplier. By default, those of the utility."""
+
+    def declared_tariff(self, devices: Sequence[Device], horizon: Horizon) -> Tariff | None:
+        """What it tells the operator: its own supplier's prices, or as a utility its grid's."""
+        return declared_tariff(self.tariff, devices if self.kind == "utility" else (), horizon)
+
+    @property
+    def member(self) -> Member:
+        known = {name: getattr(self, name) for name in _MEMBER_FIELDS}
+        return Member.model_construct(_MEMBER_FIELDS, **known)
+
+    @property
+    def type(self) -> str:
+        """A household's class by what it owns, or else the agent's kind."""
+        if self.kind != "household":
+            return self.kind
+        owned = {type(device).role for device in self.devices}
+        generates, stores = "renewable" in owned, "storage" in owned
+        return ("D" if stores else "C") if generates else ("battery-only" if stores else "A")
+
+    def role_of(self, device: Device, horizon: Horizon) -> Role:
+        """The role that a device states, or else the one that its limits and its owner suggest."""
+        if role := type(device).role:
+            return role
+        limits = device.limits(horizon)
+        if limits is None:
+            return _ROLE_BY_OWNER.get(self.kind, "load")
+        if limits.lower.min() >= 0:
+            return "load"
+        if self.kind == "utility":
+            return "tie"
+        return "dispatchable" if limits.upper.max() <= 0 else "storage"
+
+    def devices_in(self, horizon: Horizon, *roles: Role) -> list[Device]:
+        """Its devices that have one of these roles."""
+        return [device for device in self.devices if self.role_of(device, horizon) in roles]
+
+
+def devices_in(agents: Iterable[AgentSpec], horizon: Horizon, *roles: Role) -> list[Device]:
+    return [device for agent in agents for device in agent.devices_in(horizon, *roles)]

@@ -1,1 +1,0 @@
-"""The radial network: reading it, connecting the agents to it, and its power flow."""

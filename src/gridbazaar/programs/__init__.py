@@ -1,1 +1,0 @@
-"""Demand-response programs: their terms, and the customers who take part."""

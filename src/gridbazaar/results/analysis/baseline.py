@@ -1,0 +1,254 @@
+"""What households would pay with no market, to measure savings against.
+
+Every household deals with the utility alone, and the utility prices the resulting load by the
+scenario's own mechanism and charges. There are three such worlds:
+
+- `passive`: appliances run at their nominal times, and nobody has PV or a battery;
+- `alone`: households have theirs, and a battery only serves its own home;
+- `optimised`: each household schedules all its devices for the least cost at its tariff.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gridbazaar.common.arrays import Array, largest
+from gridbazaar.common.errors import some_names
+from gridbazaar.common.plugins import is_built_in
+from gridbazaar.devices.base import Device, Plan
+from gridbazaar.devices.shared_limits import clipped, limits_of
+from gridbazaar.ledger.charges.base import Accounts
+from gridbazaar.market.mechanisms.base import Mechanism, settlement_for
+from gridbazaar.market.setting import AgentSpec
+from gridbazaar.results.analysis.alone import LoneHomes, LoneMeters, Schedules, Supply
+from gridbazaar.results.data import ResultData
+from gridbazaar.scenario.scenario import Scenario
+
+_ROUNDING = 1e-5
+
+
+class MarketSchedules:
+    """What each agent's devices did in the market."""
+
+    def __init__(self, result: ResultData) -> None:
+        self._schedules, devices = result.schedules, result.tables["devices"]
+        labels = zip(devices["agent"], devices["device"], strict=True)
+        self.cost: dict[tuple[str, str], float] = dict(zip(labels, devices["cost"], strict=True))
+
+    def power(self, agent: str, device: str) -> Array:
+        """Shorter than the run if the agent missed a day."""
+        rows = self._rows.get((agent, device), [])
+        return np.asarray(self._schedules["power"].to_numpy()[rows])
+
+    @cached_property
+    def _rows(self) -> dict[Any, Any]:
+        return dict(self._schedules.groupby(["agent", "device"]).indices)
+
+
+@dataclass(frozen=True)
+class Baseline:
+    imports: Array
+    """The power that the utility supplies in each slot."""
+    price: Array
+    paid: dict[str, float]
+    own_cost: dict[str, float]
+    """Both by household."""
+    margin: float
+    """What the utility earns from its mark-up."""
+    excess: Array
+    """How far `imports` lie above what the tie can carry."""
+
+    @property
+    def within_limit(self) -> bool:
+        return not self.excess.any()
+
+
+class Baselines:
+    """`worlds` is empty unless there are households and one tie that can import."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        mechanism: Mechanism,
+        cleared: MarketSchedules,
+        in_market: Callable[[], Schedules],
+    ) -> None:
+        """`in_market` gives what the households did in the market."""
+        self._scenario, self._mechanism, self._cleared = scenario, mechanism, cleared
+        self._horizon = horizon = scenario.setting.time.whole()
+        self._homes = [agent for agent in scenario.agents if agent.kind == "household"]
+        self._assumed: dict[str, None] = {}
+        self._overloaded: list[str] = []
+        self.worlds: dict[str, Baseline] = {}
+        ties = [
+            tie
+            for agent in scenario.agents
+            for tie in mechanism.as_bid(agent, agent.devices)
+            if tie.tie_prices(horizon.zeros())
+        ]
+        if len(ties) != 1 or not self._homes:
+            return
+        if (limits := ties[0].limits(horizon)) and not limits.lower.any():
+            return
+        most = (-limits.lower, limits.upper) if limits else (horizon.full(np.inf),) * 2
+        self._meters = LoneMeters(scenario, mechanism, horizon)
+        passive, alone = self._nominal_schedules()
+        self._overloaded = [
+            home.name
+            for home, net in zip(self._homes, alone.net, strict=True)
+            if home.connection
+            and (fuse := home.connection.max_import) is not None
+            and (net > fuse * (1 + _ROUNDING)).any()
+        ]
+        bare, supply = (Supply(ties[0], others, *most) for others in self._others())
+        self.worlds = {"passive": self._priced(passive, bare), "alone": self._priced(alone, supply)}
+        del passive  # In a long run, each world takes much memory.
+        self.worlds["optimised"] = self._priced(self._optimised(alone, in_market(), supply), supply)
+
+    @property
+    def warnings(self) -> list[str]:
+        setting, notes = self._scenario.setting, []
+        if self._assumed:
+            notes.append(
+                f"the savings assume that {some_names(list(self._assumed))} would run as in the "
+                "market, for want of a baseline schedule"
+            )
+        if over := {
+            name: world.excess for name, world in self.worlds.items() if world.excess.any()
+        }:
+            worst = np.max(list(over.values()), axis=0)
+            notes.append(
+                "with no market the homes would break the grid's max_import, by up to "
+                f"{worst.max():.4g} {setting.units.power} in "
+                f"{setting.time.describe(int(worst.argmax()))}; the savings against "
+                f"{some_names(list(over))} rest on a load that cannot be supplied, and leave out "
+                "the value of keeping to that limit"
+            )
+        if self._overloaded:
+            notes.append(
+                f"at their nominal times, the devices of {some_names(self._overloaded)} would "
+                "break their connection's max_import; the baseline 'alone' ignores that limit"
+            )
+        return notes
+
+    def _others(self) -> tuple[Array, Array]:
+        """The loads and renewables of agents that are not households. Their other devices idle."""
+        horizon = self._horizon
+        passive, alone = horizon.zeros(), horizon.zeros()
+        for agent in self._scenario.agents:
+            for device in agent.devices if agent.kind != "household" else ():
+                if (power := device.baseline(horizon)) is not None:
+                    alone += power
+                    passive += 0 if agent.role_of(device, horizon) == "renewable" else power
+        return passive, alone
+
+    def _nominal_schedules(self) -> tuple[Schedules, Schedules]:
+        count, slots = len(self._homes), self._horizon.slots
+        passive, alone = (Schedules(np.empty((count, slots)), np.empty(count)) for _ in range(2))
+        for row, home in enumerate(self._homes):
+            for world, found in zip((passive, alone), self._nominal(home), strict=True):
+                world.net[row], world.own_cost[row] = found
+        return passive, alone
+
+    def _nominal(self, home: AgentSpec) -> tuple[tuple[Array, float], tuple[Array, float]]:
+        """Its net load and its own cost, without PV and batteries and then with them."""
+        horizon = self._horizon
+        if not home.devices:
+            return (self._as_it_ran(home, "net"),) * 2
+        passive, alone, passive_cost, cost = horizon.zeros(), horizon.zeros(), 0.0, 0.0
+        roles = [(home.role_of(device, horizon), device) for device in home.devices]
+        powers: dict[str, Array] = {}
+        # Stores come last, since they answer to the rest.
+        for role, device in sorted(roles, key=lambda pair: pair[0] == "storage"):
+            if (power := device.baseline_beside(alone.copy(), horizon)) is None:
+                power, spent = self._as_it_ran(home, device.name)
+            else:
+                spent = self._cost_of(home, device, power)
+            alone, cost, powers[device.name] = alone + power, cost + spent, power
+            if role not in ("renewable", "storage"):
+                passive, passive_cost = passive + power, passive_cost + spent
+        if limits_of(home.devices):
+            alone += clipped(home.devices, [powers[d.name] for d in home.devices], horizon)
+        return (passive, passive_cost), (alone, cost)
+
+    def _cost_of(self, home: AgentSpec, device: Device, power: Array) -> float:
+        """The cost of a schedule. If the device cannot compute it, its cost in the market."""
+        horizon = self._horizon
+        if type(device).incurred is not Device.incurred:
+            with suppress(*() if is_built_in(type(device)) else (Exception,)):
+                plan = Plan(power, horizon.zeros())
+                return horizon.hours * float(device.incurred(plan, horizon).sum())
+        return self._cleared.cost.get((home.name, device.name), 0.0)
+
+    def _as_it_ran(self, home: AgentSpec, device: str) -> tuple[Array, float]:
+        self._assumed[f"{home.name}/{device}"] = None
+        power, cost = (
+            self._cleared.power(home.name, device),
+            self._cleared.cost.get((home.name, device), 0.0),
+        )
+        return (power, cost) if len(power) == self._horizon.slots else (self._horizon.zeros(), 0.0)
+
+    def _optimised(self, alone: Schedules, market: Schedules, supply: Supply) -> Schedules:
+        """Integer choices are rounded, so a home keeps a known schedule if that costs less."""
+        if not (known := np.isfinite(market.own_cost)).all():
+            market = Schedules(
+                np.where(known[:, None], market.net, alone.net),
+                np.where(known, market.own_cost, alone.own_cost),
+            )
+        found = LoneHomes(self._scenario, self._mechanism, self._homes, supply).optimised(market)
+        options = found, market, alone
+        price = self._prices(found, supply)[1]
+        costs = np.array([self._billed(one, supply, price)[0] + one.own_cost for one in options])
+        # Rule out a schedule with which one home would overload the grid tie by itself.
+        limit = supply.most_in * (1 + _ROUNDING) + _ROUNDING * largest(found.net)
+        costs[1:][[(one.net > limit).any(axis=1) for one in options[1:]]] = np.inf
+        # Nominal schedules ignore a limit that a home's devices share.
+        costs[2, [any(d.shared_limits for d in home.devices) for home in self._homes]] = np.inf
+        costs[1:] += _ROUNDING * np.abs(costs[0])
+        best = costs.argmin(axis=0)
+        for place, option in enumerate(options[1:], start=1):
+            np.copyto(found.net, option.net, where=(best == place)[:, None])
+            np.copyto(found.own_cost, option.own_cost, where=best == place)
+        return found
+
+    def _priced(self, homes: Schedules, supply: Supply) -> Baseline:
+        imports, price, _ = self._prices(homes, supply)
+        paid, margin = self._billed(homes, supply, price)
+        excess = imports - supply.most_in
+        excess[excess <= _ROUNDING * largest(imports)] = 0.0
+        names = [home.name for home in self._homes]
+        by_home = (dict(zip(names, row.tolist(), strict=True)) for row in (paid, homes.own_cost))
+        return Baseline(imports, price, next(by_home), next(by_home), margin, excess)
+
+    def _prices(self, homes: Schedules, supply: Supply) -> tuple[Array, Array, Array]:
+        """The utility's imports, and its prices for buying and selling at that load."""
+        imports = np.maximum(homes.net.sum(axis=0) + supply.others, 0)
+        # Under a key the members pay the utility's listed prices, however much it supplies.
+        prices = supply.tie.tie_prices(imports * (self._scenario.setting.market.sharing is None))
+        assert prices is not None
+        return imports, *prices
+
+    def _billed(self, homes: Schedules, supply: Supply, price: Array) -> tuple[Array, float]:
+        """What each household pays, and the utility's margin."""
+        horizon, count = self._horizon, len(self._homes)
+        bought = np.maximum(homes.net, 0)
+        exported = bought - homes.net
+        # Exports beyond what the neighbours and the tie can take are curtailed, and unpaid ones
+        # cost nothing.
+        room = bought.sum(axis=0) + np.maximum(supply.others, 0) + supply.most_out
+        surplus = exported.sum(axis=0)
+        exported *= np.divide(room, surplus, out=np.ones_like(room), where=surplus > room)
+        earned = exported @ np.maximum(self._prices(homes, supply)[2], 0)
+        # Two items, since a tax falls on what is bought and not on what is sold.
+        energy = {"bought": bought @ price, "sold": -earned}
+        net = np.subtract(bought, exported, out=bought)
+        del exported
+        meters, others = self._meters.read(net, price), len(self._scenario.agents) - count
+        accounts = Accounts({i: np.pad(horizon.hours * v, (0, others)) for i, v in energy.items()})
+        settlement_for(self._scenario.setting, self._mechanism).add_charges(meters, accounts)
+        markups = accounts.items.get("utility_markup", np.zeros(0))
+        return accounts.paid[:count], float(markups[:count].sum())

@@ -1,0 +1,131 @@
+"""Who gained from the market, and from what: scheduling, trading or a scarcity rent."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from gridbazaar.common.arrays import Array, largest
+from gridbazaar.common.errors import some_names
+from gridbazaar.devices.base import Device
+from gridbazaar.market.bid_table import market_of
+from gridbazaar.market.mechanisms.base import Mechanism
+from gridbazaar.market.outcome import DayOutcome
+from gridbazaar.protocols.messages import ENERGY, Range
+from gridbazaar.results.analysis.alone import Schedules
+from gridbazaar.results.analysis.baseline import Baseline, Baselines, MarketSchedules
+from gridbazaar.results.faults import missing_agents
+from gridbazaar.results.result import Result
+from gridbazaar.results.tables import supply_figures
+from gridbazaar.scenario.scenario import Scenario
+
+# A loss or a rent below this many times the market's tolerance is rounding error.
+_UNSURE = 10
+
+
+def add_savings(
+    result: Result, scenario: Scenario, mechanism: Mechanism, days: Sequence[DayOutcome]
+) -> None:
+    """Add the baselines to a converged run's tables, and what follows from them to its summary."""
+    cleared = MarketSchedules(result)
+    homes = [agent.name for agent in scenario.agents if agent.kind == "household"]
+    costs = result.tables["devices"].groupby("agent", sort=False)["cost"].sum()
+    # A home that was missing has no bill to compare.
+    costs = costs.reindex(homes).mask(np.isin(homes, missing_agents(result.summary)))
+    net = cache(lambda: _net_power(days, homes))
+    baselines = Baselines(scenario, mechanism, cleared, lambda: Schedules(net(), costs.to_numpy()))
+    result.summary["warnings"] += baselines.warnings
+    if baselines.worlds:
+        _add_baselines(result, baselines.worlds, costs.dropna())
+        turnover = pd.Series(np.abs(net()) @ np.abs(baselines.worlds["alone"].price), homes)
+        unsure = _UNSURE * scenario.setting.market.tolerance * scenario.setting.time.hours
+        gains = result.tables["savings"].set_index("agent")["saved_by_trading"].sort_values()
+        losers = gains < -unsure * turnover.reindex(gains.index) - 1e-6 * turnover.max()
+        result.summary["worse_off"] = gains.index[losers].tolist()
+    _add_scarcity_rent(result, scenario, mechanism, days, cleared)
+
+
+def _net_power(days: Sequence[DayOutcome], names: Sequence[str]) -> Array:
+    """A row for each name, which is zero on a day that the agent missed."""
+    net, end = np.empty((len(names), sum(day.power.shape[1] for day in days))), 0
+    for day in days:
+        place = {name: row for row, name in enumerate(day.agents)}
+        padded = np.vstack([day.power, np.zeros(day.power.shape[1])])
+        start, end = end, end + day.power.shape[1]
+        net[:, start:end] = padded[[place.get(name, -1) for name in names]]
+    return net
+
+
+def _add_baselines(result: Result, worlds: Mapping[str, Baseline], own_cost: pd.Series) -> None:
+    bills, hours = result.bills, result.summary["step_hours"]
+    present = bills["agent"].where(bills["agent"].isin(own_cost.index))
+    for name, world in worlds.items():
+        bills[f"baseline_{name}"] = present.map(world.paid).astype(float)
+        result.tables["load"][f"baseline_{name}"] = world.imports
+    result.summary["baselines"] = {
+        name: supply_figures(world.imports, hours)
+        | {"utility_margin": world.margin, "within_limit": world.within_limit}
+        for name, world in worlds.items()
+    }
+    columns = ["agent", "type", "paid", *(f"baseline_{name}" for name in worlds)]
+    homes = bills.loc[present.notna(), columns].reset_index(drop=True)
+    homes["own_cost"] = homes["agent"].map(own_cost).astype(float)
+    for name in ("alone", "optimised"):
+        homes[f"own_cost_{name}"] = homes["agent"].map(worlds[name].own_cost).astype(float)
+    optimised = homes["baseline_optimised"] + homes["own_cost_optimised"]
+    homes["saved_by_scheduling"] = homes["baseline_alone"] + homes["own_cost_alone"] - optimised
+    homes["saved_by_trading"] = optimised - homes["paid"] - homes["own_cost"]
+    homes["saved_by_market"] = homes["baseline_alone"] - homes["paid"]
+    homes["saved_by_assets"] = homes["baseline_passive"] - homes["baseline_alone"]
+    result.tables["savings"] = homes
+    by_type = homes.drop(columns="agent").groupby("type")
+    totals = by_type.sum()
+    totals.insert(0, "homes", by_type.size())
+    result.summary["savings"] = totals.to_dict(orient="index")
+
+
+def _add_scarcity_rent(
+    result: Result,
+    scenario: Scenario,
+    mechanism: Mechanism,
+    days: Sequence[DayOutcome],
+    cleared: MarketSchedules,
+) -> None:
+    """While a tie is full, its owner trades at the market's price and not at its own."""
+    setting, horizon = scenario.setting, scenario.setting.time.whole()
+    rents: dict[str, float] = {}
+    for agent in scenario.agents:
+        market = market_of(ENERGY, agent)
+        for tie in mechanism.as_bid(agent, agent.devices):
+            if not (tie.tie_prices(horizon.zeros()) and (limits := tie.limits(horizon))):
+                continue
+            # Most ties stand alone, and the schedules of a long run are slow to search.
+            alone = len(agent.devices) == 1
+            power = (
+                _net_power(days, [agent.name])[0] if alone else cleared.power(agent.name, tie.name)
+            )
+            if len(power) != horizon.slots or any(market not in day.price for day in days):
+                continue
+            price = np.concatenate([day.price[market] for day in days])
+            rent, turnover = _rent(tie, limits, power, price)
+            if rent > _UNSURE * setting.market.tolerance * turnover:
+                rents[agent.name] = rents.get(agent.name, 0.0) + horizon.hours * rent
+    result.summary["scarcity_rent"] = rents
+    if rents:
+        result.summary["warnings"].append(
+            f"{some_names(list(rents))} collect{'s' * (len(rents) == 1)} a scarcity rent of "
+            f"{sum(rents.values()):,.2f} {setting.units.currency}: while the grid's max_import or "
+            "max_export binds, the market's price differs from the grid's, and the owner of the "
+            "grid connection keeps the difference"
+        )
+
+
+def _rent(tie: Device, limits: Range, power: Array, price: Array) -> tuple[float, float]:
+    """Per hour: the rent, and the value of all that flows."""
+    imports, exports = np.maximum(-power, 0), np.maximum(power, 0)
+    prices, near = tie.tie_prices(imports), 1e-3 * largest(power)
+    assert prices is not None
+    on_imports = (imports * (power <= limits.lower + near)) @ np.maximum(price - prices[0], 0)
+    on_exports = (exports * (power >= limits.upper - near)) @ np.maximum(prices[1] - price, 0)
+    return float(on_imports + on_exports), float(np.abs(power) @ np.abs(price))

@@ -1,0 +1,163 @@
+"""What there is to settle: a run, the days of a live market, or a scenario alone."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridbazaar.common.arrays import Array, Indices
+from gridbazaar.common.errors import InputError, located
+from gridbazaar.common.fields import Units, folded
+from gridbazaar.common.members import Member
+from gridbazaar.common.validation import as_mapping
+from gridbazaar.ledger.books import BillingTerms, Kept
+from gridbazaar.ledger.charges.base import MEMBER_KINDS
+from gridbazaar.results.data import HOME_TYPES, ResultData
+from gridbazaar.results.storage import read_result
+from gridbazaar.results.stored_terms import read_terms
+from gridbazaar.scenario.charge_checks import idle_meters
+from gridbazaar.scenario.loader import load_scenario
+from gridbazaar.scenario.yaml_reader import read_yaml
+from gridbazaar.time.timeline import Timeline
+
+_DAY_FOLDER = re.compile(r"\d{4}-\d\d-\d\d")
+_NOT_KEPT = ("agent", "paid", "type", "bought", "sold", "rent", "balancing", "imbalance")
+# The premium penalises deviations from the schedule, and is not charged on meter readings.
+_PREMIUM = "imbalance_premium"
+
+
+@dataclass(frozen=True, eq=False)
+class ClearedTerms:
+    """A stretch of time with one set of terms."""
+
+    name: str
+    timeline: Timeline
+    units: Units
+    terms: BillingTerms
+    types: Sequence[str]
+    scheduled: Array | None = None
+    """Each member's net power in the market, which is billed if it has no meter."""
+    warnings: Sequence[str] = ()
+
+
+def day_folders(folder: Path) -> list[Path]:
+    """The settled days of a live market, oldest first."""
+    days = folder / "days" if (folder / "days").is_dir() else folder
+    return sorted(day for day in days.iterdir() if _DAY_FOLDER.fullmatch(day.name) and day.is_dir())
+
+
+def from_scenario(path: Path) -> ClearedTerms:
+    with located(str(path)):
+        written = {"name": path.stem, **as_mapping(read_yaml(path))}
+        if isinstance(written.get("agents"), list):
+            written["agents"] = [_without_devices(entry) for entry in written["agents"]]
+        scenario = load_scenario(written, folder=path.parent)
+    setting, agents = scenario.setting, scenario.agents
+    if setting.time.live:
+        raise InputError(f"{path} is a live market; settle its operator's --out folder")
+    meters = idle_meters(agents, setting.time.whole())
+    if setting.market.sharing is None or meters.supplier is None:
+        raise InputError(
+            f"{path} needs `market.sharing` and a utility with a grid, as there is no market price "
+            "to bill at; or run it, and settle its results"
+        )
+    tariffs = {join.agent: join.tariff for join in meters.joins if join.tariff}
+    rules, price = setting.market, meters.grid_prices[0][None]
+    terms = BillingTerms(
+        meters.horizon, agents, rules.charges, rules.sharing, tariffs, price, meters.market
+    )
+    terms = replace(terms, clearings=_clearings(meters.horizon.days, setting.time.clearings))
+    types = [agent.kind for agent in agents]
+    return ClearedTerms(
+        setting.name, setting.time, setting.units, terms, types, None, scenario.warnings
+    )
+
+
+def _without_devices(entry: object) -> object:
+    """A member's meter says all that a bill needs, so it may have no devices."""
+    if not isinstance(entry, Mapping) or folded(str(entry.get("kind"))) not in MEMBER_KINDS:
+        return entry
+    needless = ("devices", "inverter", "connection", "options")
+    fields = {name: value for name, value in as_mapping(entry).items() if name not in needless}
+    return fields | {"strategy": "no_response"}
+
+
+def from_result(folder: Path, plug_ins: Path) -> ClearedTerms | None:
+    """None if no day of it cleared. A plug-in charge is looked for in `plug_ins`."""
+    result = read_result(folder)
+    if "settlement" in result.summary:
+        raise InputError(f"{folder} holds a settlement; give the results of the run")
+    if result.prices.empty:
+        return None
+    with located(str(folder)):
+        try:
+            return _cleared(result, plug_ins)
+        except (LookupError, TypeError, AttributeError) as error:
+            raise InputError(f"the results are not as a run wrote them ({error!r})") from error
+
+
+def _cleared(result: ResultData, plug_ins: Path) -> ClearedTerms:
+    summary, bills, slots = result.summary, result.bills, len(result.prices)
+    if "operator" not in set(bills["type"]):
+        raise InputError("these are one agent's results; give those of the operator")
+    written, units = summary.get("billing", {}), Units(**summary["units"])
+    start = result.prices["time"].iloc[0].to_pydatetime() if summary["start"] else None
+    step = timedelta(seconds=round(summary["step_hours"] * 3600))
+    timeline = Timeline(step=step, slots=slots, start=start, zone=summary["zone"])
+    members = [
+        Member(name=name, kind="household" if kind in HOME_TYPES else kind, **place)
+        for name, kind in zip(bills["agent"], bills["type"], strict=True)
+        for place in [written.get("members", {}).get(name, {})]
+    ]
+    charges, sharing, tariffs = read_terms(
+        written, result.tables.get("rates"), slots, units, plug_ins
+    )
+    others = [c for c in bills if c not in _NOT_KEPT and not str(c).startswith("baseline")]
+    kept = {i: bills[i].to_numpy(float) for i in written.get("kept", others) if i != _PREMIUM}
+    kept = {item: amounts for item, amounts in kept.items() if amounts.any()}
+    horizon = timeline.whole()
+    terms = BillingTerms(
+        horizon,
+        members,
+        charges,
+        sharing,
+        tariffs,
+        *_prices(result, members),
+        [Kept(slice(0, slots), kept)],
+        _clearings(horizon.days, summary["days"]),
+    )
+    warnings = [f"the item '{item}' stays as it was cleared, whatever was metered" for item in kept]
+    if not result.converged:
+        warnings.append(f"only the first {summary['days_settled']} day(s) of the run cleared")
+    scheduled = _net_power(result, members)
+    return ClearedTerms(
+        summary["name"], timeline, units, terms, [*bills["type"]], scheduled, warnings
+    )
+
+
+def _clearings(days: Sequence[slice], count: int) -> list[int]:
+    return [day.start for day in days] if count > 1 else [0]
+
+
+def _prices(result: ResultData, members: Sequence[Member]) -> tuple[Array, Indices]:
+    rows, row_of = [result.prices["price"].to_numpy(float)], dict[Any, int]()
+    if (table := result.tables.get("bus_prices")) is not None:
+        if not any(member.bus for member in members):
+            raise InputError("these results do not say which agent is at which bus; run it again")
+        for bus, prices in table[table["product"] == "energy"].groupby("bus")["price"]:
+            row_of[bus] = len(rows)
+            rows.append(prices.to_numpy(float))
+    return np.array(rows), np.array([row_of.get(member.bus, 0) for member in members])
+
+
+def _net_power(result: ResultData, members: Sequence[Member]) -> Array:
+    table, slots = result.schedules, len(result.prices)
+    rows = pd.Index([member.name for member in members]).get_indexer(pd.Index(table["agent"]))
+    cells = rows * slots + table["slot"].to_numpy() - result.prices["slot"].iloc[0]
+    total = np.bincount(cells, table["power"], len(members) * slots)
+    return total.reshape(len(members), slots).astype(np.float64)

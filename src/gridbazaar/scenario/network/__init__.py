@@ -1,0 +1,1 @@
+"""Reading a scenario's network, and connecting the agents to it."""

@@ -1,0 +1,213 @@
+"""Grouping the agents at each bus into the connections that the operator's network serves."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.errors import InputError, located
+from gridbazaar.devices.base import Device, Role
+from gridbazaar.devices.loads import Curtailment
+from gridbazaar.devices.network.device import Network, network_among
+from gridbazaar.devices.network.feeder import BusConnection
+from gridbazaar.market.self_supply import LOADS, must_report
+from gridbazaar.market.setting import AgentSpec, devices_in
+from gridbazaar.scenario.network.building import require_unique
+from gridbazaar.scenario.network.topology import with_outages
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.time.horizon import Horizon
+
+SHED = "shed"
+GENERATOR_POWER_FACTOR = 0.8
+_GENERATING: tuple[Role, ...] = ("dispatchable", "renewable")
+_FORMING: tuple[Role, ...] = ("dispatchable", "storage", "tie")
+"""The roles that can set an island's voltage."""
+
+
+class ReactiveRule(NamedTuple):
+    """How an agent's reactive power follows its active power. Plain loads sort first."""
+
+    dispatched: bool = False
+    ratio: float = 0.0
+
+
+def network_of(scenario: Scenario) -> Network | None:
+    return network_among(scenario.operator.devices)
+
+
+def reconnected(scenario: Scenario, outages: Mapping[str, Iterable[int]] | None = None) -> Scenario:
+    """The scenario with its network fitted to the agents as they now are, and further outages."""
+    if (before := network_of(scenario)) is None:
+        return scenario
+    horizon = scenario.setting.time.whole()
+    network = with_outages(before, outages.items(), horizon.slots) if outages else before
+    bus_of = {connection.name: connection.bus for connection in network.connections}
+    groups: dict[str, dict[ReactiveRule, list[AgentSpec]]] = {
+        name: defaultdict(list) for name in (network.slack, *(bus.name for bus in network.buses))
+    }
+    for agent in scenario.agents:
+        with located(f"agent '{agent.name}'"):
+            bus = bus_of.get(str(agent.bus), str(agent.bus))
+            fitted = able_to_shed(agent, network.lost_load, horizon)
+            groups[bus][rule_of(fitted, horizon)].append(fitted)
+    sizes = sizes_of(scenario.agents, horizon)
+    connections: list[BusConnection] = []
+    agents: dict[str, AgentSpec] = {}
+    for bus, by_rule in groups.items():
+        # The operator's rule, which is the plain one, must lead at the slack.
+        rules = sorted(by_rule, key=lambda rule: (rule.dispatched, abs(rule.ratio))) or [
+            ReactiveRule()
+        ]
+        for place, rule in enumerate(rules, start=1):
+            name = bus if place == 1 else f"{bus}/{place}"
+            size = sum(sizes[agent.name] for agent in by_rule[rule])
+            connections.append(_connection(name, bus, rule, size, by_rule[rule], horizon))
+            agents |= {a.name: a.model_copy(update={"bus": name}) for a in by_rule[rule]}
+    tied = _tied(groups[network.slack][ReactiveRule()], horizon)
+    with located("network"):
+        _check_connections(connections, tied)
+    price = _supply_price(scenario.agents, horizon)
+    network = network.model_copy(
+        update={"connections": tuple(connections), "tied": tied, "supply_price": price}
+    )
+    operator = agents[scenario.operator.name]
+    devices = tuple(network if device is before else device for device in operator.devices)
+    agents[operator.name] = operator.model_copy(update={"devices": devices})
+    return replace(scenario, agents=tuple(agents[agent.name] for agent in scenario.agents))
+
+
+def _check_connections(connections: Sequence[BusConnection], tied: Array) -> None:
+    require_unique("buses", (connection.name for connection in connections))
+    if not tied.any() and all(connection.source is None for connection in connections):
+        raise InputError("nothing sets the voltage: it needs a grid, a generator or a battery")
+
+
+def _supply_price(agents: Sequence[AgentSpec], horizon: Horizon) -> Array | None:
+    suppliers = devices_in(agents, horizon, "tie", "dispatchable")
+    asks = [ask for device in suppliers if (ask := device.ask(horizon)) is not None]
+    return np.min(asks, axis=0) if asks else None
+
+
+def _connection(
+    name: str,
+    bus: str,
+    rule: ReactiveRule,
+    size: float,
+    agents: Sequence[AgentSpec],
+    horizon: Horizon,
+) -> BusConnection:
+    source = _total(_most_output(d, size, horizon) for d in devices_in(agents, horizon, *_FORMING))
+    reporting = [agent for agent in agents if must_report(agent, horizon)]
+    names = tuple(agent.name for agent in reporting)
+    # Any other agent that also supplies has loads that are known beforehand.
+    reactive = _total(
+        reactive_ratio(agent.power_factor) * nominal
+        for agent in agents
+        if supplies(agent, horizon) and agent.name not in names
+        for device in loads(agent, horizon)
+        if (nominal := device.baseline(horizon)) is not None
+    )
+    # In an island its own inverters can supply that, which shedding could not remove.
+    spare = [] if reactive is None else [np.abs(reactive)]
+    spare += [
+        abs(rule.ratio) * np.maximum(limits.upper, 0)
+        for device in devices_in(reporting, horizon, *LOADS)
+        if (limits := device.limits(horizon))
+    ]
+    if source is not None and not rule.dispatched:
+        spare.append(source * reactive_ratio(GENERATOR_POWER_FACTOR))
+    return BusConnection(
+        name=name,
+        bus=bus,
+        reactive_ratio=rule.ratio,
+        dispatched=rule.dispatched,
+        reactive=reactive,
+        self_supplying=names,
+        size=size,
+        bounded=all(is_bounded(agent, horizon) for agent in agents),
+        source=source,
+        island_reactive=_total(spare),
+    )
+
+
+def _tied(at_slack: Sequence[AgentSpec], horizon: Horizon) -> Array:
+    """A tie is out while it can neither import nor export. One with no limits never is."""
+    ties = [tie.limits(horizon) for tie in devices_in(at_slack, horizon, "tie")]
+    if not all(ties) or any(a.kind == "utility" and not supplies(a, horizon) for a in at_slack):
+        return horizon.full(1)
+    return np.sign(sum((tie.upper - tie.lower for tie in ties if tie), horizon.zeros()))
+
+
+def _most_output(device: Device, size: float, horizon: Horizon) -> Array:
+    limits = device.limits(horizon)
+    return -limits.lower if limits else horizon.full(size or 1.0)
+
+
+def _total(series: Iterable[Array]) -> Array | None:
+    total = np.sum(list(series), axis=0)
+    return total if total.any() else None
+
+
+def rule_of(agent: AgentSpec, horizon: Horizon) -> ReactiveRule:
+    roles = {agent.role_of(device, horizon) for device in agent.devices}
+    factor = agent.power_factor
+    if agent.kind == "operator":
+        return ReactiveRule()
+    if roles and agent.kind != "household" and roles <= set(_GENERATING):
+        if factor is None and "dispatchable" in roles:
+            factor = GENERATOR_POWER_FACTOR
+        ratio = abs(reactive_ratio(factor))
+        return ReactiveRule(bool(ratio), ratio)
+    if supplies(agent, horizon) and not must_report(agent, horizon):
+        return ReactiveRule()
+    return ReactiveRule(False, reactive_ratio(factor))
+
+
+def reactive_ratio(power_factor: float | None) -> float:
+    """tan φ, rounded so that loads with one power factor share a connection."""
+    return round(math.sqrt(1 - power_factor**2) / power_factor, 8) if power_factor else 0.0
+
+
+def supplies(agent: AgentSpec, horizon: Horizon) -> bool:
+    return bool(agent.devices_in(horizon, *_GENERATING, *_FORMING))
+
+
+def loads(agent: AgentSpec, horizon: Horizon) -> list[Device]:
+    return agent.devices_in(horizon, *LOADS)
+
+
+def able_to_shed(agent: AgentSpec, lost_load: Array | None, horizon: Horizon) -> AgentSpec:
+    """With a `shed` device for the load that it could not otherwise avoid."""
+    if lost_load is None or agent.kind == "operator":
+        return agent
+    if any(device.name == SHED and device.role != "relief" for device in agent.devices):
+        raise InputError(
+            f"network.lost_load needs the device name '{SHED}'; give your device another name"
+        )
+    known = [device.limits(horizon) for device in loads(agent, horizon) if device.name != SHED]
+    least = np.maximum(sum((limits.lower for limits in known if limits), horizon.zeros()), 0)
+    devices = [device for device in agent.devices if device.name != SHED]
+    if least.any():
+        devices.append(Curtailment(name=SHED, max=least, incentive=lost_load))
+    return agent.model_copy(update={"devices": tuple(devices)})
+
+
+def sizes_of(agents: Sequence[AgentSpec], horizon: Horizon) -> dict[str, float]:
+    """Roughly each agent's most power. A limit may lie far above what the others can match."""
+    ranges = [[r for d in agent.devices if (r := d.limits(horizon))] for agent in agents]
+    taken = np.array([sum(max(r.upper.max(), 0) for r in known) for known in ranges])
+    given = np.array([sum(max(-r.lower.min(), 0) for r in known) for known in ranges])
+    sizes = np.minimum(np.maximum(taken, given), min(taken.sum(), given.sum()) or np.inf)
+    typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    sizes[[not agent.devices for agent in agents]] = typical
+    return {agent.name: float(size) for agent, size in zip(agents, sizes, strict=True)}
+
+
+def is_bounded(agent: AgentSpec, horizon: Horizon) -> bool:
+    """A strategy may bid anything."""
+    devices = [device for device in agent.devices if device.role != "network"]
+    return agent.strategy is None and all(device.limits(horizon) for device in devices)

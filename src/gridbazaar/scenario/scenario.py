@@ -1,0 +1,58 @@
+"""A scenario once it is read."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from gridbazaar.market.setting import AgentSpec, Setting
+
+
+def _texts(written: object) -> Iterator[str]:
+    if isinstance(written, str | Path):
+        yield str(written)
+    elif isinstance(written, Mapping | list | tuple):
+        for item in written.values() if isinstance(written, Mapping) else written:
+            if not isinstance(item, int | float):
+                yield from _texts(item)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A checked scenario, from `load_scenario`."""
+
+    setting: Setting
+    agents: tuple[AgentSpec, ...]
+    """The operator is always one of them."""
+    source: Mapping[str, Any]
+    """The scenario as it was written."""
+    folder: Path
+    """Where its files and plug-ins lie."""
+    warnings: tuple[str, ...] = ()
+    readings: tuple[Mapping[str, Any], ...] = ()
+    """What was understood of each column that was read from a file."""
+
+    @property
+    def name(self) -> str:
+        return self.setting.name
+
+    @cached_property
+    def inputs(self) -> list[Path]:
+        """The files that it names, wherever it does."""
+        found = []
+        for name in {text.replace("\\", "/") for text in _texts(self.source) if "." in text}:
+            with suppress(OSError, ValueError, RuntimeError):  # Most texts are no paths.
+                if (path := self.folder / Path(name).expanduser()).is_file():
+                    found.append(path)
+        return sorted(found)
+
+    @property
+    def operator(self) -> AgentSpec:
+        return next(agent for agent in self.agents if agent.kind == "operator")
+
+    @property
+    def participants(self) -> tuple[AgentSpec, ...]:
+        """Every agent but the operator."""
+        return tuple(agent for agent in self.agents if agent.kind != "operator")

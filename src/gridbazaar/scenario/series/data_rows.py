@@ -1,0 +1,62 @@
+"""Telling a table's rows of data from its totals, notes and repeated headers."""
+
+import re
+
+import numpy as np
+
+from gridbazaar.common.arrays import Indices
+from gridbazaar.common.errors import InputError
+from gridbazaar.scenario.series.cells import Kind, kind_of, plain
+from gridbazaar.scenario.series.layout import Layout
+from gridbazaar.scenario.series.time_columns import TimeColumns
+from gridbazaar.scenario.series.timestamps import Stamps
+
+_TOTALS = r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|min|max|totale|totaal)"
+_TOTAL = re.compile(rf"{_TOTALS}:?")
+_SUBTOTAL = re.compile(rf"\b({_TOTALS}|\w+summe|summa|suma|somme|yhteensä|razem|итого)\b")
+_DATE_LIKE = re.compile(r"\d+\D{1,12}\d+\D{1,3}\d|^\d{6}|^#+$")
+
+
+def rows_of_data(layout: Layout, columns: TimeColumns, stamps: Stamps | None) -> Indices:
+    """Places in `layout.rows`. A row of values whose time cannot be read is refused."""
+    if stamps is None:
+        rows = np.arange(len(layout.rows))
+        while len(rows) and _is_footer(layout.sheet.row(layout.rows[rows[-1]])):
+            rows = rows[:-1]
+        return rows
+    unread = np.isnan(stamps.moment)
+    rows = np.flatnonzero(~unread)
+    for place in np.flatnonzero(unread):
+        row = layout.sheet.row(layout.rows[place])
+        if time := _broken_time(layout, columns, row, last=bool(len(rows) and place > rows[-1])):
+            raise InputError(
+                f"row {stamps.lines[place]} has {time}; correct it, or delete the row if it "
+                "holds no reading"
+            )
+    return rows
+
+
+def _broken_time(layout: Layout, columns: TimeColumns, row: list[str], *, last: bool) -> str:
+    """What is wrong with the time of a row, or nothing if the row is no data."""
+    cells = row + [""] * len(layout.names)
+    used = {columns.date, columns.clock, columns.number, *columns.parts.values()}
+    places = sorted(place for place in used if place is not None)
+    time = " ".join(filter(None, (cells[place] for place in places)))
+    kinds = [kind_of(cell) for place, cell in enumerate(row) if place not in columns.spent]
+    # Exports that were joined repeat their headers and their details.
+    headings = {layout.names[0], *(note[0] for note in layout.notes.rows if note)}
+    repeated = not time[:1].isdigit() and (cells[0] in headings or row == layout.names[: len(row)])
+    if _SUBTOTAL.search(plain(time)) or any(_TOTAL.fullmatch(plain(cell)) for cell in row):
+        return ""
+    like_date = _DATE_LIKE.search(time)
+    if last and not (like_date and Kind.NUMBER in kinds):
+        return ""
+    if not last and (repeated or not (Kind.NUMBER in kinds or time[:1].isdigit())):
+        return ""
+    return f"'{time:.60}', which is no date or time that can be read" if time else "no time"
+
+
+def _is_footer(row: list[str]) -> bool:
+    kinds = set(map(kind_of, row))
+    note = Kind.NUMBER not in kinds and Kind.WORD in kinds
+    return note or any(_TOTAL.fullmatch(plain(cell)) for cell in row)

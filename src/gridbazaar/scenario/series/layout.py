@@ -1,0 +1,240 @@
+"""Finding the table in a sheet: its header, its rows, and what each column holds."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import accumulate, islice, takewhile, zip_longest
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gridbazaar.common.arrays import Array, Indices, Mask
+from gridbazaar.common.errors import InputError, listed
+from gridbazaar.scenario.series.across import intervals_header, turned
+from gridbazaar.scenario.series.cells import Figure, Kind, figure, kind_of
+from gridbazaar.scenario.series.files import open_sheets
+from gridbazaar.scenario.series.notes import Notes
+from gridbazaar.scenario.series.schema import Source
+from gridbazaar.scenario.series.sheet import Cells, Spreadsheet, distinct
+from gridbazaar.scenario.series.units import is_unit
+
+_NO_NUMBER = Figure(np.nan, np.nan, "")
+
+
+_HEAD_ROWS, _HEAD_CELLS, _FOOT_ROWS = 300, 50_000, 50
+_TIME_NAME = re.compile("time|date|start|datum|zeit")
+_DATA = (Kind.NUMBER, Kind.CLOCK, Kind.DATE)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    sheet: Spreadsheet
+    names: list[str]
+    units: list[str]
+    """The row of units under the names; blank if there is none."""
+    kinds: list[Kind]
+    """What each column mostly holds."""
+    rows: Indices
+    decimal: str | None
+    """The decimal mark, if the first rows show it."""
+    notes: Notes
+
+
+def open_layout(path: Path, source: Source) -> Layout:
+    """The table in a file: in a workbook, on the only sheet that has one."""
+    layouts = {}
+    sheets = open_sheets(path, source)
+    for name, sheet in sheets.items():
+        with suppress(*([InputError] if len(sheets) > 1 else [])):
+            layouts[name] = _find_layout(sheet)
+    # Sheets of notes hold no dates with numbers beside them, and few rows.
+    tables = {n: t for n, t in layouts.items() if Kind.NUMBER in t.kinds} or layouts
+    tables = {n: t for n, t in tables.items() if Kind.DATE in t.kinds and len(t.rows) > 1} or tables
+    if len(tables) != 1:
+        raise InputError(
+            f"has several sheets, so `sheet` is needed; {listed(list(tables or sheets))}"
+        )
+    return tables.popitem()[1]
+
+
+def _find_layout(sheet: Spreadsheet) -> Layout:
+    if not len(sheet):
+        raise InputError("is empty")
+    enough = max(int(np.searchsorted(sheet.starts[:_HEAD_ROWS], _HEAD_CELLS)), 12)
+    head = sheet.head(min(_HEAD_ROWS, enough))
+    kinds = [list(map(kind_of, row)) for row in head]
+    if not sheet.headed and (across := intervals_header(sheet, head, kinds)) is not None:
+        return _find_layout(turned(sheet, head, across))
+    first = 1 if sheet.headed else _first_data_row(kinds)
+    if first >= len(sheet):
+        raise InputError("has a header but no rows")
+    while first > 1 and _is_stray(head[first - 1], kinds[first - 1], kinds[first - 2]):
+        first -= 1
+    names, units = _header(head[:first])
+    rows = np.arange(first, len(sheet))
+    _refuse_split_numbers(sheet, rows, len(names))
+    held = [_usual(column) for column in zip_longest(*kinds[first:], fillvalue=Kind.BLANK)]
+    width = max(len(names), len(held))
+    above = [row for row in head[:first] if row is not units][:-1]
+    return Layout(
+        sheet,
+        [name or f"column {n}" for n, name in enumerate(_padded(names, width), start=1)],
+        _padded(units, width),
+        held + [Kind.BLANK] * (width - len(held)),
+        rows,
+        "point" if sheet.headed else _decimal(head[first:]),
+        Notes([*sheet.notes, *above, *_below(sheet, first, held)], names),
+    )
+
+
+def _below(sheet: Spreadsheet, first: int, held: list[Kind]) -> list[list[str]]:
+    """The rows of text under the table."""
+    rows = (sheet.row(index) for index in range(len(sheet) - 1, first, -1)[:_FOOT_ROWS])
+    marks = {Kind.DATE, Kind.CLOCK} & set(held) or {Kind.NUMBER}
+
+    def is_note(row: list[str]) -> bool:
+        pairs = zip(row, held, strict=False)
+        return not any(kind in marks and kind_of(cell) is kind for cell, kind in pairs)
+
+    return list(takewhile(is_note, rows))[::-1]
+
+
+def _first_data_row(kinds: list[list[Kind]]) -> int:
+    """Where rows of the commonest shape begin. Titles and export details have other shapes."""
+    different = {
+        row: tuple((n, kind) for n, kind in enumerate(row) if kind in _DATA)
+        for row in set(map(tuple, kinds))
+    }
+    shapes = [different[tuple(row)] for row in kinds]
+    weights: Counter[tuple[tuple[int, Kind], ...]] = Counter()
+    for shape in reversed(shapes):
+        weights[shape] += len(shape) ** 2
+    usual = weights.most_common(1)[0][0]
+    if not usual:
+        return 1
+    times = [cell for cell in usual if cell[1] is not Kind.NUMBER]
+    first = shapes.index(usual)
+    # Rows above may be data too, with blanks or rubbish among their values.
+    while first and _is_data(kinds[first - 1], times, [column for column, _ in usual]):
+        first -= 1
+    return first
+
+
+def _is_data(row: list[Kind], times: list[tuple[int, Kind]], columns: list[int]) -> bool:
+    held = dict(enumerate(row))
+    if times:
+        return any(held.get(column) is kind for column, kind in times)
+    found = {held.get(column) for column in columns}
+    return Kind.NUMBER in found and Kind.WORD not in found
+
+
+def _is_stray(row: list[str], kinds: list[Kind], upper: list[Kind]) -> bool:
+    """A total, or a row with a broken date, right under the header. It is no header of numbers."""
+    under_names = len(upper) >= len(kinds) > 1 and set(upper) == {Kind.WORD}
+    return under_names and Kind.NUMBER in kinds and not _TIME_NAME.search(" ".join(row).lower())
+
+
+def _header(above: list[list[str]]) -> tuple[list[str], list[str]]:
+    """The names and the units in the rows above the data."""
+    units: list[str] = []
+    if len(above) > 1 and _is_units_row(above[-1], above[-2]):
+        *above, units = above
+    names = [" ".join(name.split()) for name in above[-1]] if above else []
+    named = list(filter(None, names))
+    if len(above) > 1 and len(set(named)) < len(named):
+        groups: Iterable[str] = accumulate(_padded(above[-2], len(names)), lambda a, b: b or a)
+        grouped = [f"{group} {name}".strip() for group, name in zip(groups, names, strict=False)]
+        # A title tells no two columns apart, so it is no row of groups.
+        if len({new for new, old in zip(grouped, names, strict=True) if old}) > len(set(named)):
+            names = grouped
+    return names, units
+
+
+def _is_units_row(row: list[str], upper: list[str]) -> bool:
+    marked = any(is_unit(cell) or cell == "-" or cell.startswith(("(", "[")) for cell in row)
+    if not marked or len(upper) < len(row) or not upper[len(row) - 1]:
+        return False
+    # "Date,kWh" under "Meter,1234" is a header under export details.
+    under_names = all(kind_of(cell) not in (Kind.NUMBER, Kind.DATE) for cell in upper)
+    return not row[0] or (under_names and not _TIME_NAME.search(row[0].lower()))
+
+
+def _refuse_split_numbers(sheet: Spreadsheet, rows: Indices, width: int) -> None:
+    if sheet.separator != "," or not width:
+        return
+    for row in rows[sheet.widths[rows] > width][:100]:
+        if len(cells := sheet.row(row)) > width and cells[width][:1].isdigit():
+            raise InputError(
+                f"row {sheet.lines[row]} has {len(cells)} cells under a header of {width}; "
+                "if its numbers hold commas, save the file with semicolons between cells"
+            )
+
+
+def _usual(column: tuple[Kind, ...]) -> Kind:
+    counts = Counter(column)
+    del counts[Kind.BLANK]
+    return max(counts, key=lambda kind: (counts[kind], kind), default=Kind.BLANK)
+
+
+def _decimal(rows: list[list[str]]) -> str | None:
+    cells = dict.fromkeys(cell for row in rows for cell in row if "," in cell or "." in cell)
+    figures = list(filter(None, map(figure, islice(cells, 1000))))
+    points = sum(number.comma != number.comma for number in figures)
+    commas = sum(number.point != number.point for number in figures)
+    return "point" if points > commas else "comma" if commas > points else None
+
+
+def _padded(cells: list[str], width: int) -> list[str]:
+    return cells + [""] * (width - len(cells))
+
+
+def read_numbers(
+    cells: Cells, lines: Indices, layout: Layout, stated: str | None
+) -> tuple[Array, str]:
+    """The values, NaN where a cell holds none, and the unit typed beside them."""
+    likely = stated or layout.decimal
+    if (values := _plain_numbers(cells, likely, layout.sheet.separator)) is not None:
+        return np.where(np.isfinite(values), values, np.nan), ""
+    texts, codes = distinct(cells)
+    figures = [figure(text) or _NO_NUMBER for text in texts]
+    point, comma = np.array([number[:2] for number in figures]).reshape(-1, 2).T
+
+    def cite(which: Mask) -> str:
+        code = int(np.argmax(which))
+        return f"'{texts[code]}' in row {lines[np.argmax(codes == code)]}"
+
+    units = np.array([number.unit for number in figures])
+    unit = next(filter(None, units.tolist()), "")
+    if (other := (units != unit) & (units != "")).any():
+        raise InputError(f"{cite(units == unit)} and {cite(other)} differ in their units")
+    only_point, only_comma = np.isnan(comma) > np.isnan(point), np.isnan(point) > np.isnan(comma)
+    if not stated and only_point.any() and only_comma.any():
+        raise InputError(
+            f"{cite(only_point)} has a decimal point, but {cite(only_comma)} a decimal comma"
+        )
+    mark = stated or ("point" if only_point.any() else "comma" if only_comma.any() else likely)
+    unclear = np.abs(point - comma) > 0
+    if not mark and unclear.any() and (layout.sheet.separator == ";" or "," in "".join(texts)):
+        raise InputError(
+            f"{cite(unclear)} could have a decimal mark or a thousands mark; "
+            "set `decimal: point` or `decimal: comma`"
+        )
+    values = (comma if mark == "comma" else point)[codes]
+    return np.where(np.isfinite(values), values, np.nan), unit
+
+
+def _plain_numbers(cells: Cells, mark: str | None, separator: str) -> Array | None:
+    """The quick way, for a column that holds nothing but digits, signs and its decimal mark."""
+    if mark == "comma" and not pc.any(pc.match_substring(cells, ".")).as_py():
+        cells = pc.replace_substring(cells, ",", ".")
+    elif mark == "comma" or (mark is None and separator == ";"):
+        return None
+    with suppress(pa.ArrowInvalid):
+        return np.asarray(cells.cast(pa.float64()))
+    with suppress(pa.ArrowInvalid):
+        return np.asarray(pc.if_else(pc.equal(cells, ""), "nan", cells).cast(pa.float64()))
+    return None

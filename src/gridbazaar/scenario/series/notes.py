@@ -1,0 +1,101 @@
+"""What a file says about units and time zones in the rows above and below its table."""
+
+import re
+from collections.abc import Iterator
+from functools import cached_property
+
+from gridbazaar.scenario.series.cells import Kind, kind_of, plain
+from gridbazaar.scenario.series.schema import offset_seconds, zone_in_header
+from gridbazaar.scenario.series.units import WrittenUnit, is_unit, unit_in
+
+_CLAUSE_END = re.compile(r"[,;]\s|\.\s(?=[A-Z])|\s(?:and|und|et)\s")
+_ZONE_WORD = re.compile(r"time[ _-]?zone|\btz\b|zeitzone|fuseau|zona horaria|tijdzone|utc.offset")
+_TIMES_WORD = re.compile(r"\b(times?|time ?stamps?|hours|dates|zeiten|heures)\b")
+_MOMENT = re.compile(r"(?<![+\d-])\d\d?:\d\d|\d{4}")
+# "A 5 kW roof" and "Total (kWh): 310" give one figure's unit, and not the table's.
+_FIGURE = re.compile(r"(?<![\w/.-])\d[\d.,]*\s*([kmg]?w|ct?\b|p\b|[€$£]|eur)|[:=)\]]\s*-?[\d.,]+$")
+_LONGEST = 300
+
+
+class Notes:
+    def __init__(self, rows: list[list[str]], columns: list[str]) -> None:
+        self.rows = rows
+        self._columns = columns
+
+    def units_of(self, column: str) -> list[WrittenUnit]:
+        """Those in remarks on this column, such as `P: power (W)`."""
+        rests = (rest for about, rest in self._clauses if about == plain(column))
+        return [unit for rest in rests if (unit := _unit(rest))]
+
+    @cached_property
+    def units(self) -> list[WrittenUnit]:
+        """Those in remarks on no one column, such as `Prices in NOK/MWh`."""
+        return [unit for about, text in self._clauses if not about and (unit := _unit(text))]
+
+    def zone_of(self, column: str) -> str | None:
+        """The zone in a remark on this column."""
+        rests = (rest for about, rest in self._clauses if about == plain(column))
+        return next((z for rest in rests if not _MOMENT.search(rest) and (z := _zone(rest))), None)
+
+    @cached_property
+    def zone(self) -> str | None:
+        """The zone of the whole table. The time at which it was exported does not count."""
+        texts = [text for about, text in self._clauses if not about]
+        named = [text for text in texts if _ZONE_WORD.search(text.lower())]
+        times = [text for text in texts if _TIMES_WORD.search(text.lower())]
+        spoken = [text for text in times if not _MOMENT.search(text) or " in UTC" in text]
+        # Beside a plain "Time Zone", a "Local Time Zone" is the site's and not the table's.
+        ranked = sorted(named, key=lambda text: ("local" in text.lower(), "/" not in text))
+        return next(filter(None, map(_zone, [*ranked, *spoken])), None)
+
+    @cached_property
+    def _clauses(self) -> list[tuple[str, str]]:
+        """Each remark with the column that it begins by naming, if any, and then the rest of it."""
+        names = {plain(name) for name in self._columns}
+        clauses = []
+        for text in self._remarks():
+            for clause in _CLAUSE_END.split(text[:_LONGEST]):
+                clause = re.sub(r"(?i)^[#\s]*((\w+_)?units?\b:? (?=\S+ \S))?", "", clause)
+                ends = [gap.start() for gap in re.finditer(r"[\s:=]", clause)]
+                end = next((n for n in reversed(ends) if plain(clause[:n]) in names), 0)
+                end *= not _ZONE_WORD.match(clause.lower())
+                clauses.append((plain(clause[:end]), clause[end:].strip(" :=")))
+        return clauses
+
+    def _remarks(self) -> Iterator[str]:
+        """A label and its value are one remark, whether the value is beside it or under it."""
+        rows = [*self.rows, []]
+        place = 0
+        while place < len(self.rows):
+            row, under = rows[place], rows[place + 1]
+            labels = len(row) > 2 and all(kind_of(cell) is Kind.WORD for cell in row)
+            if len(row) == len(self._columns) > 2 and all(map(is_unit, filter(None, row[1:]))):
+                # A row of units above the names.
+                yield from (
+                    f"{name}: {cell}" for name, cell in zip(self._columns, row, strict=True)
+                )
+            elif labels and 2 < len(under) <= len(row) and not row[0].startswith("#"):
+                yield from (f"{label}: {cell}" for label, cell in zip(row, under, strict=False))
+                place += 1
+            else:
+                cells = list(filter(None, row))
+                paired = len(cells) == 2 and not cells[0].startswith("#")
+                yield from [": ".join(cell.rstrip(":") for cell in cells)] if paired else cells
+            place += 1
+
+
+def _unit(text: str) -> WrittenUnit | None:
+    value = text.rpartition(":")[2]
+    if is_unit(value):
+        return unit_in(f"({value.strip()})")
+    return None if _FIGURE.search(plain(text)) else unit_in(text)
+
+
+def _zone(text: str) -> str | None:
+    label, _, value = text.partition(": ")
+    if _ZONE_WORD.search(label.lower()) and re.fullmatch(r"[-+]?\d{1,5}(\.\d+)?", value):
+        minutes = round(float(value) / 60 if "second" in label.lower() else float(value) * 60)
+        value = "{}{:02}:{:02}".format("-" if minutes < 0 else "+", *divmod(abs(minutes), 60))
+    if value[:1] in ("+", "-") and offset_seconds(value) is not None:
+        return value
+    return zone_in_header(value or text)

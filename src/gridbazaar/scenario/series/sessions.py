@@ -1,0 +1,151 @@
+"""A charger's log, with a row for each time that a car was plugged in."""
+
+import re
+from datetime import datetime, timedelta, timezone, tzinfo
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gridbazaar.common.arrays import Array, Indices
+from gridbazaar.common.errors import InputError, listed, suggestion
+from gridbazaar.common.fields import Units
+from gridbazaar.scenario.series.cells import Kind, plain
+from gridbazaar.scenario.series.dates import read_dates
+from gridbazaar.scenario.series.layout import open_layout, read_numbers
+from gridbazaar.scenario.series.schema import SessionFile, zone_of
+from gridbazaar.scenario.series.sheet import Cells, distinct
+from gridbazaar.scenario.series.table import Names
+from gridbazaar.scenario.series.time_columns import names_an_end, zone_of_column
+from gridbazaar.scenario.series.units import unit_in, unit_named
+from gridbazaar.time.timeline import Timeline
+
+_EPOCH = datetime(1970, 1, 1)
+_LEAVING = re.compile(r"(?<![a-z])(plug)?out(?![a-z])|unplug|disconnect|stop|depart")
+
+
+def _names_the_end(name: str) -> bool:
+    return names_an_end(name) or bool(_LEAVING.search(name.lower()))
+
+
+class SessionLog:
+    """The file is read once, and then gives the sessions of one car after another."""
+
+    def __init__(self, path: Path, form: SessionFile, timeline: Timeline, units: Units) -> None:
+        if timeline.start is None:
+            raise InputError("its dates need a time.start")
+        self._layout = layout = open_layout(path, form)
+        self._names, self._lines = Names(layout.names), layout.sheet.lines[layout.rows]
+        self._timeline, self._texts = timeline, dict[int, tuple[list[str], Indices]]()
+        self.warnings: list[str] = []
+        dated = [place for place, kind in enumerate(layout.kinds) if kind is Kind.DATE]
+        ends = [place for place in dated if _names_the_end(layout.names[place])] or dated[1:]
+        end = self._column("plug_out", form.plug_out, ends)
+        start = self._column(
+            "plug_in", form.plug_in or form.time_column, [p for p in dated if p != end]
+        )
+        self._starts, self._ends = self._times((start, end), form)
+        self._energy = self._energies(form, units)
+
+    def sessions(self, where: dict[str, str]) -> tuple[list[dict[str, Any]], list[str]]:
+        """The sessions that overlap the run, and warnings about any rows that were left out."""
+        rows = np.ones(len(self._lines), bool)
+        for column, text in where.items():
+            rows &= self._holding(column, text)
+        first, last = (
+            self._timeline.start_of(slot).replace(tzinfo=None) for slot in (0, self._timeline.count)
+        )
+        found, unusable, seen = [], [], set()
+        for row in np.flatnonzero(rows):
+            start, end, energy = self._starts[row], self._ends[row], float(self._energy[row])
+            known = [moment for moment in (start, end) if moment]
+            if (known and (max(known) <= first or min(known) >= last)) or (
+                not known and not energy > 0
+            ):
+                continue
+            if energy < 0:
+                raise InputError(f"the energy in row {self._lines[row]} is negative")
+            if (
+                start
+                and end
+                and start < end
+                and np.isfinite(energy)
+                and (start, end, energy) not in seen
+            ):
+                found.append({"plugged": (start, end), "energy": energy})
+                seen.add((start, end, energy))
+            elif energy != 0:
+                unusable.append(str(self._lines[row]))
+        if not unusable:
+            return found, self.warnings
+        more = f" and {len(unusable) - 5} more" if len(unusable) > 5 else ""
+        which = f"row{'s' * (len(unusable) > 1)} {', '.join(unusable[:5])}{more}"
+        problem = "a session needs a start, a later end and an energy, and counts only once"
+        return found, [*self.warnings, f"left out {which}: {problem}"]
+
+    def _column(self, field: str, name: str | None, likely: list[int]) -> int:
+        places = likely if name is None else self._names.exactly(name) or self._names.loosely(name)
+        if len(places) == 1:
+            return places[0]
+        if name is not None:
+            raise InputError(
+                f"{field}: no single column '{name}'; {suggestion(name, self._layout.names)}"
+            )
+        raise InputError(f"set `{field}` to the name of its column; {listed(self._layout.names)}")
+
+    def _cells(self, *places: int) -> Cells:
+        return self._layout.sheet.take(self._layout.rows, *places)
+
+    def _holding(self, column: str, text: str) -> Any:
+        place = self._column("where", column, [])
+        if place not in self._texts:
+            self._texts[place] = distinct(self._cells(place))
+        texts, codes = self._texts[place]
+        matches = [code for code, known in enumerate(texts) if plain(known) == plain(text)]
+        if not matches:
+            raise InputError(f"no row has '{text}' under '{column}'; {suggestion(text, texts)}")
+        return np.isin(codes, [code for code in matches if texts[code] == text] or matches)
+
+    def _times(
+        self, places: tuple[int, int], form: SessionFile
+    ) -> tuple[list[datetime | None], list[datetime | None]]:
+        """Both columns are read together, so that they agree on the order of day and month."""
+        dates = read_dates(self._cells(*places), np.repeat(self._lines, 2), form.dates, timed=True)
+        if not dates.has_times:
+            raise InputError("plug_in and plug_out should each hold a date with its time of day")
+        self.warnings += dates.warnings
+        label = form.zone or zone_of_column(self._layout, places[0])
+        zone = zone_of(label) if label else None
+        offsets = np.full(len(dates.wall), np.nan) if dates.offset is None else dates.offset
+        moments = [
+            self._local(*pair, zone)
+            for pair in zip(dates.wall.tolist(), offsets.tolist(), strict=True)
+        ]
+        return moments[::2], moments[1::2]
+
+    def _local(self, wall: float, offset: float, zone: tzinfo | None) -> datetime | None:
+        if np.isnan(wall):
+            return None
+        moment, local = _EPOCH + timedelta(seconds=wall), self._timeline.first.tzinfo
+        zone = zone if np.isnan(offset) else timezone(timedelta(seconds=offset))
+        if zone is None or local is None:
+            return moment
+        return moment.replace(tzinfo=zone).astimezone(local).replace(tzinfo=None)
+
+    def _energies(self, form: SessionFile, units: Units) -> Array:
+        layout = self._layout
+        numbers = [place for place, kind in enumerate(layout.kinds) if kind is Kind.NUMBER]
+        found = [
+            unit_in(f"{name} {unit}") for name, unit in zip(layout.names, layout.units, strict=True)
+        ]
+        energies = [place for place in numbers if (unit := found[place]) and unit.per_row]
+        place = self._column("energy", form.energy, energies or numbers)
+        values, beside = read_numbers(self._cells(place), self._lines, layout, form.decimal)
+        unit = unit_named(form.unit) if form.unit else unit_in(beside) or found[place]
+        if unit is None:
+            return values
+        if unit.kind != "power" or not unit.per_row:
+            raise InputError(
+                f"column '{layout.names[place]}': {unit.label} is not a unit of energy"
+            )
+        return unit.convert(values, units)

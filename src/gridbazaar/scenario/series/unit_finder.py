@@ -1,0 +1,111 @@
+"""Finding the unit of a column, wherever its file states it."""
+
+import re
+from functools import cached_property
+
+from gridbazaar.common.arrays import Indices
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import Quantity
+from gridbazaar.scenario.series.cells import Kind, kind_of, plain
+from gridbazaar.scenario.series.layout import Layout
+from gridbazaar.scenario.series.sheet import distinct
+from gridbazaar.scenario.series.units import WrittenUnit, is_unit, unit_in
+
+_UNIT_HEADINGS = ("unit", "units", "uom", "unit of measure", "einheit")
+
+
+class UnitFinder:
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+
+    def find(
+        self, places: list[int], rows: Indices, beside: str, labels: list[str], quantity: Quantity
+    ) -> tuple[WrittenUnit | None, bool]:
+        """The unit of some rows in a column, and whether it stands far from the column.
+
+        `beside` is typed in the cells, and `labels` are the texts by which the rows were picked.
+        """
+        layout, place = self._layout, places[0]
+        header = layout.names[place] if len(places) == 1 else ""
+        if unit := _first(beside, layout.units[place]):
+            return unit, False
+        headed = unit_in(header)
+        # A column of units is mostly to the right of its values.
+        for column in sorted(self._unit_columns, key=lambda n: (n < place, abs(n - place))):
+            named = plain(layout.names[column]) in _UNIT_HEADINGS
+            unit = self._in_cells(column, rows)
+            if unit and quantity == "price" and unit.per_row and not headed:
+                return unit, not named  # A price per that energy.
+            own = column == place + 1 or len(places) > 1 or layout.kinds.count(Kind.NUMBER) == 1
+            if unit and ((own and (named or not headed)) or (not headed and unit.kind == quantity)):
+                return unit, not named
+        if headed:
+            return headed, False
+        if len(places) > 1 and "consumption category" in map(plain, layout.names):
+            return unit_in("kWh"), False  # Ausgrid's layout states its unit in a separate note.
+        if unit := _first(*labels):
+            return unit, True
+        remarks = layout.notes.units_of(header) if header else []
+        for found in (remarks, self._in_descriptions(rows), layout.notes.units):
+            fitting = [unit for unit in found if found is remarks or unit.kind == quantity]
+            if fitting and all(unit.agrees_with(fitting[0]) for unit in fitting):
+                return fitting[0], True
+        return None, False
+
+    def named_in_notes(self, quantity: Quantity) -> list[str]:
+        """The units that the notes mention. If there are several, `find` takes none of them."""
+        units = self._layout.notes.units
+        return sorted({unit.label for unit in units if unit.kind == quantity})
+
+    def _in_cells(self, column: int, rows: Indices) -> WrittenUnit | None:
+        texts = distinct(self._layout.sheet.take(rows, column))[0]
+        texts = [text for text in texts if kind_of(text) is not Kind.BLANK]
+        units = {unit_in(text) for text in texts}
+        if len(units) > 1:
+            raise InputError(
+                f"the rows differ in their units ({', '.join(texts[:5])}); pick those of one "
+                f"with `where: {{{self._layout.names[column]}: {texts[0]}}}`"
+            )
+        return next(iter(units), None)
+
+    def _in_descriptions(self, rows: Indices) -> list[WrittenUnit]:
+        """The units in texts that are the same in every row, such as `Active import (kWh)`."""
+        described = (distinct(self._layout.sheet.take(rows, n))[0] for n in self._words_with_units)
+        units = ({unit_in(text) for text in texts[:100]} for texts in described)
+        return [unit for found in units if len(found) == 1 and (unit := found.pop())]
+
+    @cached_property
+    def _samples(self) -> dict[int, list[str]]:
+        """The first texts in each column of words."""
+        layout = self._layout
+        words = [place for place, kind in enumerate(layout.kinds) if kind is Kind.WORD]
+        texts = {n: distinct(layout.sheet.take(layout.rows[:300], n))[0] for n in words}
+        return {n: [t for t in some if kind_of(t) is not Kind.BLANK] for n, some in texts.items()}
+
+    @cached_property
+    def _unit_columns(self) -> list[int]:
+        """Those whose heading says so, and those with nothing but units. A flag may be a W too."""
+        return [
+            place
+            for place, texts in self._samples.items()
+            if plain(self._layout.names[place]) in _UNIT_HEADINGS
+            or (
+                not re.search("flag|quality|status", plain(self._layout.names[place]))
+                and all(
+                    (is_unit(text) and unit_in(text)) or text == self._layout.names[place]
+                    for text in texts
+                )
+            )
+        ]
+
+    @cached_property
+    def _words_with_units(self) -> list[int]:
+        return [
+            place
+            for place, texts in self._samples.items()
+            if any(unit_in(text) and not is_unit(text) for text in texts)
+        ]
+
+
+def _first(*texts: str) -> WrittenUnit | None:
+    return next(filter(None, map(unit_in, filter(None, texts))), None)

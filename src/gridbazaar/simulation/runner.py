@@ -1,0 +1,61 @@
+"""Running a scenario in any mode."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Literal, TypeAlias, get_args
+
+from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.market.outcome import Round
+from gridbazaar.results.build import Record, full_result
+from gridbazaar.results.faults import require_no_faults
+from gridbazaar.results.result import Result
+from gridbazaar.scenario.loader import ScenarioLike, load_scenario
+from gridbazaar.scenario.scenario import Scenario
+
+Mode: TypeAlias = Literal["mesa", "processes", "central"]
+
+
+def run(
+    scenario: ScenarioLike,
+    mode: Mode = "mesa",
+    *,
+    processes: int | None = None,
+    on_round: Callable[[Round], None] | None = None,
+    strict: bool = False,
+) -> Result:
+    """Clear a scenario, given as a file, a bundled name, a mapping or a loaded Scenario.
+
+    `mode` is `mesa` to run the agents in this process, `processes` to run them as separate
+    processes, or `central` to solve one optimisation problem. `processes` shares the agents among
+    that many processes, and `on_round` is called after each round.
+
+    Bad input raises InputError. A market that does not clear returns a result whose `status` says
+    so. With `strict`, any fault of an agent raises a GridbazaarError whose exit status is 3.
+    """
+    if mode not in get_args(Mode):
+        raise InputError(f"unknown mode '{mode}'; {suggestion(mode, get_args(Mode))}")
+    if processes is not None and (mode != "processes" or processes < 1):
+        raise InputError("a number of processes must be at least 1, and needs the mode 'processes'")
+    loaded = load_scenario(scenario)
+    loaded.setting.time.require_last_day()
+    result = full_result(loaded, clear(loaded, mode, processes, on_round), mode)
+    if strict:
+        require_no_faults(result.summary)
+    return replace(result, inputs=loaded.inputs)
+
+
+def clear(
+    scenario: Scenario, mode: Mode, processes: int | None, on_round: Callable[[Round], None] | None
+) -> Record:
+    # Each mode imports only what it needs: cvxpy and ZeroMQ are slow to load.
+    if mode == "central":
+        from gridbazaar.simulation.central.solve import solve_centrally
+
+        return solve_centrally(scenario)
+    if mode == "processes":
+        from gridbazaar.broker.launcher import run_in_processes
+
+        return run_in_processes(scenario, processes, on_round)
+    from gridbazaar.simulation.in_process import run_in_process
+
+    return run_in_process(scenario, on_round)

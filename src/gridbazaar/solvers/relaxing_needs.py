@@ -1,0 +1,156 @@
+"""Relaxing the needs of an agent's stores until they fit within the limits that they share.
+
+Each store has already given up what it could not do alone. A fuse can leave them less than that.
+"""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridbazaar.common.errors import InfeasibleError
+from gridbazaar.devices.base import Device, Formulation, cp
+from gridbazaar.devices.portfolio import Portfolio
+from gridbazaar.devices.shared_limits import (
+    LimitedDevices,
+    limits_among,
+    limits_of,
+    summed,
+    with_limits,
+)
+from gridbazaar.devices.storage import Storage
+from gridbazaar.protocols.messages import Quote
+from gridbazaar.solvers.compiled.response import CompiledResponse, respond
+from gridbazaar.time.horizon import Horizon
+
+# As shares of a store's size.
+_NOISE, _ROOM = 1e-8, 1e-7
+# What it costs to change a slot's choice, as a share of the least energy charged in a slot.
+_CHANGE = 1e-4
+_SEARCH = {"mip_max_nodes": 200, "mip_rel_gap": 0.01, "mip_feasibility_tolerance": 1e-9}
+
+
+def within_limits(devices: Sequence[Device], horizon: Horizon) -> tuple[Device, ...]:
+    """The devices, with their needs cut by as little as their shared limits allow."""
+    if not limits_of(devices):
+        return tuple(devices)
+    given, devices = devices, [_afresh(device) for device in devices]
+    if not (groups := limits_among(devices, horizon)):
+        # Choices that keep a limit from binding may fit only the needs that it had cut.
+        pairs = zip(given, devices, strict=True)
+        return tuple(fresh if old.decided is None else old for old, fresh in pairs)
+    if any(device.has_integer_choices for device in devices):
+        devices = [_with_headroom(place, devices, groups, horizon) for place in range(len(devices))]
+    if _surely_fit(devices, horizon):
+        return tuple(devices)
+    return _relaxed(devices, horizon)
+
+
+def forecast_within_limits(
+    forecast: Sequence[Device], truth: Sequence[Device], horizon: Horizon
+) -> tuple[Device, ...]:
+    """As `within_limits`, for a forecast. Its error alone must not make the day infeasible."""
+    if not (limits := {limit.name: limit for limit in limits_of(truth)}):
+        return tuple(forecast)
+    forecast = with_limits(forecast, limits_of(truth))
+    for limit, _, bounds in limits_among(forecast, horizon):
+        lower, upper = np.minimum(limit.lower, bounds.upper), np.maximum(limit.upper, bounds.lower)
+        limits[limit.name] = limit.model_copy(update={"lower": lower, "upper": upper})
+    return within_limits(with_limits(forecast, tuple(limits.values())), horizon)
+
+
+def _afresh(device: Device) -> Device:
+    stale = (store := device.relaxable_store()) and store.relaxed is not None
+    return device.model_copy(update={"relaxed": None}) if stale else device
+
+
+def _with_headroom(
+    place: int, devices: Sequence[Device], groups: list[LimitedDevices], horizon: Horizon
+) -> Device:
+    """A store with a least power must know where the others leave it less than that."""
+    device: Storage | None = devices[place].relaxable_store()
+    if not (device and device.has_integer_choices):
+        return devices[place]
+    store = device.wanted(horizon)
+    most = store.max_charge
+    for group in groups:
+        if place in group.members:
+            others = [devices[other].limits(horizon) for other in sorted(group.members - {place})]
+            most = np.minimum(most, group.limit.upper - summed(others, horizon)[0])
+    most = np.where(most < store.least_charge, 0.0, most)
+    return device.relaxed_to(store._replace(max_charge=most))
+
+
+def _surely_fit(devices: Sequence[Device], horizon: Horizon) -> bool:
+    """Whether the compiled solver finds a schedule, which takes a hundredth of the time."""
+    if not CompiledResponse.covers(devices, horizon):
+        return False
+    terms = {"price": horizon.full(1.0), "anchor": horizon.zeros(), "stiffness": horizon.full(1.0)}
+    quote = Quote(run="", day=0, round=0, agent="", **terms)  # type: ignore[arg-type]
+    return respond([(CompiledResponse(devices, horizon), quote)])[0] is not None
+
+
+def _relaxed(devices: Sequence[Device], horizon: Horizon) -> tuple[Device, ...]:
+    """One linear program finds the least total by which the stores must leave their bounds.
+
+    A store that has chosen when to charge at its least power chooses again, changing few slots.
+    """
+    # A drain is given up only as a last resort, and then as late as possible.
+    weights = 2.0 * horizon.hours * np.arange(2 * horizon.slots, horizon.slots, -1)
+    linear = cp.Problem(cp.Minimize(0), Portfolio(devices, horizon).constraints).is_lp()
+    parts: list[Formulation] = []
+    slacks, switches, whole, missed = {}, {}, [], cp.Constant(0)
+    for place, given in enumerate(devices):
+        if not (device := given.relaxable_store()):
+            parts.append(given.formulate(horizon))
+            continue
+        store = device.dynamics(horizon)
+        spare = store.floor - (0 if store.empty is None else np.clip(store.empty, 0, store.floor))
+        most = [
+            spare,
+            store.cools * store.ceiling,
+            (store.empty is not None) * np.maximum(store.drain, 0),
+        ]
+        slack = cp.Variable(
+            (3, horizon.slots), bounds=[np.zeros((3, horizon.slots)), np.maximum(most, 0)]
+        )
+        loose = store._replace(
+            floor=store.floor - slack[0],
+            ceiling=store.ceiling + slack[1],
+            drain=store.drain - slack[2],
+        )
+        if linear and store.min_charge and device.decided is not None:
+            parts.append(device.model_copy(update={"decided": None}).formulation(loose, horizon))
+            on = switches[place] = cp.Variable(horizon.slots, boolean=True)
+            whole.append(on == parts[-1].choices[0])
+            missed -= _CHANGE * horizon.hours * store.min_charge * (device.decided @ on)
+        else:
+            parts.append(device.formulation(loose, horizon))
+        slacks[place] = device, store, slack
+        missed += cp.sum(slack[:2]) + weights @ slack[2]
+    constraints = Portfolio(devices, horizon, parts).constraints
+    problem = cp.Problem(cp.Minimize(missed), [*constraints, *whole])
+    if linear:
+        with warnings.catch_warnings(action="ignore"):  # The best after so many nodes will do.
+            problem.solve(solver=cp.HIGHS, **_SEARCH)
+    else:
+        problem.solve(solver=cp.CLARABEL)
+    if problem.status not in cp.settings.SOLUTION_PRESENT:
+        names = " and ".join(group.limit.name for group in limits_among(devices, horizon))
+        raise InfeasibleError(f"{names}: no schedule of its devices keeps within the limit")
+    relaxed = list(devices)
+    for place, (device, store, slack) in slacks.items():
+        size = float(np.abs(store.ceiling).max())
+        if (needed := slack.value > _NOISE * size).any():
+            lower, higher, waived = np.where(needed, slack.value, 0.0)
+            room = _ROOM * size
+            relaxed[place] = device.relaxed_to(
+                store._replace(
+                    floor=store.floor - lower - room * needed[0],
+                    ceiling=store.ceiling + higher + room * needed[1],
+                    drain=store.drain - waived,
+                )
+            )
+    for place, on in switches.items():
+        relaxed[place] = relaxed[place].deciding(2 * on.value.round() - 1)
+    return tuple(relaxed)

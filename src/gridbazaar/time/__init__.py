@@ -1,0 +1,1 @@
+"""Slots, clearings and clock windows."""

@@ -1,0 +1,130 @@
+"""The slots that one clearing covers, as a device sees them."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.fields import Model
+from gridbazaar.time.windows import window_length
+
+
+class Outlook(NamedTuple):
+    """The prices of energy that the operator expects after a look-ahead."""
+
+    cheap: float
+    """In the cheapest hours of a day."""
+    typical: float
+
+
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    """The slots of one clearing. Any after the first `settled` are a look-ahead."""
+
+    hours: float
+    """The length of a slot, in hours."""
+    clock: Array
+    """The local time at which each slot starts, in hours since midnight."""
+    days: tuple[slice, ...]
+    """The slots of each day on which appliances run."""
+    settled: int
+    first: int = 0
+    """Where the horizon starts among the scenario's slots."""
+    reserve: bool = False
+    """Whether spinning reserve is traded."""
+    dates: NDArray[np.datetime64] | None = None
+    """The local date on which each slot starts. None if the scenario has no `start`."""
+    ends_run: bool = True
+    """Whether its last slot is the last of the run."""
+    hours_after: float = math.inf
+    """The hours from its last slot to the end of the run, unless it ends the run."""
+    clock_changes: tuple[tuple[float, float], ...] = ()
+    """The clock changes near its slots, each as the hours from its start and the hours gained."""
+    outlook: Outlook | None = None
+    """The prices expected after its last slot. Quotes carry them if the run goes on."""
+    before_series: int = 0
+    """The number of slots in a live market's earlier days, which its series do not cover."""
+
+    @property
+    def elapsed(self) -> int:
+        """How many slots of the run lie before it."""
+        return self.first + self.before_series
+
+    @cached_property
+    def slots(self) -> int:
+        return len(self.clock)
+
+    @cached_property
+    def span(self) -> slice:
+        """Its slots among the scenario's."""
+        return slice(self.first, self.first + self.slots)
+
+    @property
+    def hours_to_end(self) -> float:
+        """From its first slot to the end of the run."""
+        return self.slots * self.hours + (0.0 if self.ends_run else self.hours_after)
+
+    def without_lookahead(self) -> "Horizon":
+        days = tuple(day for day in self.days if day.stop <= self.settled)
+        dates = None if self.dates is None else self.dates[: self.settled]
+        ends_run = self.ends_run and self.settled == self.slots
+        clock = self.clock[: self.settled]
+        after = self.hours_to_end - self.settled * self.hours
+        return replace(
+            self, clock=clock, days=days, dates=dates, ends_run=ends_run, hours_after=after
+        )
+
+    def expecting(self, outlook: Outlook | None) -> "Horizon":
+        """The same slots with this outlook. Agents that share a horizon share this one too."""
+        return self if outlook == self.outlook else _expecting(self, outlook)
+
+    def zeros(self) -> Array:
+        return np.zeros(self.slots)
+
+    def full(self, value: float) -> Array:
+        values = np.empty(self.slots)
+        values[:] = value
+        return values
+
+    def share_inside(self, window: tuple[float, float]) -> Array:
+        """How much of each slot lies between two clock times, which may span midnight."""
+        since = (self.clock - window[0]) % 24
+        length = window_length(window)
+        today = np.clip(length - since, 0, self.hours)
+        tomorrow = np.clip(since + self.hours - 24, 0, length)
+        return np.asarray(np.round((today + tomorrow) / self.hours, 9))
+
+
+@lru_cache(maxsize=4)
+def _expecting(horizon: Horizon, outlook: Outlook | None) -> Horizon:
+    return replace(horizon, outlook=outlook)
+
+
+_TIMELESS = frozenset({float, int, str, bool, type(None)})
+
+
+class Timed(Model):
+    """A part of a scenario whose series cover the whole run."""
+
+    def during(self, horizon: Horizon) -> Self:
+        """A copy with every series cut to the horizon, in its nested parts too."""
+        cut = {
+            name: part
+            for name, value in self.__dict__.items()
+            if type(value) not in _TIMELESS and (part := _cut(value, horizon)) is not value
+        }
+        return self.model_copy(update=cut) if cut else self
+
+
+def _cut(value: Any, horizon: Horizon) -> Any:
+    if isinstance(value, np.ndarray):
+        return value if value.shape[-1] == horizon.slots else value[..., horizon.span]
+    if isinstance(value, Timed):
+        return value.during(horizon)
+    if isinstance(value, tuple) and value and isinstance(value[0], Timed):
+        return tuple(_cut(item, horizon) for item in value)
+    return value

@@ -1,0 +1,297 @@
+"""A scenario's time axis: its slots, their local times, and the clearings that cover them."""
+
+import math
+import re
+from bisect import bisect_left
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import UTC, date, datetime, time, timedelta
+from functools import cached_property
+from itertools import pairwise
+from typing import Annotated, Any, Self
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
+
+from gridbazaar.common.arrays import read_only
+from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.common.fields import Clock, Count, Model, folded
+from gridbazaar.time.horizon import Horizon
+
+MAX_SLOTS = 1_000_000
+UNDATED_START = datetime(2000, 1, 1)
+_DAY, _MINUTE = timedelta(days=1), timedelta(minutes=1)
+_LENGTH = re.compile(r"(\d{1,6}(?:\.\d+)?)\s*(s|sec|second|m|min|minute|h|hr|hour|d|day)s?")
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def _read_length(length: object) -> object:
+    if isinstance(length, timedelta) or str(length).startswith("P"):
+        return length
+    text = str(length).strip().lower()
+    if text.endswith("ms") or not (match := _LENGTH.fullmatch(text)):
+        raise ValueError(f"'{length}' is not a length such as 15min or 1h")
+    return timedelta(seconds=round(float(match[1]) * _SECONDS[match[2][0]]))
+
+
+def _slot_length(step: timedelta) -> timedelta:
+    if not timedelta(minutes=1) <= step <= _DAY:
+        raise ValueError(f"should lie between 1min and 24h, not {spoken(step.total_seconds())}")
+    return step
+
+
+def spoken(seconds: float) -> str:
+    """A length of time in the largest unit that measures it whole."""
+    size, unit = next(((s, u) for s, u in ((3600, "h"), (60, "min")) if seconds % s == 0), (1, "s"))
+    return f"{seconds / size:.10g} {unit}"
+
+
+def zone_named(zone: str) -> str:
+    """A time zone's name as the database spells it."""
+    with suppress(KeyError, ValueError, OSError):
+        return ZoneInfo(zone).key
+    zones = {name.lower(): name for name in sorted(available_timezones())}
+    cities = {name.rpartition("/")[2].lower(): name for name in zones.values()}
+    if zone.lower() in zones:
+        return zones[zone.lower()]
+    advice = suggestion(cities.get(folded(zone), zone), zones.values())
+    raise ValueError(f"unknown time zone '{zone}'; {advice}")
+
+
+Duration = Annotated[
+    timedelta,
+    BeforeValidator(_read_length),
+    WithJsonSchema({"type": "string", "examples": ["30min", "1h"]}),
+]
+
+
+class Live(Model):
+    """A market with no last day, which clears each day on the day before."""
+
+    gate: Clock
+    """The local time at which the next calendar day is cleared."""
+    keep: Count = 400
+    """The number of days for which each day's results stay on the disk."""
+
+
+class Timeline(Model):
+    """When the market runs.
+
+    A live timeline covers one clearing: the day of its `start`, and the look-ahead. `on` gives the
+    timeline of any later day.
+    """
+
+    step: Annotated[Duration, AfterValidator(_slot_length)]
+    """The length of a slot."""
+    slots: Count | None = None
+    """The number of slots, which are all cleared at once. Give this or `days`."""
+    days: Count | None = None
+    """The number of calendar days, which are cleared one after another. Give this or `slots`."""
+    start: Annotated[datetime, WithJsonSchema({"type": "string"})] | None = None
+    """The local date and time at which the first slot starts."""
+    zone: Annotated[str, AfterValidator(zone_named)] | None = None
+    """A time zone such as Europe/Berlin."""
+    lookahead: Annotated[int, Field(ge=0, le=7)] = 1
+    """With `days` or `live`, the number of further days that each clearing plans for."""
+    live: Live | None = None
+    """Makes it a live market, which clears day after day for as long as it is deployed. It takes
+    the place of `slots` and `days`.
+    """
+    _slots_before: int = 0
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _read_start(cls, start: object) -> object:
+        if start is None or isinstance(start, date):
+            return start
+        text = re.sub(r"(?<=[-T ])(\d)(?=[-:T ]|$)", r"0\1", str(start).strip().upper())
+        with suppress(ValueError):
+            return datetime.fromisoformat(text.replace("/", "-"))
+        raise ValueError(f"'{start}' is not a date and time such as 2025-06-01T00:00")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.live:
+            self._check_live()
+        elif (self.slots is None) == (self.days is None):
+            raise ValueError("give either slots or days")
+        if self.zone and not self.start:
+            raise ValueError("a zone needs a start")
+        if (self.slots or (self.days or 0) * (_DAY // self.step)) > MAX_SLOTS:
+            raise ValueError(f"more than the limit of {MAX_SLOTS:,} slots")
+        years = (self.days or (self.slots or 0) * (self.step / _DAY)) // 365
+        if not 1900 <= (self.start or UNDATED_START).year <= 2200 - years:
+            raise ValueError("the run should lie between the years 1900 and 2200")
+        if self.zone and self.start and not self.start.tzinfo and self._wall(0) != self.start:
+            raise ValueError(f"{self.start} does not exist in {self.zone}: the clocks skip it")
+        if self.days and any((self._day_start(day) % self.step) for day in range(self.days + 1)):
+            raise ValueError("with days, the step must divide every day, also at a clock change")
+        return self
+
+    def _check_live(self) -> None:
+        if self.slots or self.days:
+            raise ValueError("a live market has no last day, so it takes neither slots nor days")
+        if not (self.start and self.zone):
+            raise ValueError("a live market needs a start and a zone, by whose clock it runs")
+        if self.first.time() != time():
+            raise ValueError("a live market clears calendar days, so its start should be a date")
+        if self.start.year < 2200 and any(self._day_start(day) % self.step for day in range(367)):
+            raise ValueError("when live, the step must divide every day, also at a clock change")
+
+    def require_last_day(self) -> None:
+        if self.live:
+            raise InputError(
+                "a live market runs only when it is deployed; to simulate it, "
+                "replace time.live with time.days"
+            )
+
+    def date_of(self, day: int) -> date:
+        return self.first.date() + day * _DAY
+
+    def on(self, day: int) -> "Timeline":
+        """The live timeline of the clearing that is `day` days after this one."""
+        later = self._changed(start=datetime.combine(self.date_of(day), time()))
+        later._slots_before = self._slots_before + self._day_start(day) // self.step
+        return later
+
+    def one_day(self, day: date) -> "Timeline":
+        """An ordinary timeline of one calendar day."""
+        return self._changed(start=datetime.combine(day, time()), days=1, live=None)
+
+    def gate_of(self, day: int) -> datetime:
+        """When a live market clears a day, in UTC. A time that the clocks repeat is the first."""
+        assert self.live
+        day_before = datetime.combine(self.date_of(day - 1), time(), self.first.tzinfo)
+        return (day_before + timedelta(hours=self.live.gate)).astimezone(UTC)
+
+    def _changed(self, **fields: Any) -> "Timeline":
+        # Not a copy, which would keep the cached `first`.
+        given = {name: getattr(self, name) for name in self.model_fields_set}
+        return Timeline.model_construct(**(given | fields))
+
+    @property
+    def hours(self) -> float:
+        return self.step / timedelta(hours=1)
+
+    @property
+    def count(self) -> int:
+        """The number of slots in the whole run."""
+        days = 1 + self.lookahead if self.live else self.days
+        return self.slots or self._day_start(days or 0) // self.step
+
+    @property
+    def clearings(self) -> int:
+        return self.days or 1
+
+    @cached_property
+    def first(self) -> datetime:
+        """The start of slot 0, with its zone if it has one."""
+        start = self.start or UNDATED_START
+        if not self.zone:
+            return start
+        zone = ZoneInfo(self.zone)
+        return start.astimezone(zone) if start.tzinfo else start.replace(tzinfo=zone)
+
+    def start_of(self, slot: int) -> datetime:
+        return self.after(slot * self.step)
+
+    def after(self, elapsed: timedelta) -> datetime:
+        """The local time when so much real time has passed since the start."""
+        if self.first.tzinfo is None:
+            return self.first + elapsed
+        return (self.first.astimezone(UTC) + elapsed).astimezone(self.first.tzinfo)
+
+    def describe(self, slot: int) -> str:
+        """A slot as messages name it."""
+        return f"slot {slot} ({self.start_of(slot):{'%Y-%m-%d ' if self.start else ''}%H:%M})"
+
+    def horizon(self, clearing: int = 0, *, reserve: bool = False) -> Horizon:
+        """The slots that one clearing covers, its look-ahead included."""
+        if self.live:
+            edges = [self._day_start(day) // self.step for day in range(self.lookahead + 2)]
+            return self._horizon(edges, edges[-1], edges[1], reserve)
+        if not self.days:
+            return self.whole(reserve=reserve)
+        last = min(clearing + 1 + self.lookahead, self.days)
+        edges = [self._day_start(day) // self.step for day in range(clearing, last + 1)]
+        return self._horizon(edges, edges[-1], edges[1], reserve)
+
+    def whole(self, *, reserve: bool = False) -> Horizon:
+        """Every slot of the run. A last, partial day is no day for appliances."""
+        # Devices remember what they work out for a horizon, so all who ask get the same one.
+        if reserve not in self._wholes:
+            self._wholes[reserve] = self._whole(reserve)
+        return self._wholes[reserve]
+
+    @cached_property
+    def _wholes(self) -> dict[bool, Horizon]:
+        return {}
+
+    def _whole(self, reserve: bool) -> Horizon:
+        edges, count = [0], self.count
+        while (edge := -(-self._day_start(len(edges)) // self.step)) <= count:
+            edges.append(edge)
+        return self._horizon(
+            edges if edges[1:] else [0, self.count], self.count, self.count, reserve
+        )
+
+    def _horizon(self, edges: list[int], end: int, settled_end: int, reserve: bool) -> Horizon:
+        first = edges[0]
+        changes = self._clock_changes(first, end) if self.first.tzinfo else ()
+        walls = self._walls(first, end, changes)
+        dates = walls.astype("datetime64[D]")
+        hour, seconds = np.divmod((walls - dates) // np.timedelta64(1, "s"), 3600)
+        return Horizon(
+            hours=self.hours,
+            clock=read_only(hour + seconds // 60 / 60 + seconds % 60 / 3600),
+            days=tuple(slice(start - first, stop - first) for start, stop in pairwise(edges)),
+            settled=settled_end - first,
+            first=first,
+            reserve=reserve,
+            dates=dates if self.start else None,
+            ends_run=end == self.count and not self.live,
+            before_series=self._slots_before,
+            hours_after=math.inf if self.live else (self.count - end) * self.hours,
+            clock_changes=changes if self.zone else (),
+        )
+
+    def _walls(self, first: int, end: int, changes: Iterable[tuple[float, float]]) -> Any:
+        """The local time of each slot. The zone is asked only where the clocks change."""
+        elapsed = np.arange(end - first) * np.timedelta64(self.step)
+        walls = np.datetime64(self._wall(first)) + elapsed
+        # A change is known to the minute, so the slots on both sides of it are looked up.
+        for hours, _ in changes:
+            near = int(hours / self.hours)
+            for slot in range(max(near - 2, 0), min(near + 3, end - first)):
+                walls[slot:] += np.datetime64(self._wall(first + slot)) - walls[slot]
+        return walls
+
+    def _clock_changes(self, first: int, end: int) -> tuple[tuple[float, float], ...]:
+        def offset(minute: int) -> timedelta:
+            return self.after(first * self.step + minute * _MINUTE).utcoffset() or timedelta()
+
+        changes, day = [], _DAY // _MINUTE
+        for start in range(-2 * day, (end - first) * self.step // _MINUTE + 2 * day, day):
+            if (before := offset(start)) != (after := offset(start + day)):
+                minutes = range(start, start + day + 1)
+                minute = start + bisect_left(minutes, True, key=lambda at: offset(at) == after)
+                changes.append((minute / 60, (after - before) / timedelta(hours=1)))
+        return tuple(changes)
+
+    def _wall(self, slot: int) -> datetime:
+        return self.start_of(slot).replace(tzinfo=None)
+
+    def _day_start(self, day: int) -> timedelta:
+        """Real time from the start to the same clock time `day` days later."""
+        later = self.first + day * _DAY
+        if self.first.tzinfo is None or day == 0:
+            return later - self.first
+        return later.astimezone(UTC) - self.first.astimezone(UTC)
