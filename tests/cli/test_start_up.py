@@ -23,8 +23,16 @@ def test_help_imports_no_solver_mesa_or_pandas():
 
 def test_a_market_of_built_in_homes_never_imports_cvxpy(tmp_path):
     imported = imported_by("run", "street", "--out", tmp_path)
-    assert "numba" in imported
-    assert imported.isdisjoint({"cvxpy", "mesa", "plotly", "scipy.sparse.csgraph"})
+    assert {"numba", "mesa"} <= imported
+    assert imported.isdisjoint({"cvxpy", "plotly", "scipy.sparse.csgraph"})
+
+
+def test_a_run_leaves_the_start_method_of_the_callers_processes_alone():
+    program = (
+        "import multiprocessing as mp, gridbazaar as gb; gb.run('nwulu-1');"
+        "print(mp.get_start_method(allow_none=True))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "None"
 
 
 def test_a_kernel_runs_where_no_cache_can_be_written(monkeypatch):

@@ -7,7 +7,7 @@ import mesa
 import pytest
 from support import battery, home, load, pv, scenario, utility
 
-from gridbazaar import GridbazaarError, MarketModel
+from gridbazaar import GridbazaarError, MarketModel, run
 
 MARKET = scenario(
     utility(0.2, quadratic=0.01),
@@ -88,3 +88,10 @@ def test_a_finished_model_is_freed():
     del model
     gc.collect()
     assert [remain() for remain in remains] == [None, None]
+
+
+def test_run_steps_the_mesa_model_once_for_each_round(monkeypatch):
+    steps, seen, step = [], [], MarketModel.step
+    monkeypatch.setattr(MarketModel, "step", lambda model: steps.append(step(model)))
+    result = run("street", on_round=seen.append)
+    assert len(steps) == len(seen) == result.summary["rounds"]

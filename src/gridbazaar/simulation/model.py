@@ -1,18 +1,23 @@
 """The market as a Mesa model."""
 
-from collections.abc import Mapping
+import gc
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import mesa
 
+from gridbazaar.agents.host import Host
+from gridbazaar.agents.operator import Exchange, Operator
 from gridbazaar.agents.participant import Participant
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import GridbazaarError, InputError
+from gridbazaar.market.outcome import Round
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.protocols.messages import Bill
 from gridbazaar.results.build import Record, full_result
+from gridbazaar.results.memory import release_freed
 from gridbazaar.results.result import Result
 from gridbazaar.scenario.amendments import read_agent, with_agents
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
@@ -20,7 +25,6 @@ from gridbazaar.scenario.overrides import changed
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.simulation.agent import MarketAgent
 from gridbazaar.simulation.batch import Collector, batch_iteration, chosen_seed
-from gridbazaar.simulation.in_process import host_and_operator, next_exchange
 
 
 class MarketModel(mesa.Model):  # type: ignore[misc]
@@ -54,7 +58,9 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
             # With Mesa 3.5's own kind of scenario, SolaraViz would pass that in place of ours.
             self._scenario = None
         self._loaded, self._last_id = loaded, 0
-        self._host, self.operator = host_and_operator(loaded)
+        setting, members = loaded.setting, [agent.member for agent in loaded.agents]
+        self._host = Host(loaded.participants, setting, loaded.folder)
+        self.operator = Operator(loaded.operator, setting, members, folder=loaded.folder)
         self._by_name = {name: MarketAgent(self, p) for name, p in self._host.participants.items()}
         self._left: dict[str, Participant] = {}
         self._amended = False
@@ -102,7 +108,7 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
         self._open()
         if not self.operator.done:
             self.price = self.operator.price
-            next_exchange(self.operator, self._host)
+            self._exchange()
             self._reach_next_round()
         self.datacollector.collect(self)
 
@@ -114,19 +120,10 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
 
     def result(self) -> Result:
         """The result tables of the days that have ended."""
-        operator, everyone = self.operator, {**self._left, **self._host.participants}
-        if not operator.days:
+        if not self.operator.days:
             raise GridbazaarError("the market is still running its first day: call run_day() first")
-        everyone[operator.own.name] = operator.own
-        record = Record(
-            operator.days,
-            [played for played in operator.rounds if played.day < self.day],
-            {name: one.history for name, one in everyone.items()},
-            {name: one.former for name, one in everyone.items()},
-            self._why_no_baselines(),
-        )
         agents = (*self._loaded.agents, *(one.spec for one in self._left.values()))
-        return full_result(replace(self._loaded, agents=agents), record, "mesa")
+        return full_result(replace(self._loaded, agents=agents), self._record(), "mesa")
 
     def register_agent(self, agent: Any) -> None:
         """Count agents here: Mesa 3.3 does so in a class attribute that never lets a model go."""
@@ -139,6 +136,17 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
         """Mesa's way to dispose of a model. It ends the run, as there is nobody left to trade."""
         self.running, self._by_name = False, {}
         super().remove_all_agents()
+
+    def _record(self) -> Record:
+        operator = self.operator
+        everyone = {**self._left, **self._host.participants, operator.own.name: operator.own}
+        return Record(
+            operator.days,
+            [played for played in operator.rounds if played.day < self.day],
+            {name: one.history for name, one in everyone.items()},
+            {name: one.former for name, one in everyone.items()},
+            self._why_no_baselines(),
+        )
 
     def _why_no_baselines(self) -> str:
         if self._amended:
@@ -200,10 +208,37 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
     def _reach_next_round(self) -> None:
         """Settle and open days, which takes no step."""
         while not (self.operator.done or self.operator.quoting):
-            for message in next_exchange(self.operator, self._host).requests:
+            for message in self._exchange().requests:
                 if isinstance(message, Bill):
                     self._by_name[message.agent].paid += message.paid
         self.running = not self.operator.done
+
+    def _exchange(self) -> Exchange:
+        # A round's thousands of short-lived messages would set off collections that find nothing.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return next(self.operator.exchanges(self._host.handle))
+        finally:
+            if collecting:
+                gc.enable()
+
+
+def run_model(scenario: Scenario, on_round: Callable[[Round], None] | None) -> Record:
+    """Step a model to the end of its run."""
+    model, shown = MarketModel(scenario, rng=scenario.setting.seed, collect_agents=False), 0
+    while model.running:
+        model.step()
+        if not shown:
+            release_freed()  # The agents' problems have just been packed together.
+        if on_round:
+            for played in model.operator.rounds[shown:]:
+                on_round(played)
+        shown = len(model.operator.rounds)
+    record = model._record()
+    # A model and its agents refer to each other, and the baselines need their memory now.
+    vars(model).clear()
+    return record
 
 
 def _loaded(scenario: ScenarioLike, changes: Mapping[str, object], seed: int | None) -> Scenario:
@@ -211,7 +246,9 @@ def _loaded(scenario: ScenarioLike, changes: Mapping[str, object], seed: int | N
     loaded.setting.time.require_last_day()
     if seed is None and "seed" not in changes and (iteration := batch_iteration()):
         seed = loaded.setting.seed + iteration
-    if changes := {**changes, **({} if seed is None else {"seed": seed})}:
+    if seed is not None and (changes or seed != loaded.setting.seed):
+        changes = {**changes, "seed": seed}
+    if changes:
         return load_scenario(changed(loaded.source, changes), folder=loaded.folder)
     return loaded
 

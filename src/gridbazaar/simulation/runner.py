@@ -1,5 +1,6 @@
 """Running a scenario in any mode."""
 
+import multiprocessing
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal, TypeAlias, get_args
@@ -47,7 +48,7 @@ def run(
 def clear(
     scenario: Scenario, mode: Mode, processes: int | None, on_round: Callable[[Round], None] | None
 ) -> Record:
-    # Each mode imports only what it needs: cvxpy and ZeroMQ are slow to load.
+    # Each mode imports only what it needs: cvxpy, Mesa and ZeroMQ are slow to load.
     if mode == "central":
         from gridbazaar.simulation.central.solve import solve_centrally
 
@@ -56,6 +57,9 @@ def clear(
         from gridbazaar.broker.launcher import run_in_processes
 
         return run_in_processes(scenario, processes, on_round)
-    from gridbazaar.simulation.in_process import run_in_process
+    # Importing Mesa 3.3 changes how the caller's own processes start.
+    start_method = multiprocessing.get_start_method(allow_none=True)
+    from gridbazaar.simulation.model import run_model
 
-    return run_in_process(scenario, on_round)
+    multiprocessing.set_start_method(start_method, force=True)
+    return run_model(scenario, on_round)
