@@ -143,7 +143,7 @@ def by_kind(scenario, known):
     for agent in loaded.agents:
         for device in agent.devices:
             devices[device.kind].append(device)
-    if devices.keys() - known or loaded.setting.time.clearings > 1:
+    if devices.keys() - known or loaded.setting.time.day_count > 1:
         raise SystemExit(f"this baseline takes one clearing of: {', '.join(known)}")
     return loaded.setting.horizon(0), devices
 

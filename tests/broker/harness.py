@@ -231,7 +231,7 @@ class Site:
     def check_accounts(self):
         """Each day is settled once, its bills sum to zero, and every agent has booked its own."""
         days = self.journal("SELECT day, sum(paid) FROM bills GROUP BY day")
-        assert [day for day, _ in days] == list(range(self.scenario.setting.time.clearings))
+        assert [day for day, _ in days] == list(range(self.scenario.setting.time.day_count))
         assert all(abs(total) < 1e-9 for _, total in days)
         paid = self.table("bills").set_index("agent")["paid"]
         assert abs(paid.sum()) < 1e-9

@@ -6,12 +6,11 @@ from gridbazaar.solvers.compiled.response import warm_up
 
 for module in (
     "cli",
-    "deployment.agent_service",
+    "deployment.operator_service",
     "deployment.agent_results",
     "deployment.live.membership",
-    "deployment.live.operator",
-    "deployment.live.participants",
-    "series.data",
+    "deployment.member_service",
+    "scenario.series.data",
     "results.build",
     "results.report.page",
 ):

@@ -11,11 +11,11 @@ from support import agent, assert_balanced, home, load, paid_by, pv, scenario, u
 import gridbazaar
 from gridbazaar import InputError
 from gridbazaar.common.members import Member
-from gridbazaar.ledger.books import BillingTerms, Books, Usage, stretches
 from gridbazaar.ledger.charges.fees import EnergyFee, Vat
-from gridbazaar.ledger.charges.keys import KEYS
 from gridbazaar.ledger.charges.peak import PeakCharge
 from gridbazaar.ledger.charges.sharing import PRICE_RULES, Sharing, ratio_price
+from gridbazaar.ledger.keys import KEYS
+from gridbazaar.ledger.usage import BillingTerms, Books, Usage, stretches
 from gridbazaar.protocols.messages import Tariff
 from gridbazaar.time.timeline import Timeline
 

@@ -17,7 +17,7 @@ from gridbazaar.broker.connection import require_descriptors
 from gridbazaar.common.errors import InputError
 from gridbazaar.deployment.agent_folders import read_agent_folders
 from gridbazaar.deployment.deploy import deploy
-from gridbazaar.deployment.journals import OperatorJournal
+from gridbazaar.deployment.operator_journal import OperatorJournal
 from gridbazaar.scenario.bundled import bundled
 
 
@@ -196,7 +196,7 @@ def test_a_journal_that_is_not_ours_to_resume_is_refused_and_kept(tmp_path):
     with pytest.raises(InputError, match="another --out"):
         OperatorJournal(path, "another market")
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     with pytest.raises(InputError, match="upgrade"):
         OperatorJournal(path, "one market")
     path.write_text("Somebody's notes. " * 20)

@@ -13,7 +13,8 @@ from gridbazaar.agents.host import Host
 from gridbazaar.agents.operator import Operator
 from gridbazaar.broker.keys import Identity
 from gridbazaar.deployment.agent_folders import read_agent_folders
-from gridbazaar.deployment.journals import AgentJournal, OperatorJournal
+from gridbazaar.deployment.member_journal import MemberJournal, history_of
+from gridbazaar.deployment.operator_journal import OperatorJournal
 
 STORED = Path(__file__).parent / "format_1_dumps"
 
@@ -37,13 +38,15 @@ def test_a_run_in_format_1_resumes_with_its_settled_day_intact(tmp_path):
 
     host = Host([one.spec for one in others.values()], own.setting)
     with closing(OperatorJournal(tmp_path / "journal", "market")) as journal:
-        operator = Operator(own.spec, own.setting, own.members, settled=journal.settled_days())
+        operator = Operator(own.spec, own.setting, own.members, settled=journal.settled())
         assert {bill.agent: bill.paid for bill in journal.unreceipted()} == {
             name: paid[name] for name in others
         }
-    with closing(AgentJournal(tmp_path / "books", others)) as books:
-        for name, history in books.recall(journal.run, day=1).items():
-            assert list(history) == [0]
+    devices = {name: [device.name for device in one.spec.devices] for name, one in others.items()}
+    with closing(MemberJournal(tmp_path / "books", devices)) as books:
+        books.begin_replay(journal.run)
+        for name in others:
+            assert list(history := history_of(books.all_booked(name))) == [0]
             host.participants[name].history.update(history)
 
     assert {request.day for request in operator.outgoing} == {1}

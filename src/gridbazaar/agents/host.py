@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridbazaar.agents.participant import History, Participant, book_together
+from gridbazaar.agents.history import History
+from gridbazaar.agents.participant import Participant, book_together
 from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.common.errors import GridbazaarError
 from gridbazaar.common.plugins import describe_failure
@@ -50,11 +51,6 @@ class Host:
     @property
     def histories(self) -> dict[str, History]:
         return {name: participant.history for name, participant in self.participants.items()}
-
-    @property
-    def saved_states(self) -> dict[str, bytes]:
-        """What each strategy that saves its state gave after its latest day."""
-        return {name: saved for name, p in self.participants.items() if (saved := p.saved_state)}
 
     def __getstate__(self) -> dict[str, Any]:
         """The copies of the participants have problems of their own."""
@@ -140,16 +136,16 @@ class Host:
                 else:
                     answers.append(_answer(participant, message))
             except Exception as error:
-                answers.append(_fault(message, error))
+                answers.append(fault_for(message, error))
         solved = solve_together([p.problem for p, _ in plain], [quote for _, quote in plain])
         for (participant, quote), amounts in zip(plain, solved, strict=True):
             if isinstance(amounts, Exception):
-                answers.append(_fault(quote, amounts))
+                answers.append(fault_for(quote, amounts))
                 continue
             try:
                 answers.append(participant.bid(quote, amounts))
             except Exception as error:
-                answers.append(_fault(quote, error))
+                answers.append(fault_for(quote, error))
         return answers
 
     def horizon(self, day: int) -> Horizon:
@@ -174,11 +170,11 @@ def _concluded(participant: Participant, quote: Quote, power: Array | None) -> F
         amounts = participant.problem.conclude(quote, power)
         return None if amounts is None else participant.bid(quote, amounts)
     except Exception as error:
-        return _fault(quote, error)
+        return fault_for(quote, error)
 
 
-def _fault(message: FromOperator, error: Exception) -> Fault:
-    reason = str(error) if isinstance(error, GridbazaarError) else describe_failure(error)
+def fault_for(message: FromOperator, cause: Exception | str) -> Fault:
+    reason = str(cause) if isinstance(cause, str | GridbazaarError) else describe_failure(cause)
     return Fault(
         run=message.run, day=message.day, round=message.round, agent=message.agent, reason=reason
     )

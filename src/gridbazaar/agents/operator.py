@@ -1,4 +1,4 @@
-"""The operator: it opens each day, runs the rounds and sends the bills.
+"""The operator: it opens each period, runs the rounds and sends the bills.
 
 It has no sockets and no clock, and the same answers always lead to the same messages. Each mode
 gives `exchanges` a function that delivers requests and returns the answers that came in time.
@@ -19,15 +19,16 @@ from gridbazaar.common.errors import GridbazaarError, InputError
 from gridbazaar.common.members import Member
 from gridbazaar.common.plugins import defined_at, describe_failure, is_built_in
 from gridbazaar.devices.base import Plan
+from gridbazaar.ledger.ledger import Positions
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.clearing import Clearing
 from gridbazaar.market.congestion import with_overload_named
-from gridbazaar.market.mechanisms.base import Steps, settlement_for
-from gridbazaar.market.outcome import DayOutcome, NotCleared, Round, settled_day
+from gridbazaar.market.mechanisms.base import Steps, ledger_for
+from gridbazaar.market.outcome import DayOutcome, NotCleared, Round, add_period, settled_day
 from gridbazaar.market.outlook import with_outlook
-from gridbazaar.market.rounds import Day
+from gridbazaar.market.rounds import ClearingInputs
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.market.settlement import Cleared, Trades, make_bills
+from gridbazaar.market.settlement import Cleared, Trades, make_bills, settle
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
 from gridbazaar.protocols.messages import (
     Bid,
@@ -46,8 +47,8 @@ Exchanges: TypeAlias = Generator[Sequence[FromOperator], Sequence[FromAgent], En
 
 
 @dataclass(frozen=True)
-class SettledDay:
-    """All that the operator keeps of a day. Journals store it, so a new field needs a default."""
+class SettledPeriod:
+    """All that the operator keeps of a period. It is stored, so a new field needs a default."""
 
     outcome: DayOutcome
     rounds: list[Round]
@@ -57,6 +58,13 @@ class SettledDay:
     """The plans of the operator's own devices."""
     amounts: Array
     """What each row of the book traded, with the look-ahead."""
+    positions: Positions | None = None
+    period: int | None = None
+    """None in a journal of format 1, where every period was a day."""
+
+    @property
+    def number(self) -> int:
+        return self.outcome.day if self.period is None else self.period
 
 
 @dataclass(frozen=True)
@@ -66,7 +74,8 @@ class Exchange:
     requests: Sequence[FromOperator]
     answers: Sequence[FromAgent]
     rounds: Sequence[Round]
-    ended: DayOutcome | None
+    ended: bool
+    """Whether it settled a period, or failed to."""
 
 
 class Operator:
@@ -77,30 +86,38 @@ class Operator:
         members: Iterable[Member],
         run: str = "local",
         folder: Path | None = None,
-        settled: Iterable[SettledDay] = (),
-        days: range | None = None,
+        settled: Iterable[SettledPeriod] = (),
+        only: int | None = None,
     ) -> None:
-        """It begins with the day after those that are `settled`. A live market names its `days`."""
-        if days is None:
+        """It begins after the periods that are `settled`. A live market plays `only` one."""
+        if only is None:
             setting.time.require_last_day()
-        self._only = days
         self.setting, self.run = setting, run
         self._mechanism = load_mechanism(setting, folder)
         self.own = Participant(spec, setting, self._mechanism, folder)
         self.set_members(members)
         self._others = self._members
         self._validator = AnswerValidator()
-        self._settlement = settlement_for(setting, self._mechanism)
-        self._last_price: dict[str, Array] = {}
-        self._last_amounts: Array = np.empty((0, 0))
+        self._ledger = ledger_for(setting, self._mechanism)
+        self.settled: SettledPeriod | None = None
+        """The latest period that has cleared."""
+        self.period = 0
+        """The number of the period that is being cleared, or that comes next."""
         self.rounds: list[Round] = []
         self.days: list[DayOutcome] = []
+        """The last may hold only the periods of its day that are closed so far."""
         self.price: Array | None = None
         """The latest price of energy at the operator's connection."""
         self.done = False
         """Once true, `outgoing` holds the Close messages, and there is nothing to advance."""
-        for day in settled:
-            self._restore(day)
+        for period in settled:
+            self.rounds += period.rounds
+            self.own.history[period.number] = period.plans
+            self._ledger.restore(period.outcome.agents, period.outcome.accounts)
+            self._ledger.positions = period.positions
+            self._close(period)
+        self.period = self.period if only is None else only
+        self._end = len(setting.time.periods) if only is None else only + 1
         self._start()
 
     @property
@@ -116,10 +133,14 @@ class Operator:
         return any(isinstance(message, Quote) for message in self.outgoing)
 
     @property
+    def day(self) -> int:
+        """How many days have ended."""
+        return len(self.days) if self.done else self._day_of(self.period)
+
+    @property
     def between_days(self) -> bool:
         """Whether every round so far belongs to a day that is settled."""
-        settled = sum(day.status == "converged" for day in self.days)
-        return not self.rounds or self.rounds[-1].day < settled
+        return not self.rounds or self.rounds[-1].day < self._day_of(self.period)
 
     def set_members(self, members: Iterable[Member]) -> None:
         """Set the members from the next day that opens. Call `reopen` to apply them today."""
@@ -141,21 +162,14 @@ class Operator:
     ) -> Iterator[Exchange]:
         """Run the market, pausing after each exchange. Every mode drives the operator this way."""
         while not self.done:
-            requests, played, ended = self.outgoing, len(self.rounds), len(self.days)
+            requests, played, period = self.outgoing, len(self.rounds), self.period
             self.advance(answers := ask(requests))
-            outcome = self.days[-1] if len(self.days) > ended else None
-            yield Exchange(requests, answers, self.rounds[played:], outcome)
+            ended = self.period > period or (self.done and self.days[-1].status != "converged")
+            yield Exchange(requests, answers, self.rounds[played:], ended)
 
     def advance(self, answers: Sequence[FromAgent]) -> None:
         """Close the current exchange with the answers that came, in any order."""
         self.outgoing: Sequence[FromOperator] = self._script.send(answers)
-
-    def last_settled(self) -> SettledDay:
-        """The day whose bills are in `outgoing`."""
-        outcome = self.days[-1]
-        rounds = [played for played in self.rounds if played.day == outcome.day]
-        plans = self.own.history[outcome.day]
-        return SettledDay(outcome, rounds, self._last_price, plans, self._last_amounts)
 
     def __getstate__(self) -> dict[str, Any]:
         """A generator cannot be copied, so a copy opens the day again."""
@@ -173,23 +187,20 @@ class Operator:
         self._script = self._run()
         self.outgoing = next(self._script)
 
-    def _restore(self, day: SettledDay) -> None:
-        self.days.append(day.outcome)
-        self.rounds += day.rounds
-        self._last_price, self.own.history[day.outcome.day] = day.price, day.plans
-        self._last_amounts = day.amounts
-        self._settlement.restore(day.outcome.agents, day.outcome.accounts)
+    def _day_of(self, period: int) -> int:
+        time = self.setting.time
+        return time.period(period).day if time.live or period < self._end else time.day_count
 
     def _run(self) -> Exchanges[None]:
-        for day in self._only or range(len(self.days), self.setting.time.clearings):
-            yield from self._trade(day, self.setting.horizon(day))
+        while self.period < self._end:
+            yield from self._trade(self.period, self.setting.horizon(self.period))
             if self.days[-1].status != "converged":
                 break
         last, self.done = self.days[-1], True
         yield [
             Close(
                 run=self.run,
-                day=last.day,
+                day=min(self.period, self._end - 1),
                 round=len(self.rounds),
                 agent=name,
                 status=last.status,
@@ -198,61 +209,77 @@ class Operator:
             for name in self._others
         ]
 
-    def _trade(self, day: int, horizon: Horizon) -> Exchanges[None]:
+    def _trade(self, period: int, horizon: Horizon) -> Exchanges[None]:
         self._horizon, self._others = horizon, self._members
         for name in self.missing.keys() - self._others.keys():
             del self.missing[name]
         self._validator.new_day()
-        self.own.begin(day, horizon)
-        joins = [self.own.join(self._invitation(day, self.own.name))]
-        invitations = [self._invitation(day, name) for name in self._others]
-        joins += _only(Join, (yield from self._exchange(invitations, horizon)))
+        self.own.begin(period, horizon)
+        day, played = self._day_of(period), len(self.rounds)
+        joins = [self.own.join(self._invitation(self.own.name))]
+        joins += _only(Join, (yield from self._exchange([*map(self._invitation, self._others)])))
         try:
             cleared = None
             while cleared is None:
                 book = BidTable(
                     {self.own.name: self.own.spec, **self._others}, joins, horizon.slots
                 )
-                cleared = yield from self._clear(day, horizon, book, joins)
+                cleared = yield from self._clear(book, joins)
         except NotCleared as failure:
             named = with_overload_named(failure, book, self.own.as_bid, self.setting, horizon)
-            self._end_day(named.outcome(day, horizon, dict(self.missing)))
+            add_period(
+                self.days, self._noted(named.outcome(day, horizon, dict(self.missing)), book)
+            )
             return
-        cleared = self._settlement.at_energy_prices(book, horizon, cleared)
-        accounts = self._settlement.settle(book, horizon, cleared)
-        self._end_day(settled_day(day, horizon, book, cleared, accounts, dict(self.missing)))
-        self._last_price = dict(zip(book.markets, cleared.traded.price, strict=True))
-        self._last_amounts = cleared.traded.amounts
-        bills = make_bills(self.run, day, len(self.rounds), book, cleared, accounts)
+        cleared, accounts = settle(self._ledger, book, horizon, cleared)
+        outcome = settled_day(day, horizon, book, cleared, accounts, dict(self.missing))
+        bills = make_bills(self.run, period, len(self.rounds), book, cleared, accounts)
         self.own.settle(bills.pop(book.operator))
-        yield from self._exchange(bills, horizon)
+        self._close(
+            SettledPeriod(
+                self._noted(outcome, book),
+                self.rounds[played:],
+                dict(zip(book.markets, cleared.traded.price, strict=True)),
+                self.own.history[period],
+                cleared.traded.amounts,
+                self._ledger.positions,
+                period,
+            )
+        )
+        yield from self._exchange(bills)
         self.days[-1].faults.update(self._validator.faults)
 
-    def _end_day(self, outcome: DayOutcome) -> None:
+    def _noted(self, outcome: DayOutcome, book: BidTable) -> DayOutcome:
+        """With what went wrong for the agents."""
         outcome.faults.update(outcome.missing | self._validator.faults)
         outcome.fell_back.extend(sorted(self._validator.fell_back))
-        self.days.append(outcome)
+        if self.setting.time.live:
+            outcome.details["estimated"] = [join.agent for join in book.joins if join.estimated]
+        return outcome
 
-    def _clear(
-        self, day: int, horizon: Horizon, book: BidTable, joins: list[Join]
-    ) -> Exchanges[Cleared | None]:
+    def _close(self, period: SettledPeriod) -> None:
+        self.settled, self.period = period, period.number + 1
+        add_period(self.days, period.outcome)
+
+    def _clear(self, book: BidTable, joins: list[Join]) -> Exchanges[Cleared | None]:
         """Run the rounds. If an agent joins late, add it to `joins` and return None to restart."""
-        opening, settlement = self._opening(book, horizon), self._settlement
         absent = [name for name in self._others if name not in book.index]
-        ahead = with_outlook(horizon, book.joins, self.days)
-        own_bid = OwnBids(self.own, book)
-        facts = Day(self.run, day, self.setting, ahead, book, settlement, own_bid, opening)
-        clearing = Clearing(facts, self.rounds)
+        ahead = with_outlook(self._horizon, book.joins, self.days)
+        own_bid, opening = OwnBids(self.own, book), self._opening(book)
+        inputs = ClearingInputs(
+            self.run, self.period, self.setting, ahead, book, self._ledger, own_bid, opening
+        )
+        clearing = Clearing(inputs, self.rounds)
         steps = self._steps(clearing)
         try:
             quotes = next(steps)
             while True:
                 self.price = clearing.price
-                invitations = [self._invitation(day, name) for name in absent]
-                requests: Sequence[FromOperator] = [*quotes, *invitations] if absent else quotes
-                answers = yield from self._exchange(requests, horizon)
+                invitations = map(self._invitation, absent)
+                answers = yield from self._exchange([*quotes, *invitations] if absent else quotes)
                 if absent and (latecomers := _only(Join, answers)):
                     joins += latecomers
+                    day = self._day_of(self.period)
                     self.rounds.append(Round(day, len(self.rounds) + 1, "restart", 1.0, 1.0))
                     return None
                 quotes = steps.send(_bids_in(answers))
@@ -273,33 +300,33 @@ class Operator:
             raise InputError(f"{defined_at(mechanism.clear)} should return what deliver() gives")
         return cleared
 
-    def _exchange(
-        self, requests: Sequence[FromOperator], horizon: Horizon
-    ) -> Exchanges[Sequence[FromAgent]]:
+    def _exchange(self, requests: Sequence[FromOperator]) -> Exchanges[Sequence[FromAgent]]:
         answers = yield requests
         if isinstance(answers, BidSheet) and answers.quotes is requests:
-            return self._validator.take_sheet(answers, horizon.slots)
-        return self._validator.take(requests, answers, horizon.slots)
+            return self._validator.take_sheet(answers, self._horizon.slots)
+        return self._validator.take(requests, answers, self._horizon.slots)
 
-    def _invitation(self, day: int, name: str) -> Open:
+    def _invitation(self, name: str) -> Open:
         first, slots = self._horizon.first, self._horizon.slots
-        return Open(run=self.run, day=day, round=0, agent=name, first_slot=first, slots=slots)
+        return Open(
+            run=self.run, day=self.period, round=0, agent=name, first_slot=first, slots=slots
+        )
 
-    def _opening(self, book: BidTable, horizon: Horizon) -> Trades | None:
-        """The opening guess: yesterday's look-ahead, with its last day repeated to fill the end."""
-        if not self._last_price.keys() >= set(book.markets):
+    def _opening(self, book: BidTable) -> Trades | None:
+        """The opening guess: the last period's trades, with their last day repeated to the end."""
+        if not (last := self.settled) or not last.price.keys() >= set(book.markets):
             return None
-        yesterday, amounts = self.days[-1], self._last_amounts
-        spent = horizon.first - yesterday.first_slot
+        horizon, spent = self._horizon, len(next(iter(last.outcome.price.values())))
+        a_day = round(24 / horizon.hours) if self.setting.time.intraday else spent
 
         def moved_on(rows: Array) -> Array:
-            known = np.hstack([rows[:, spent:], rows[:, -spent:]])
+            known = np.hstack([rows[:, spent:], rows[:, -a_day:]])
             return known[:, np.minimum(np.arange(horizon.slots), known.shape[1] - 1)]
 
-        price = moved_on(np.array([self._last_price[market] for market in book.markets]))
-        if yesterday.agents != tuple(book.index) or len(amounts) != len(book.bids):
+        price = moved_on(np.array([last.price[market] for market in book.markets]))
+        if last.outcome.agents != tuple(book.index) or len(last.amounts) != len(book.bids):
             return Trades(np.zeros_like(book.bids), price)
-        return Trades(moved_on(amounts), price)
+        return Trades(moved_on(last.amounts), price)
 
 
 def _bids_in(usable: Sequence[FromAgent]) -> Sequence[Bid]:

@@ -1,20 +1,21 @@
 """An agent of any kind: it joins, bids for its own devices, and books what is settled."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from itertools import groupby, islice
+from itertools import groupby, islice, zip_longest
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
 from gridbazaar.agents.delivery import Delivery, foreseen, order_to_deliver
+from gridbazaar.agents.history import History, closed_part, entering, plans_over
 from gridbazaar.agents.order_making import make_orders, storage_power
 from gridbazaar.agents.orders import after_fees
 from gridbazaar.agents.strategies.base import Optimiser, Strategy
 from gridbazaar.agents.strategies.runner import StrategyRunner, make_strategy
-from gridbazaar.common.arrays import Array, constant
+from gridbazaar.common.arrays import Array
 from gridbazaar.common.seeding import stream
 from gridbazaar.devices.audit import audited
 from gridbazaar.devices.base import Device, Plan
@@ -27,28 +28,8 @@ from gridbazaar.solvers.agent_problem import AgentProblem
 from gridbazaar.solvers.relaxing_needs import forecast_within_limits, within_limits
 from gridbazaar.time.horizon import Horizon
 
-History: TypeAlias = dict[int, list[Plan]]
-"""By settled day, each device's plan with its true cost. It is all that an agent must keep."""
-
-
 # Enough for numpy to work on at once, and few enough to take little memory.
 _AGENT_SLOTS_AT_ONCE = 20_000
-_NONE: Mapping[str, Array] = {}
-
-
-def _settled(device: Device, plan: Plan, horizon: Horizon) -> Plan:
-    """With its true cost, and small enough to keep: no look-ahead and no solver's workspace."""
-    end = horizon.settled
-    return Plan(
-        _own(plan.net_power[:end]),
-        _own(device.incurred(plan, horizon)[:end]),
-        {name: _own(values[:end]) for name, values in plan.states.items()} or _NONE,
-        {name: _own(values[:end]) for name, values in plan.extras.items()} or _NONE,
-    )
-
-
-def _own(values: Array) -> Array:
-    return values.copy() if np.count_nonzero(values) else constant(0.0, len(values))
 
 
 class Participant:
@@ -60,10 +41,10 @@ class Participant:
         self._follow(make_strategy(spec, setting, folder))
         self.history: History = {}
         self.former: dict[int, AgentSpec] = {}
-        """The agent's specification on each day that was settled before a `change`."""
+        """The agent's specification in each period that was booked before a `change`."""
         self.power: Array | None = None
         """Its latest bid."""
-        self._day: int | None = None
+        self._period: int | None = None
         self._solved: Array | None = None
         self._delivery: Delivery | None = None
 
@@ -87,11 +68,11 @@ class Participant:
         if new_strategy:
             self._follow(make_strategy(spec, self._setting, self._folder))
         self.former = dict.fromkeys(self.history, self.spec) | self.former
-        self.spec, self._day = spec, None
+        self.spec, self._period = spec, None
 
-    def overridden(self, device: Device) -> set[str]:
+    def overridden(self, device: Device, period: int) -> set[str]:
         """The fields of a changed device that the state carried from the last day would replace."""
-        plan = self._plans_before(np.inf).get((type(device), device.name))
+        plan = self._plans_before(period).get((type(device), device.name))
         carried = device.carried(plan) if plan else {}
         return {
             name
@@ -101,7 +82,7 @@ class Participant:
 
     def __getstate__(self) -> dict[str, Any]:
         """Solvers cannot be copied, so a copy sets its day up again."""
-        return vars(self) | dict.fromkeys(("problem", "_day", "_solved", "_delivery"))
+        return vars(self) | dict.fromkeys(("problem", "_period", "_solved", "_delivery"))
 
     def _follow(self, strategy: Strategy) -> None:
         self.strategy = strategy
@@ -111,18 +92,18 @@ class Participant:
             None if self.optimises else StrategyRunner(strategy, self.name, self._setting)
         )
 
-    def begin(self, day: int, horizon: Horizon) -> None:
-        """Set up the day's problem, unless that is done."""
-        if day == self._day:
+    def begin(self, period: int, horizon: Horizon) -> None:
+        """Set up the period's problem, unless that is done."""
+        if period == self._period:
             return
-        self.devices = self.as_bid = within_limits(self._carried_into(day, horizon), horizon)
+        self.devices = self.as_bid = within_limits(self._entering(period, horizon), horizon)
         if error := self.spec.forecast_error:
             seed = self._setting.seed
             self.as_bid = tuple(
                 foreseen(
                     device,
                     error,
-                    stream(seed, "forecast", self.name, device.name, day),
+                    stream(seed, "forecast", self.name, device.name, period),
                     horizon.slots,
                 )
                 for device in self.devices
@@ -131,8 +112,8 @@ class Participant:
         self.as_bid = self._mechanism.as_bid(self.spec, self.as_bid)
         self.problem = AgentProblem(self.as_bid, horizon)
         if self._runner:
-            self._runner.begin(day, self.as_bid, horizon, self.problem, marks_up=self._marks_up)
-        self._day, self.horizon, self._solved, self._delivery = day, horizon, None, None
+            self._runner.begin(period, self.as_bid, horizon, self.problem, marks_up=self._marks_up)
+        self._period, self.horizon, self._solved, self._delivery = period, horizon, None, None
 
     def join(self, invitation: Open) -> Join:
         horizon, devices = self.horizon, self.as_bid
@@ -188,19 +169,19 @@ class Participant:
         return Receipt(run=bill.run, day=bill.day, round=bill.round, agent=self.name, fault=fault)
 
     def book(self, plans: list[Plan], *, audit: bool = True) -> None:
-        """Keep the settled part of today's final plans."""
-        assert self._day is not None
+        """Keep the settled part of the period's final plans."""
+        assert self._period is not None
         horizon = self.horizon
         if audit:
             [plans] = audited([self.devices], [plans], horizon)
-        self.history[self._day] = [
-            _settled(device, plan, horizon)
+        self.history[self._period] = [
+            closed_part(device, plan, horizon)
             for device, plan in zip(self.devices, plans, strict=True)
         ]
 
     def is_billed_as_solved(self, bill: Bill) -> bool:
         """Whether all that is left of settling is to book the last answer to its own problem."""
-        is_open = bill.day == self._day and bill.day not in self.history
+        is_open = bill.day == self._period and bill.day not in self.history
         return is_open and self.optimises and not self._delivery and self._has_planned(bill.power)
 
     @property
@@ -271,19 +252,31 @@ class Participant:
             return None
         return self._runner.problem_behind() if self._runner else self.problem
 
-    def _carried_into(self, day: int, horizon: Horizon) -> tuple[Device, ...]:
+    def _entering(self, period: int, horizon: Horizon) -> tuple[Device, ...]:
         devices = tuple(device.during(horizon) for device in self.spec.devices)
-        plans = self._plans_before(day)
-        return tuple(_after(device, plans.get((type(device), device.name))) for device in devices)
+        if not self.history:
+            return devices
+        time = self._setting.time
+        yesterday = self._plans_before(period)
+        today = plans_over(
+            self.history, time, range(time.periods_of(time.period(period).day)[0], period)
+        )
+        return tuple(
+            entering(device, yesterday.get((type(device), device.name)), so_far)
+            for device, so_far in zip_longest(devices, today)
+        )
 
-    def _plans_before(self, day: float) -> dict[tuple[type[Device], str], Plan]:
-        """The plans of the last day that was settled before `day`, by device class and name."""
-        earlier = (past for past in self.history if past < day)
-        latest = int(day - 1) if day - 1 in self.history else max(earlier, default=None)
+    def _plans_before(self, period: int) -> dict[tuple[type[Device], str], Plan]:
+        """The plans of the last booked day before that of `period`, by device class and name."""
+        time = self._setting.time
+        first = time.periods_of(time.period(period).day)[0]
+        earlier = (past for past in self.history if past < first)
+        latest = first - 1 if first - 1 in self.history else max(earlier, default=None)
         if latest is None:
             return {}
         owned = [(type(d), d.name) for d in self.former.get(latest, self.spec).devices]
-        return dict(zip(owned, self.history[latest], strict=True))
+        plans = plans_over(self.history, time, time.periods_of(time.period(latest).day))
+        return dict(zip(owned, plans, strict=True))
 
 
 def book_together(billed: Sequence[tuple[Participant, Bill]]) -> None:
@@ -300,8 +293,3 @@ def book_together(billed: Sequence[tuple[Participant, Bill]]) -> None:
                 plans = audited([agent.devices for agent in agents], plans, horizon)
                 for agent, own in zip(agents, plans, strict=True):
                     agent.book(own, audit=False)
-
-
-def _after(device: Device, plan: Plan | None) -> Device:
-    carried = device.carried(plan) if plan else None
-    return device.model_copy(update=carried) if carried else device

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import groupby
@@ -13,8 +13,8 @@ from typing import Protocol
 
 import numpy as np
 
-from gridbazaar.agents.host import Host
-from gridbazaar.agents.participant import History
+from gridbazaar.agents.history import History
+from gridbazaar.agents.host import Host, fault_for
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.sheet_frames import quotes_in
 from gridbazaar.common.errors import InputError, UnreachableError
@@ -38,11 +38,8 @@ from gridbazaar.solvers.compiled.response import warm_up
 class OwnBooks(Protocol):
     """Where agents keep their settled days."""
 
-    def recall(self, run: str, day: int) -> Mapping[str, History]:
-        """Begin or resume a run, at the day of its first request to this process."""
-
-    def strategy_states(self, run: str) -> Mapping[str, bytes]:
-        """By agent, what its strategy saved after the latest day."""
+    def recall(self, name: str) -> tuple[History, bytes | None]:
+        """What an agent has booked in the run in hand, and what its strategy last saved."""
 
     def record(self, bills: Sequence[Bill], host: Host) -> None:
         """Keep the days that these bills settle. No receipt is sent before it returns."""
@@ -92,15 +89,16 @@ class AgentWorkers:
         self.run: str | None = None
         self._build()
 
-    def _begin(self, run: str, day: int) -> None:
+    def _begin(self, run: str) -> None:
         """Take up a run where the books left it."""
         if self.run is not None:
             self._build()
         self.run = run
-        for name, history in self._books.recall(run, day).items():
-            self._worker_of[name].host.participants[name].history.update(history)
-        for name, saved in self._books.strategy_states(run).items():
-            self._worker_of[name].host.participants[name].restore_state(saved)
+        for name, worker in self._worker_of.items():
+            participant, (history, saved) = worker.host.participants[name], self._books.recall(name)
+            participant.history.update(history)
+            if saved:
+                participant.restore_state(saved)
 
     def add(self, requests: Sequence[FromOperator]) -> None:
         if isinstance(requests, QuoteSheet) and self._fits(requests):
@@ -112,7 +110,7 @@ class AgentWorkers:
             requests = [requests.quote(place) for place in np.flatnonzero(~own).tolist()]
         for request in requests:
             if request.run != self.run:
-                self._begin(request.run, request.day)
+                self._begin(request.run)
             if worker := self._worker_of.get(request.agent):
                 worker.backlog.append(request)
 
@@ -225,12 +223,6 @@ class Unfit(InputError):
         self.fault = fault_for(request, f"it cannot join: {cause}")
 
 
-def fault_for(request: FromOperator, reason: str) -> Fault:
-    return Fault(
-        run=request.run, day=request.day, round=request.round, agent=request.agent, reason=reason
-    )
-
-
 def while_connected(link: Link, name: str, job: Callable[[], None]) -> list[AnyFrame]:
     """Do a slow job, and tell the operator to wait for it. Returns the frames that came."""
     frames: list[AnyFrame] = []
@@ -285,7 +277,7 @@ def serve(
 def load_solvers(specs: Iterable[AgentSpec], setting: Setting) -> None:
     """Load and compile the solvers that these agents need, before any deadline is running."""
     samples = {tuple(map(type, spec.devices)): spec for spec in specs if spec.devices}
-    plain = [without_strategy(spec) for spec in samples.values()]
+    plain = [spec.optimising() for spec in samples.values()]
     warm_up()
     # A plug-in mechanism is users' code, which must not be loaded before a fork.
     setting = setting.model_copy(update={"market": MarketRules(reserve=setting.market.reserve)})
@@ -309,10 +301,6 @@ def load_solvers(specs: Iterable[AgentSpec], setting: Setting) -> None:
                 for name in host.participants
             ]
         )
-
-
-def without_strategy(spec: AgentSpec) -> AgentSpec:
-    return spec.model_copy(update={"strategy": None, "options": {}})
 
 
 def _take(

@@ -24,8 +24,8 @@ from pathlib import Path
 from threading import Event, Thread
 from typing import Any, NoReturn
 
+from gridbazaar.agents.history import History
 from gridbazaar.agents.host import Host
-from gridbazaar.agents.participant import History
 from gridbazaar.broker.agent_client import AgentWorkers, load_solvers, serve
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
@@ -79,11 +79,8 @@ class ChildReports:
         failure: GridbazaarError | None = self._read("failure")
         return failure
 
-    def recall(self, run: str, day: int) -> dict[str, History]:
-        return {}
-
-    def strategy_states(self, run: str) -> dict[str, bytes]:
-        return {}
+    def recall(self, name: str) -> tuple[History, None]:
+        return {}, None
 
     def record(self, bills: Sequence[Bill], host: Host) -> None:
         histories = host.histories

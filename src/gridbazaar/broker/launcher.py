@@ -15,7 +15,6 @@ from types import ModuleType
 import cloudpickle
 
 from gridbazaar.agents.operator import Operator
-from gridbazaar.broker.agent_client import without_strategy
 from gridbazaar.broker.awaited import Awaited
 from gridbazaar.broker.connection import Link, require_descriptors
 from gridbazaar.broker.fork_server import ChildReports, LaunchPlan, ProcessAgents
@@ -153,7 +152,7 @@ def _launch_plan(
     ]
     samples = {tuple(map(type, spec.devices)): spec for spec in specs}
     preloaded = [
-        without_strategy(spec)
+        spec.optimising()
         for kinds, spec in samples.items()
         if all(kind.__module__.startswith("gridbazaar.devices.") for kind in kinds)
     ]

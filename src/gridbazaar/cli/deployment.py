@@ -7,16 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from threading import Event
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import Annotated
 
 import typer
 
 from gridbazaar.cli.output import ScenarioArgument, conclude, results_folder, say, warn
 from gridbazaar.common.errors import GridbazaarError, InputError, SolveError
-
-if TYPE_CHECKING:
-    from gridbazaar.deployment.agent_folders import AgentFolder
-    from gridbazaar.deployment.agent_service import ServiceOptions
 
 commands = typer.Typer()
 log = logging.getLogger(__name__)
@@ -183,13 +179,9 @@ def agent(
     """Run the agents in these folders, which may include the operator, until the market closes."""
     _exit_on_sigterm(0)
     from gridbazaar.deployment.agent_folders import read_agent_folders
-    from gridbazaar.deployment.agent_service import (
-        Participants,
-        ServiceOptions,
-        in_background,
-        operate,
-    )
     from gridbazaar.deployment.live.clock import Rehearsal
+    from gridbazaar.deployment.member_service import take_part
+    from gridbazaar.deployment.services import ServiceOptions, in_background
     from gridbazaar.deployment.site import address_of
 
     with _logging(log_json):
@@ -203,20 +195,24 @@ def agent(
         options = ServiceOptions(address, folder, wait, gather, rehearsal, status, mqtt)
         operator = next((one for one in agent_folders if one.spec.kind == "operator"), None)
         others = [one for one in agent_folders if one is not operator]
-        if first.setting.time.live:
-            _run_live(operator, others, options)
-        if rehearsal or status or mqtt:
-            raise InputError("--now, --speed, --status and --mqtt need a scenario with time.live")
+        options.require_use(live := bool(first.setting.time.live), bool(operator), bool(others))
         if operator is None:
-            ending = Participants(others, options).take_part()
+            ending = take_part(others, options)
+            if live:
+                raise InputError(
+                    "these folders belong to a live market, but the operator runs an ordinary one, "
+                    f"which is {ending.status}; use folders from the same deploy as the operator's"
+                )
             if ending.status != "converged":
                 raise SolveError(f"{ending.status.replace('_', ' ')}: {ending.reason}")
             log.info("the market has cleared; results are in %s", folder / "agents")
             return
+        from gridbazaar.deployment.operator_service import operate
+
         # An operator that is stopped has not cleared the market, so it must not exit with 0.
         _exit_on_sigterm(_STOPPED_EARLY)
-        beside = in_background(Participants(others, options).take_part) if others else None
-        result, saved = operate(operator, options)
+        beside = in_background(lambda: take_part(others, options)) if others else None
+        result, saved = operate(operator, options, beside)
         if beside:
             beside.result()
         if log_json:
@@ -224,29 +220,6 @@ def agent(
             log.info("the market has cleared; results are in %s", saved)
         else:
             conclude(result.summary, saved)
-
-
-def _run_live(
-    operator: "AgentFolder | None", others: "list[AgentFolder]", options: "ServiceOptions"
-) -> NoReturn:
-    from gridbazaar.deployment.agent_service import in_background
-    from gridbazaar.deployment.live.operator import operate
-    from gridbazaar.deployment.live.participants import take_part
-
-    if options.status and operator is None:
-        raise InputError("--status needs the operator's folder")
-    if options.mqtt and not others:
-        raise InputError("--mqtt needs a member's folder")
-    if operator is None:
-        ending = take_part(others, options)
-        raise InputError(
-            "these folders belong to a live market, but the operator runs an ordinary one, which "
-            f"is {ending.status}; use folders from the same deploy as the operator's"
-        )
-    _exit_on_sigterm(_STOPPED_EARLY)
-    operate(
-        operator, options, in_background(lambda: take_part(others, options)) if others else None
-    )
 
 
 @commands.command()

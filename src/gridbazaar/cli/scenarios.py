@@ -79,7 +79,7 @@ def run(
     require_writable(folder, loaded.inputs, table_format)
     # The scenario as written has served its purpose, and takes a kilobyte for each agent.
     loaded = replace(loaded, source={})
-    with live_progress(loaded.name, loaded.setting.time.clearings) as show:
+    with live_progress(loaded.name, loaded.setting.time.day_count) as show:
         result = runner.run(loaded, mode, processes=processes, on_round=show)
         folder = result.save(folder, table_format)
     conclude(result.summary, folder, loaded.warnings)

@@ -14,6 +14,7 @@ from gridbazaar.common.members import Member
 from gridbazaar.common.plugins import reference_to
 from gridbazaar.common.validation import validated
 from gridbazaar.deployment.site import AGENT_FILE, AgentFile, read_agent_file, read_identity
+from gridbazaar.deployment.terms import fingerprint
 from gridbazaar.devices.base import Device
 from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.market.setting import AgentSpec, Setting
@@ -33,6 +34,10 @@ class AgentFolder:
     setting: Setting
     spec: AgentSpec
     members: Sequence[Member]
+
+    @property
+    def market(self) -> str:
+        return fingerprint(self.setting, self.file.broker.public_key)
 
 
 def read_agent_folders(folders: Sequence[Path]) -> list[AgentFolder]:

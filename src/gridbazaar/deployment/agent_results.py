@@ -1,17 +1,19 @@
 """A deployed agent's own results, with the devices and costs that the operator never sees."""
 
 import json
+import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from msgspec.structs import replace
 
-from gridbazaar.agents.participant import History
+from gridbazaar.agents.history import History, by_day
 from gridbazaar.broker.agent_client import Ending
-from gridbazaar.ledger.charges.base import Accounts
-from gridbazaar.market.outcome import DayOutcome
+from gridbazaar.common.errors import some_names
+from gridbazaar.deployment.member_journal import Booked, history_of
+from gridbazaar.ledger.accounts import Accounts
+from gridbazaar.market.outcome import DayOutcome, add_period
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import ENERGY, Bill
 from gridbazaar.results import tables
@@ -19,8 +21,7 @@ from gridbazaar.results.data import FORMAT
 from gridbazaar.results.files import SUMMARY, write_files
 from gridbazaar.results.unmet import unmet_table
 
-if TYPE_CHECKING:
-    from gridbazaar.deployment.live.books import Booked
+log = logging.getLogger(__name__)
 
 
 def write_statement(
@@ -35,6 +36,7 @@ def write_statement(
     """Write an agent's results. If it booked no day, earlier results are left as they are."""
     if not days:
         return
+    history, setting = by_day(history, setting.time), setting.daily()
     found = list(tables.entries(days, [spec.name], {spec.name: spec}, {spec.name: history}))
     slots = tables.SlotTables(setting.time)
     written = {
@@ -62,8 +64,25 @@ def write_statement(
     write_files(folder, written, {SUMMARY: json.dumps(summary, indent=2)})
 
 
-def write_live_day(folder: Path, spec: AgentSpec, setting: Setting, booked: "Booked") -> None:
+def write_replay_of(
+    folder: Path, spec: AgentSpec, setting: Setting, ending: Ending, booked: Sequence[Booked]
+) -> None:
+    time, history, days = setting.time, history_of(booked), list[DayOutcome]()
+    settled = len(time.periods) if ending.status == "converged" else ending.day or 0
+    missed = sorted({time.period(number).day for number in range(settled) if number not in history})
+    if missed:
+        shown = some_names([*map(str, missed)], quote="")
+        log.warning("agent '%s' has no bill for day %s", spec.name, shown)
+    whole = {day for day in range(time.day_count) if history.keys() >= {*time.periods_of(day)}}
+    for one in booked:
+        if one.bill and time.period(one.day).day in whole:
+            add_period(days, as_day(one.bill, setting))
+    write_statement(folder, spec, setting, ending, days, history, missing_days=missed)
+
+
+def write_live_day(folder: Path, spec: AgentSpec, setting: Setting, booked: Booked) -> None:
     """Write one live day as a run. A day on the agent's own plan has no price and no bill."""
+    assert booked.inputs
     horizon, setting = setting.horizon().without_lookahead(), as_one_day(setting)
     devices = tuple(device.during(horizon) for device in spec.devices)
     plans = [booked.plans[device.name] for device in devices]
@@ -100,15 +119,16 @@ def as_one_day(setting: Setting) -> Setting:
 
 
 def as_day(bill: Bill, setting: Setting) -> DayOutcome:
-    """The day as one agent saw it."""
-    horizon = setting.horizon(bill.day)
-    settled = slice(horizon.settled)
+    """The period as one agent saw it."""
+    period = setting.time.period(bill.day)
+    closed, traded = period.closed - period.first, period.traded - period.first
     return DayOutcome(
-        bill.day,
-        horizon.first,
+        period.day,
+        period.first,
         "converged",
-        price={ENERGY: bill.price[settled]},
+        price={ENERGY: bill.price[:closed]},
         agents=(bill.agent,),
-        power=bill.power[None, settled],
+        power=bill.power[None, :closed],
         accounts=Accounts({item: np.array([amount]) for item, amount in bill.items.items()}),
+        ahead={ENERGY: bill.price[closed:traded]},
     )

@@ -1,5 +1,7 @@
 """What an agent and the operator must agree on before they trade."""
 
+import hashlib
+import json
 from collections.abc import Mapping
 
 from gridbazaar.common.errors import InputError
@@ -12,12 +14,14 @@ EDITION = "edition"
 def terms_of(setting: Setting, edition: str = "") -> dict[str, str]:
     """The parts of a setting that give bids their meaning. Tolerances and deadlines do not."""
     time = setting.time
+    # Part of a term that every release compares, as an older one would take a period for a day.
+    every = f", cleared every {spoken(time.intraday.total_seconds())}" if time.intraday else ""
     terms = {
         "time.start": time.first.isoformat() if time.start else None,
         "time.zone": time.zone,
         "time.step": spoken(time.step.total_seconds()),
         "time.slots": time.slots,
-        "time.days": "live" if time.live else time.days,
+        "time.days": "live" if time.live else f"{time.days}{every}" if time.days else None,
         "time.lookahead": None if time.slots else time.lookahead,
         "units.power": setting.units.power,
         "units.currency": setting.units.currency,
@@ -28,6 +32,18 @@ def terms_of(setting: Setting, edition: str = "") -> dict[str, str]:
     }
     written = {name: "not set" if value is None else str(value) for name, value in terms.items()}
     return written | {EDITION: edition} if edition else written
+
+
+def fingerprint(setting: Setting, broker_key: str) -> str:
+    """A digest of what must not change during a run. Members, tolerances and deadlines may."""
+    time = setting.time
+    fixed = [broker_key, setting.market.mechanism, setting.units.price]
+    fixed += [time.first.isoformat(), f"{time.hours} {time.slots} {time.days} {time.lookahead}"]
+    if time.live:
+        fixed.append(f"live in {time.zone}")
+    if time.intraday:
+        fixed.append(f"every {time.intraday}")
+    return hashlib.sha256(json.dumps(fixed).encode()).hexdigest()
 
 
 def require_same(own: Mapping[str, str], market: Mapping[str, str]) -> None:

@@ -34,7 +34,7 @@ class Appliance(Device):
     alpha: NonNegative = 0.0
     """The cost of dissatisfaction, per hour of inconvenience."""
     earlier: SkipJsonSchema[InstanceOf[np.ndarray] | None] = Field(None, exclude=True, repr=False)
-    """Its power on the day before the horizon. Never set by a scenario."""
+    """Its power before the horizon, since the day before began. Never set by a scenario."""
 
     @model_validator(mode="after")
     def _has_separate_windows(self) -> Self:
@@ -77,6 +77,9 @@ class Appliance(Device):
 
     def carried(self, plan: Plan) -> dict[str, Any]:
         return {"earlier": plan.power}
+
+    def resumed(self, today: Plan) -> dict[str, Any]:
+        return {"earlier": np.append([] if self.earlier is None else self.earlier, today.power)}
 
     def _drawn_earlier(self, occurrence: Occurrence) -> Array:
         """Its power in the occurrence's past slots. It is taken as 0 where that is not known."""

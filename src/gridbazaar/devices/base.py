@@ -262,6 +262,10 @@ class Device(Timed):
         """The fields that the next day inherits from a settled plan."""
         return {}
 
+    def resumed(self, today: Plan) -> Mapping[str, Any]:
+        """The fields that a later clearing of a day inherits from the slots closed so far."""
+        return self.carried(today)
+
     def deciding(self, choices: Array) -> Self:
         decided = self.model_copy(update={"decided": choices})
         _MEMORY.__set__(decided, _memory_of(self))

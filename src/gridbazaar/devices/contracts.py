@@ -4,7 +4,8 @@ from collections import Counter
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import ConfigDict, Field, field_validator
+from pydantic import ConfigDict, Field, InstanceOf, field_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InputError
@@ -20,6 +21,9 @@ from gridbazaar.common.fields import (
 from gridbazaar.devices.base import Constraint, Device, Expression, Formulation, Plan, Rows, cp
 from gridbazaar.protocols.messages import Range
 from gridbazaar.time.horizon import Horizon, Timed
+
+# A share of the budget below this is a solver's rounding.
+_USED_UP = 1e-7
 
 
 class Customer(Timed):
@@ -111,6 +115,8 @@ class Contracts(Device):
     """The weight of all other costs in the objective. This device's cost gets `1 − weight`."""
     penalty: PriceSeries = Field(default=0, validate_default=True)
     """What a customer pays for contracted energy that it does not deliver."""
+    earlier: SkipJsonSchema[InstanceOf[np.ndarray] | None] = Field(None, exclude=True, repr=False)
+    """What each customer was contracted for in the day's closed slots. Never set by a scenario."""
 
     @field_validator("customers")
     @classmethod
@@ -140,7 +146,8 @@ class Contracts(Device):
         cost += self._hourly_surpluses(horizon).sum(axis=0)
         constraints = [curtailed >= 0, curtailed[np.isfinite(most)] <= most[np.isfinite(most)]]
         for day in contract_days(horizon):
-            constraints += self._daily_rules(curtailed[:, day], k1, rate, horizon.hours)
+            used = np.zeros((len(k1), 0)) if day.start or self.earlier is None else self.earlier
+            constraints += self._daily_rules(curtailed[:, day], used, k1, rate, horizon.hours)
         states = {f"_contracted_{row}": curtailed[row] for row in range(len(self.customers))}
         return Formulation(-cp.sum(curtailed, axis=0), constraints, self._emphasis * cost, states)
 
@@ -162,6 +169,9 @@ class Contracts(Device):
         delivered = self._rows(plan, "delivered")
         net = self._payments(delivered, horizon) - self._values() * delivered
         return np.asarray(net.sum(axis=0))
+
+    def resumed(self, today: Plan) -> dict[str, Array]:
+        return {"earlier": self._rows(today, "contracted")}
 
     def loosened(self) -> dict[str, Self]:
         boundless = tuple(c.model_copy(update={"max_energy": np.inf}) for c in self.customers)
@@ -222,17 +232,20 @@ class Contracts(Device):
         return self.budget - float(self._surpluses.sum())
 
     def _daily_rules(
-        self, curtailed: Expression, k1: Array, rate: Array, hours: float
+        self, curtailed: Expression, used: Array, k1: Array, rate: Array, hours: float
     ) -> list[Constraint]:
+        """`used` is what the day's closed slots have taken."""
         energy = hours * cp.sum(curtailed, axis=1)
         allowed = np.array([customer.max_energy for customer in self.customers])
+        allowed = np.maximum(allowed - hours * used.sum(axis=1), 0)
         rules = [energy <= allowed] if np.isfinite(allowed).all() else []
         # With nothing to spend, the bounds on each slot already keep the payments at zero.
         if 0 < (budget := self._spendable) < np.inf:
+            left = 1 - hours * (k1 @ used**2 + rate @ used).sum() / budget
             spent = rate @ energy / budget
             if k1.any():
                 spent += cp.sum_squares(np.diag(np.sqrt(hours * k1 / budget)) @ curtailed)
-            rules.append(spent <= 1)
+            rules.append(spent <= left if left > _USED_UP else energy[(k1 > 0) | (rate > 0)] <= 0)
         return rules
 
     def _as_delivered(self, contracted: Array) -> Formulation:
@@ -256,8 +269,9 @@ class Contracts(Device):
         return np.array([self.value if c.value is None else c.value for c in self.customers])
 
     def _hourly_surpluses(self, horizon: Horizon) -> Array:
-        lengths = [day.stop - day.start for day in contract_days(horizon)]
-        return np.outer(self._surpluses, 1 / (horizon.hours * np.repeat(lengths, lengths)))
+        lengths = [day.stop - day.start for day in contract_days(horizon.day_ahead or horizon)]
+        by_slot = np.repeat(lengths, lengths)[horizon.begun :]
+        return np.outer(self._surpluses, 1 / (horizon.hours * by_slot))
 
     def _payments(self, curtailed: Array, horizon: Horizon) -> Array:
         """Per hour, with a row per customer."""

@@ -298,7 +298,7 @@ class Interruptible(Appliance):
         slots = occurrence.slots.astype(np.float64)
         opens = self.windows[occurrence.window][0]
         if is_typical_day(horizon) and len(slots) and opens + occurrence.length > 24:
-            return np.asarray((slots - slots[0]) % horizon.slots)
+            return np.asarray((slots - slots[0]) % (horizon.begun + horizon.slots))
         return slots
 
     def _running_earlier(self, occurrence: Occurrence, horizon: Horizon) -> Mask:

@@ -84,7 +84,7 @@ class Uninterruptible(Appliance):
                 since = np.arange(len(slots)) * horizon.hours
                 share = np.clip((self.hours - since) / horizon.hours, 0, occurrence.share)
                 runs.fixed[occurrence.here] = self.power * share[occurrence.now]
-            elif len(begun := self._begun(occurrence)):
+            elif len(begun := self._begun(occurrence, horizon)):
                 rest = self.profile(horizon)[-begun[0] :][: horizon.slots]
                 runs.fixed[: len(rest)] = rest
             elif (allowed := self._allowed(occurrence, horizon, shift)).any():
@@ -200,12 +200,14 @@ class Uninterruptible(Appliance):
         could = occurrence.shortened and self.hours <= occurrence.length
         return could and not self._fits(occurrence, horizon).any()
 
-    def _begun(self, occurrence: Occurrence) -> Indices:
+    def _begun(self, occurrence: Occurrence, horizon: Horizon) -> Indices:
         """The past slots in which it has run."""
         if occurrence.is_within_horizon:
             return occurrence.slots[:0]
         drawn = self._drawn_earlier(occurrence)
-        return np.asarray(occurrence.slots[occurrence.past][drawn > 1e-3 * drawn.max(initial=0)])
+        return np.asarray(
+            occurrence.slots[occurrence.past][drawn > 1e-3 * self.profile(horizon)[0]]
+        )
 
     def _allowed(self, occurrence: Occurrence, horizon: Horizon, shift: Array) -> Mask:
         """A run belongs to the part of a cut occurrence that holds its preferred start."""

@@ -1,15 +1,20 @@
 """What each member would pay under every key and price rule, and on its own."""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from gridbazaar.common.arrays import Array
-from gridbazaar.ledger.books import AgentIndex, BillingTerms, Books, Part
-from gridbazaar.ledger.charges.base import Accounts, Meters
-from gridbazaar.ledger.charges.keys import KEYS
+from gridbazaar.ledger.accounts import Accounts
+from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.ledger.charges.sharing import PRICE_RULES, Sharing
+from gridbazaar.ledger.keys import KEYS
+from gridbazaar.ledger.ledger import Carried, Ledger
+from gridbazaar.ledger.meters import Meters
+from gridbazaar.ledger.usage import AgentIndex, BillingTerms
 
 OWN_PRICE = "fixed"
 """What the tables call a price of shared energy that is a series."""
@@ -24,15 +29,14 @@ class SharingComparison:
 
     def __init__(self, index: AgentIndex) -> None:
         self._index = index
-        self._books = {key: Books() for key in KEYS}
-        self._alone = Books(alone=True)
-        self._paid: dict[tuple[str, str], Array] = defaultdict(lambda: np.zeros(1))
+        self._carried: dict[str, Carried] = defaultdict(dict)
+        self._paid: dict[tuple[str, str], Array] = defaultdict(lambda: np.zeros(len(index.names)))
         self.paid_alone: Array = np.zeros(len(index.names))
         self._impossible: set[str] = set()
         self.possible = True
         """False where there is no utility, whose prices every rule needs."""
 
-    def add(self, terms: BillingTerms, meters: Meters, billed: Part) -> None:
+    def add(self, terms: BillingTerms, meters: Meters) -> None:
         if meters.supplier is None:
             self.possible = False
             return
@@ -40,15 +44,20 @@ class SharingComparison:
             self._impossible.add("supply_demand_ratio")
         given = (terms.sharing or Sharing()).during(meters.horizon)
         prices = dict(zip(PRICE_RULES, PRICE_RULES, strict=True)) | {price_name(given): given.price}
-        for key, books in self._books.items():
+        rows, fixed = self._index.rows(meters.names), terms.fixed_during(meters.horizon.span)
+        taxes = [charge.during(meters.horizon) for charge in terms.charges if charge.is_tax]
+        for key in KEYS:
             sharing = given.model_copy(update={"key": key})
-            is_billed = terms.sharing is not None and key == given.key
-            part = billed if is_billed else books.bill(terms, meters, sharing)
+            ledger = Ledger(terms.charges, sharing, self._carried[key])
+            accounts = ledger.close(split := ledger.prepared(meters), fixed)
             for name, price in prices.items():
-                paid = _repriced(part, sharing.model_copy(update={"price": price}))
-                self._paid[key, name] = self._paid[key, name] + self._index.spread(paid, meters)
-        alone = self._alone.bill(terms, meters, None)
-        self.paid_alone += self._index.spread(alone.accounts.paid, meters)
+                paid = _repriced(
+                    split, accounts, sharing.model_copy(update={"price": price}), taxes
+                )
+                self._paid[key, name][rows] += paid
+        ledger = Ledger(terms.charges, carried=self._carried["alone"])
+        alone = ledger.close(replace(meters, alone=True), fixed, meters.grid_prices)
+        self.paid_alone[rows] += alone.paid
 
     def table(self) -> pd.DataFrame:
         """A row for each member under each rule."""
@@ -61,13 +70,12 @@ class SharingComparison:
         return pd.concat(frames, ignore_index=True)
 
 
-def _repriced(part: Part, sharing: Sharing) -> Array:
+def _repriced(meters: Meters, billed: Accounts, sharing: Sharing, taxes: Sequence[Charge]) -> Array:
     """The bills at another price of shared energy. Only that energy and the taxes change."""
-    meters, taxes = part.meters, [charge for charge in part.charges if charge.is_tax]
-    price, flows, later = sharing.shared_price(meters), meters.flows, {tax.name for tax in taxes}
-    items = {item: paid for item, paid in part.accounts.items.items() if item not in later}
-    items |= {"shared_bought": flows.shared_in @ price, "shared_sold": -(flows.shared_out @ price)}
-    accounts = Accounts(items)
+    accounts, shared = Accounts(), sharing.shared_lines(meters)
+    anew = {*(line.item for line in shared), *(tax.name for tax in taxes)}
+    for line in [*(line for line in billed.lines if line.item not in anew), *shared]:
+        accounts.enter(line)
     for tax in taxes:
         tax.bill(meters, accounts)
     return accounts.paid

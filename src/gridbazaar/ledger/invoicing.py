@@ -11,10 +11,12 @@ import pyarrow as pa
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.fields import Units
-from gridbazaar.ledger.books import AgentIndex, Books, Usage, stretches
-from gridbazaar.ledger.charges.keys import Flows
+from gridbazaar.ledger.accounts import Accounts
 from gridbazaar.ledger.comparison import SharingComparison, price_name
+from gridbazaar.ledger.keys import Flows
+from gridbazaar.ledger.ledger import Carried, Ledger
 from gridbazaar.ledger.statements import Statements
+from gridbazaar.ledger.usage import AgentIndex, Usage, stretches
 
 _HALF_CENT = 0.005
 
@@ -29,32 +31,38 @@ class Invoiced:
 
 
 def invoice(
-    usages: Sequence[Usage], slots: pd.DataFrame, units: Units, generated: float | None = None
+    usages: Sequence[Usage],
+    slots: pd.DataFrame,
+    units: Units,
+    generated: float | None = None,
+    billed: Sequence[tuple[Sequence[str], Accounts]] = (),
 ) -> Invoiced:
-    """Bill usages one after another.
+    """Bill usages one after another, unless a run has `billed` them, as agents and accounts.
 
     `slots` has their `slot` and `time`. `generated` is the members' output, where it is known.
     """
     index = AgentIndex([usage.terms for usage in usages])
-    books, statements, comparison = Books(), Statements(index, units), SharingComparison(index)
-    items: dict[str, Array] = {}
+    statements, comparison = Statements(index, units), SharingComparison(index)
     flows = {name: np.zeros((len(index.members), len(slots))) for name in Flows._fields}
-    as_read, done = _members_rows(usages, index), 0
+    as_read, done, carried = _members_rows(usages, index), 0, Carried()
     flows |= as_read
     for usage in usages:
         terms = usage.terms
-        for meters in stretches(usage):
-            part = books.bill(terms, meters, terms.sharing)
-            statements.add(part)
-            comparison.add(terms, meters, part)
-            for item, amounts in part.accounts.items.items():
-                items[item] = items.get(item, 0.0) + index.spread(amounts, meters)
+        ledger = Ledger(terms.charges, terms.sharing, carried)
+        for meters in map(ledger.prepared, stretches(usage)):
+            if not billed:
+                accounts = ledger.close(meters, terms.fixed_during(meters.horizon.span))
+                statements.add(meters.names, accounts, terms.charges)
+            comparison.add(terms, meters)
             inside = meters.in_community
-            rows = index.rows(meters)[inside]
-            for name, values in part.meters.flows._asdict().items():
+            rows = index.rows(meters.names)[inside]
+            for name, values in meters.flows._asdict().items():
                 if name not in as_read:
                     flows[name][rows, done : done + meters.horizon.slots] = values[inside]
             done += meters.horizon.slots
+    for agents, accounts in billed:
+        statements.add(agents, accounts, usages[0].terms.charges)
+    items = statements.total.items
     count = len(index.members)
     own = pd.DataFrame(
         {"agent": index.members}

@@ -5,7 +5,9 @@ line's amount, and then each tax, on the rounded amounts. Halves round away from
 """
 
 from collections import defaultdict
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,9 @@ import pandas as pd
 
 from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.common.fields import Units
-from gridbazaar.ledger.books import AgentIndex, Part
+from gridbazaar.ledger.accounts import Accounts, BillLine, summed
 from gridbazaar.ledger.charges.base import Charge
-from gridbazaar.ledger.charges.levy import BillLine
+from gridbazaar.ledger.usage import AgentIndex
 
 TOTAL = "total"
 COLUMNS = ("agent", "month", "item", "text", "quantity", "unit", "rate", "amount")
@@ -36,36 +38,27 @@ def _at(places: Indices, values: Any) -> Any:
 class Statements:
     def __init__(self, index: AgentIndex, units: Units) -> None:
         self._index, self._units = index, units
+        self._parts: list[tuple[Accounts, Indices]] = []
         self._present: dict[str, Mask] = defaultdict(lambda: np.zeros(len(index.names), np.bool_))
-        self._lines: dict[str, dict[tuple[str, str], BillLine]] = defaultdict(dict)
-        self._taxes: dict[str, dict[str, tuple[Charge, Mask]]] = defaultdict(dict)
+        self._taxes: dict[str, dict[str, Charge]] = defaultdict(dict)
 
-    def add(self, part: Part) -> None:
-        known, meters = self._lines[part.month], part.meters
-        spread = partial(self._index.spread, meters=meters)
-        self._present[part.month] |= spread(meters.in_community.astype(np.float64)) > 0
-        for line in part.lines():
-            amount, quantity = (
-                spread(line.amount),
-                None if line.quantity is None else spread(line.quantity),
-            )
-            if earlier := known.get((line.item, line.text)):
-                amount += earlier.amount
-                if quantity is not None and earlier.quantity is not None:
-                    quantity += earlier.quantity
-            known[line.item, line.text] = line._replace(amount=amount, quantity=quantity)
-        for tax in (charge for charge in part.charges if charge.is_tax):
-            _, before = self._taxes[part.month].get(tax.name, (tax, False))
-            self._taxes[part.month][tax.name] = (
-                tax,
-                (spread(tax.payers(meters).astype(np.float64)) > 0) | before,
-            )
+    def add(self, agents: Sequence[str], accounts: Accounts, charges: Sequence[Charge]) -> None:
+        rows = self._index.rows(agents)
+        self._parts.append((replace(accounts, tariffs={}), rows))
+        for month in accounts.months:
+            self._present[month][rows[rows < len(self._index.members)]] = True
+            self._taxes[month] |= {charge.name: charge for charge in charges if charge.is_tax}
+
+    @cached_property
+    def total(self) -> Accounts:
+        return summed(self._parts, len(self._index.names))
 
     def table(self) -> pd.DataFrame:
         """Each statement's lines and then its total. Lines that come to nothing are left out."""
         names, parts = np.array(self._index.names, object), []
-        for month in self._lines:
-            for row, shown in self._rows(month, len(names)):
+        for place, month in enumerate(self.total.months):
+            lines = [line.in_month(place) for line in self.total.lines]
+            for row, shown in self._rows(lines, self._taxes[month], len(names)):
                 places = np.flatnonzero(self._present[month] & shown)
                 cells = {"place": np.arange(len(names)), "agent": names, "month": month, **row}
                 parts.append({name: _at(places, values) for name, values in cells.items()})
@@ -73,50 +66,50 @@ class Statements:
         table = table.infer_objects().sort_values(["place", "month"], kind="stable")
         return table[list(COLUMNS)].reset_index(drop=True)
 
-    def _rows(self, month: str, count: int) -> list[tuple[dict[str, object], Mask]]:
-        rows: list[tuple[dict[str, object], Mask]] = []
-        taxes, blank = self._taxes[month], np.full(count, np.nan)
-        items: dict[str, Array] = defaultdict(lambda: np.zeros(count))
+    def _rows(
+        self, lines: Sequence[BillLine], taxes: Mapping[str, Charge], count: int
+    ) -> Iterator[tuple[dict[str, object], Mask]]:
+        """Each line's cells, and the agents on whose statements it stands."""
+        exact, shown = sorted(lines, key=lambda line: line.item in taxes), list[BillLine]()
+        for place, line in enumerate(exact):
+            if line.item in taxes and line.quantity is not None:
+                line, rate = _tax_on(shown, exact[:place], line, taxes[line.item])
+            else:
+                line, rate = self._rounded(line)
+            shown.append(line)
+            is_metered = line.quantity is not None and line.quantity != 0
+            yield self._cells(line, rate), (line.amount != 0) | is_metered
+        total = BillLine(TOTAL, "Total", half_up(np.sum([line.amount for line in shown], axis=0)))
+        yield self._cells(total, np.full(count, np.nan)), np.ones(count, np.bool_)
 
-        def add(line: BillLine, rate: Array) -> None:
-            quantity = blank if line.quantity is None else line.quantity
-            shown = (line.amount != 0) | (np.nan_to_num(quantity) != 0) | (line.item == TOTAL)
-            cells = {"quantity": quantity, "unit": self._unit(line.unit), "rate": rate + 0.0}
-            rows.append(
-                ({"item": line.item, "text": line.text, **cells, "amount": line.amount}, shown)
-            )
-            items[line.item] = half_up(items[line.item] + line.amount)
-
-        for line in self._lines[month].values():
-            if line.item not in taxes:
-                add(*self._rounded(line))
-        for name, (tax, payers) in taxes.items():
-            base, rate = tax.tax(items)
-            net = half_up(np.where(payers, base, 0.0))
-            add(BillLine(name, tax.label, half_up(net * rate), net, "money"), np.full(count, rate))
-            # A member may be the one who collects it.
-            collected = np.where(payers, 0, half_up(self._amount_of(month, name)))
-            add(BillLine(name, f"{tax.label} collected", collected), blank)
-        add(BillLine(TOTAL, "Total", half_up(sum(items.values(), np.zeros(count)))), blank)
-        return rows
-
-    def _amount_of(self, month: str, item: str) -> Array:
-        amounts = [line.amount for line in self._lines[month].values() if line.item == item]
-        return np.asarray(np.sum(amounts, axis=0))
+    def _cells(self, line: BillLine, rate: Array) -> dict[str, object]:
+        quantity = line.amount * np.nan if line.quantity is None else line.quantity
+        cells = {"quantity": quantity, "unit": self._unit(line.unit), "rate": rate + 0.0}
+        return {"item": line.item, "text": line.text, **cells, "amount": line.amount}
 
     def _rounded(self, line: BillLine) -> tuple[BillLine, Array]:
         """The line, and its mean rate."""
         rate = np.full(len(line.amount), np.nan)
         if line.quantity is None:
-            return line._replace(amount=half_up(line.amount)), rate
+            return replace(line, amount=half_up(line.amount)), rate
         quantity = half_up(line.quantity, _QUANTITY_PLACES[self._units.power])
         np.divide(line.amount, line.quantity, out=rate, where=quantity != 0)
         # A fraction of a day would be distorted by rounding, so days are billed exactly.
         exact = (quantity == 0) | (line.unit == "days")
         amount = half_up(np.where(exact, line.amount, quantity * rate))
-        return line._replace(amount=amount, quantity=quantity), rate.round(10)
+        return replace(line, amount=amount, quantity=quantity), rate.round(10)
 
     def _unit(self, unit: str) -> str:
         units = self._units
         known = {"energy": units.energy, "power": units.power, "money": units.currency}
         return (known | {"power-days": f"{units.power}·days"}).get(unit, unit)
+
+
+def _tax_on(
+    rounded: Sequence[BillLine], exact: Sequence[BillLine], billed: BillLine, tax: Charge
+) -> tuple[BillLine, Array]:
+    """The tax as it was billed, with its base moved by what rounding did to the other lines."""
+    assert billed.quantity is not None
+    base, rate = tax.tax(rounded)
+    base = half_up(np.where(billed.quantity != 0, base + billed.quantity - tax.tax(exact)[0], 0))
+    return replace(billed, amount=half_up(base * rate), quantity=base), np.full(len(base), rate)

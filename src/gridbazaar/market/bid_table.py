@@ -50,6 +50,7 @@ class BidTable:
             for product in sorted(join.ranges.keys() - {ENERGY}):
                 self.extra_rows.setdefault(agent, {})[product] = len(rows)
                 rows.append((agent, product))
+        self.rows = [(self.names[agent], product) for agent, product in rows]
         self._lay_out(rows)
         self.bids = np.zeros((len(self.owner), slots))
         self.offers: dict[int, Offer] = {}

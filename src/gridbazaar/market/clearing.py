@@ -9,7 +9,7 @@ from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.market.choices.rounds import settle_choices
 from gridbazaar.market.outcome import NotCleared, Round
-from gridbazaar.market.rounds import BALANCED, Day, RoundRunner, Rounds, rigid
+from gridbazaar.market.rounds import BALANCED, ClearingInputs, RoundRunner, Rounds, rigid
 from gridbazaar.market.settlement import Cleared, Trades
 from gridbazaar.protocols.messages import ENERGY, Bid, Quote, Terms
 
@@ -20,13 +20,13 @@ _BARE = 1e-6
 class Clearing:
     """One day's market, as a mechanism sees it. Its steps are generators: `yield from` each."""
 
-    def __init__(self, day: Day, log: list[Round]) -> None:
+    def __init__(self, inputs: ClearingInputs, log: list[Round]) -> None:
         """Raises NotCleared if the declared ranges cannot meet. Rounds are appended to `log`."""
-        self.horizon, self.members = day.horizon, day.book.members
-        self.asks = {j.agent: read_only(j.ask) for j in day.book.joins if j.ask is not None}
+        self.horizon, self.members = inputs.horizon, inputs.book.members
+        self.asks = {j.agent: read_only(j.ask) for j in inputs.book.joins if j.ask is not None}
         """By agent, the price at which it said that it would start to trade."""
-        self.rounds = rounds = RoundRunner(day, log)
-        gap = day.book.unavoidable_gap()
+        self.rounds = rounds = RoundRunner(inputs, log)
+        gap = inputs.book.unavoidable_gap()
         if largest(gap) > BALANCED * np.abs(rounds.pricing.anchor).sum(axis=0).max():
             raise rounds.infeasible(gap)
         rounds.pricing.post()

@@ -1,12 +1,12 @@
-"""The outcome of one day's clearing, as far as the operator can know it."""
+"""The outcome of a period and of a day, as far as the operator can know it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import some_names
-from gridbazaar.ledger.charges.base import Accounts
+from gridbazaar.ledger.accounts import Accounts, summed
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.setting import Setting
 from gridbazaar.market.settlement import Cleared
@@ -50,6 +50,40 @@ class DayOutcome:
     """The agents whose last bid was their nominal schedule, because their strategy had failed."""
     bound: float | None = None
     """A cost of the whole horizon that no schedule can beat, if the clearing has proven one."""
+    ahead: dict[str, Array] = field(default_factory=dict)
+    """By market, the day-ahead prices of the day's slots that are still open."""
+
+    def followed_by(self, later: "DayOutcome") -> "DayOutcome":
+        """With a later period of the same day. The prices stay those of the day-ahead trade."""
+        slots, width = self.power.shape[1], later.power.shape[1]
+        agents = tuple(sorted({*self.agents, *later.agents}))
+        row = {name: place for place, name in enumerate(agents)}
+        rows = [np.array([row[name] for name in part.agents]) for part in (self, later)]
+        power = np.zeros((len(agents), slots + width))
+        power[rows[0], :slots], power[rows[1], slots:] = self.power, later.power
+        main, latest = next(iter(self.price.values())), next(iter(later.price.values()))
+        added = {**later.price, "intraday": latest} | {m: p[:width] for m, p in self.ahead.items()}
+        before = {"intraday": main, **self.price}
+        return replace(
+            self,
+            price={
+                name: np.append(before.get(name, main * np.nan), added.get(name, latest * np.nan))
+                for name in self.price | added
+            },
+            agents=agents,
+            power=power,
+            accounts=summed(zip((self.accounts, later.accounts), rows, strict=True), len(agents)),
+            missing=later.missing | self.missing,
+            faults=later.faults | self.faults,
+            fell_back=sorted({*self.fell_back, *later.fell_back}),
+            ahead={market: price[width:] for market, price in self.ahead.items()},
+        )
+
+
+def add_period(days: list[DayOutcome], period: DayOutcome) -> None:
+    """A period that fails takes the place of its day."""
+    so_far = days.pop() if days and days[-1].day == period.day else None
+    days.append(so_far.followed_by(period) if so_far and period.status == "converged" else period)
 
 
 class NotCleared(Exception):
@@ -85,7 +119,11 @@ def settled_day(
         price["balancing"] = delivered.price[0, : horizon.settled].copy()
     power = book.net(delivered.amounts[:, : horizon.settled])
     settled = price, tuple(book.index), power, accounts, missing
-    return DayOutcome(day, horizon.first, "converged", "", *settled, bound=book.bound)
+    ahead = traded.price[:, horizon.settled : horizon.traded].copy()
+    by_market = dict(zip(book.markets, ahead, strict=True)) if horizon.still_open else {}
+    return DayOutcome(
+        day, horizon.first, "converged", "", *settled, bound=book.bound, ahead=by_market
+    )
 
 
 def cannot_balance(setting: Setting, first_slot: int, markets: list[str], gap: Array) -> NotCleared:

@@ -23,7 +23,8 @@ def with_outlook(horizon: Horizon, joins: Sequence[Join], past: Sequence[DayOutc
     if horizon.ends_run:
         return horizon
     asks, least = _asks(joins), least_worth(joins)
-    settled = [next(iter(day.price.values())) for day in past[-_DAYS_REMEMBERED:]]
+    ended = past[: len(past) - bool(horizon.begun)]
+    settled = [next(iter(day.price.values())) for day in ended[-_DAYS_REMEMBERED:]]
     prices = np.concatenate(settled) if settled else np.min(asks or [np.zeros(1)], axis=0)
     cheap, typical = np.quantile(prices, [_CHEAP, _TYPICAL], method="lower").tolist()
     return horizon.expecting(Outlook(max(cheap, least), max(typical, least)))

@@ -11,12 +11,13 @@ from typing import TypeAlias
 import numpy as np
 
 from gridbazaar.common.arrays import Array, Mask
+from gridbazaar.ledger.ledger import Ledger
 from gridbazaar.market.bid_table import BidTable, Quoter
 from gridbazaar.market.choices import commitment
 from gridbazaar.market.outcome import NotCleared, Round, cannot_balance
 from gridbazaar.market.prices import OwnAnswer, Pricing
 from gridbazaar.market.setting import Setting
-from gridbazaar.market.settlement import Settlement, Trades
+from gridbazaar.market.settlement import Trades, levies
 from gridbazaar.protocols.messages import Bid, Phase, Quote, Terms
 from gridbazaar.time.horizon import Horizon
 
@@ -26,41 +27,41 @@ _LAST_ROUNDS = 8
 
 
 @dataclass(frozen=True)
-class Day:
+class ClearingInputs:
     """Everything that a clearing starts from."""
 
     run: str
-    number: int
+    period: int
     setting: Setting
     horizon: Horizon
     book: BidTable
-    settlement: Settlement
+    ledger: Ledger
     own_bid: Callable[[Quote], Bid]
     """Has the operator's own devices answer."""
     opening: Trades | None = None
     """The trades that the previous day's look-ahead expected for this day."""
 
 
-def _own_answer(day: Day, quoter: Quoter, terms: Terms) -> None:
-    day.book.record(day.own_bid(quoter.own_quote(terms)))
+def _own_answer(inputs: ClearingInputs, quoter: Quoter, terms: Terms) -> None:
+    inputs.book.record(inputs.own_bid(quoter.own_quote(terms)))
 
 
 class RoundRunner:
-    def __init__(self, day: Day, log: list[Round]) -> None:
+    def __init__(self, inputs: ClearingInputs, log: list[Round]) -> None:
         """Each round is appended to `log`."""
-        self._day, self._log, self._rounds = day, log, 0
-        self.book = book = day.book
-        self.rules = day.setting.market
+        self._inputs, self._log, self._rounds = inputs, log, 0
+        self.book = book = inputs.book
+        self.rules = inputs.setting.market
 
         self.quoted: Mask = np.arange(book.agents) != book.operator
         """The agents that get quotes."""
-        draws = commitment.draws(book.agents, day.setting.seed, day.number)
-        self.quoter = Quoter(book, day.run, day.number, draws, day.horizon.outlook)
+        draws = commitment.draws(book.agents, inputs.setting.seed, inputs.period)
+        self.quoter = Quoter(book, inputs.run, inputs.period, draws, inputs.horizon.outlook)
         # Not a method, which would make a cycle that keeps each day's arrays until a collection.
-        self._own_answer = partial(_own_answer, day, self.quoter)
+        self._own_answer = partial(_own_answer, inputs, self.quoter)
         self.pricing = Pricing(book, self._own_answer)
-        if day.opening:
-            self.pricing.open_at(day.opening.price, day.opening.amounts)
+        if inputs.opening:
+            self.pricing.open_at(inputs.opening.price, inputs.opening.amounts)
         self._unrest = np.zeros(book.agents)
 
     def play(self, asked: Mask, phase: Phase, terms: Terms, *, measured: bool = False) -> Rounds:
@@ -78,14 +79,15 @@ class RoundRunner:
         if measured:
             self.pricing.measure()
         state = self.book.imbalance(), self.pricing.movement
-        self._log.append(Round(self._day.number, self.quoter.round, phase, *state))
+        day = self._inputs.setting.time.period(self._inputs.period).day
+        self._log.append(Round(day, self.quoter.round, phase, *state))
 
     def converge(self, phase: Phase, tolerance: float, patience: float = np.inf) -> Rounds:
         """Play rounds until imbalance and movement are within `tolerance`, or `patience` ends."""
         pricing, asked = self.pricing, self.quoted
         first, last = self._rounds + 1, self._rounds + patience
         while True:
-            if self._day.settlement.depends_on_price:
+            if self._inputs.ledger.depends_on_price:
                 self.post_charges(Trades(pricing.anchor, pricing.price))
             yield from self.play(asked, phase, pricing.terms, measured=True)
             if phase == "price" and self._rounds == first:
@@ -121,8 +123,8 @@ class RoundRunner:
 
     def post_charges(self, latest: Trades) -> None:
         """The charges go into every quote from now on."""
-        day = self._day
-        self.quoter.levies = day.settlement.levies(day.book, day.horizon, latest)
+        inputs = self._inputs
+        self.quoter.levies = levies(inputs.ledger, inputs.book, inputs.horizon, latest)
 
     def restart(self, price: Array, anchor: Array) -> None:
         self.pricing.resume(price, anchor)
@@ -136,7 +138,9 @@ class RoundRunner:
             self.pricing.post()
 
     def infeasible(self, gap: Array) -> NotCleared:
-        return cannot_balance(self._day.setting, self._day.horizon.first, self.book.markets, gap)
+        return cannot_balance(
+            self._inputs.setting, self._inputs.horizon.first, self.book.markets, gap
+        )
 
     def _balance(self, phase: Phase) -> Rounds:
         kind = NetworkBalancing if self.book.has_buses else Balancing

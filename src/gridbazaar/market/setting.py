@@ -99,8 +99,11 @@ class Setting(Model):
     uncertainty: Uncertainty | None = None
     """What the `programs` study draws its scenarios from. A single run ignores it."""
 
-    def horizon(self, day: int = 0) -> Horizon:
-        return self.time.horizon(day, reserve=self.market.reserve is not None)
+    def daily(self) -> "Setting":
+        return self.model_copy(update={"time": self.time.daily()})
+
+    def horizon(self, period: int = 0) -> Horizon:
+        return self.time.horizon(period, reserve=self.market.reserve is not None)
 
     def for_agents(self) -> "Setting":
         """Without the charges, which only the operator applies and which may name members."""
@@ -138,6 +141,10 @@ class AgentSpec(Member):
 
     tariff: SupplierTariff | None = None
     """The prices of its own supplier. By default, those of the utility."""
+
+    def optimising(self) -> Self:
+        """The agent with the optimiser for its strategy, and with forecasts that come true."""
+        return self.model_copy(update={"strategy": None, "options": {}, "forecast_error": 0.0})
 
     def declared_tariff(self, devices: Sequence[Device], horizon: Horizon) -> Tariff | None:
         """What it tells the operator: its own supplier's prices, or as a utility its grid's."""

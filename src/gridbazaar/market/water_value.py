@@ -72,7 +72,7 @@ class _Projection:
         """
         store, horizon, energy = self._store, self._horizon, self._store.initial
         floor, ceiling = store.floor.min(), store.ceiling.max()
-        tomorrow = np.arange(horizon.slots) >= horizon.settled
+        tomorrow = np.arange(horizon.slots) >= horizon.traded
         spare = self._spare(self._worths > price)
         today = self._spare(self._worths >= price) if price else spare
         gains = self._gains(np.where(tomorrow, spare, today)).tolist()

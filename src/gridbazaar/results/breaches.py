@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gridbazaar.agents.participant import History
+from gridbazaar.agents.history import History
 from gridbazaar.devices.audit import BREACH
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.market.setting import AgentSpec

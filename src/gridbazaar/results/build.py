@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridbazaar.agents.participant import History
+from gridbazaar.agents.history import History, by_day
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.members import Member
 from gridbazaar.market.outcome import DayOutcome, Round
@@ -27,6 +27,7 @@ from gridbazaar.results.result import Result
 from gridbazaar.results.unmet import unmet_table, unmet_warnings
 from gridbazaar.scenario.market_reader import load_mechanism
 from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.time.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -41,15 +42,31 @@ class Record:
     no_baselines: str = ""
     """Why the run cannot be compared with a baseline. It is empty if it can."""
 
+    def by_day(self, time: Timeline) -> "Record":
+        """Agents keep their plans by period, and results are laid out by day."""
+        if not time.intraday:
+            return self
+        return replace(
+            self,
+            histories={name: by_day(history, time) for name, history in self.histories.items()},
+            former={
+                name: {time.period(period).day: spec for period, spec in specs.items()}
+                for name, specs in self.former.items()
+            },
+        )
+
 
 def operator_result(
     setting: Setting, members: Sequence[Member], record: Record, mode: str
 ) -> Result:
     """What the operator knows: net power and money, but no device and no cost but its own."""
-    return _result(setting, members, {member.name: member.kind for member in members}, record, mode)
+    kinds = {member.name: member.kind for member in members}
+    return _result(setting.daily(), members, kinds, record.by_day(setting.time), mode)
 
 
 def full_result(scenario: Scenario, record: Record, mode: str) -> Result:
+    record = record.by_day(scenario.setting.time)
+    scenario = replace(scenario, setting=scenario.setting.daily())
     days = until_first_breach(scenario, record.days, record.histories, record.former)
     record, types = replace(record, days=days), {a.name: a.type for a in scenario.agents}
     result = _result(scenario.setting, scenario.agents, types, record, mode, scenario)
@@ -175,7 +192,7 @@ def run_summary(
         "agents": agents,
         "start": time.first.isoformat() if time.start else None,
         "slots": time.count,
-        "days": time.clearings,
+        "days": time.day_count,
         "days_settled": sum(day.status == "converged" for day in days),
         "step_hours": time.hours,
         "zone": time.zone,

@@ -7,9 +7,10 @@ import pandas as pd
 
 from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.common.members import Member
-from gridbazaar.ledger.books import BillingTerms, Kept, Usage, cut
-from gridbazaar.ledger.charges.base import MEMBER_KINDS
+from gridbazaar.ledger.accounts import TRADED_ITEMS
 from gridbazaar.ledger.invoicing import invoice
+from gridbazaar.ledger.meters import MEMBER_KINDS
+from gridbazaar.ledger.usage import BillingTerms, FixedItems, Usage, cut
 from gridbazaar.market.bid_table import market_of
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.market.setting import Setting
@@ -18,8 +19,7 @@ from gridbazaar.results.data import ResultData
 from gridbazaar.results.stored_terms import FORMAT, write_terms
 from gridbazaar.results.tables import DeviceDay
 
-_ENERGY_ITEMS = ("bought", "sold", "balancing", "imbalance")
-_METERED_ITEMS = (*_ENERGY_ITEMS, "shared_bought", "shared_sold", "tariff", "rent")
+_METERED_ITEMS = (*TRADED_ITEMS, "shared_bought", "shared_sold", "tariff", "rent")
 
 
 def add_community(
@@ -54,7 +54,9 @@ def add_community(
     if rates:
         result.tables["rates"] = slots.join(pd.DataFrame(rates))
     generated = None if devices is None else _generated(devices, members) * setting.time.hours
-    invoiced = invoice([usage], slots, setting.units, generated)
+    # A day from a journal of format 1 has no lines, so then the ledger goes over the energy again.
+    billed = [(d.agents, d.accounts) for d in days] * all(d.accounts.lines for d in days)
+    invoiced = invoice([usage], slots, setting.units, generated, billed)
     result.tables.update(invoiced.tables)
     result.summary["community"] = invoiced.figures
 
@@ -74,7 +76,8 @@ def _usage(
     setting: Setting, members: Sequence[Member], days: Sequence[DayOutcome], kept: Sequence[str]
 ) -> Usage:
     row_of, hours = {m.name: row for row, m in enumerate(members)}, setting.time.hours
-    first = days[0].first_slot
+    first, charged = days[0].first_slot, {charge.name for charge in setting.market.charges}
+    energy_items = [item for item in TRADED_ITEMS if item not in charged]
     spans = [slice(d.first_slot - first, d.first_slot - first + d.power.shape[1]) for d in days]
     horizon = cut(setting.time.whole(), slice(first, first + spans[-1].stop))
     price, market = _prices(members, days)
@@ -82,14 +85,14 @@ def _usage(
     for day, span in zip(days, spans, strict=True):
         rows = [row_of[name] for name in day.agents]
         energy[rows, span] = day.power * hours
-        items = {item: np.zeros(len(members)) for item in (*_ENERGY_ITEMS, *kept)}
+        items = {item: np.zeros(len(members)) for item in (*energy_items, *kept)}
         for item in items.keys() & day.accounts.items.keys():
             items[item][rows] = day.accounts.items[item]
-        traded = sum(items.pop(item) for item in _ENERGY_ITEMS)
-        if "imbalance" in day.accounts.items and not setting.market.sharing:
-            # A statement prices the energy as delivered. This is what the deviation cost beyond it.
+        traded = sum(items.pop(item) for item in energy_items)
+        if day.price.keys() & {"intraday", "balancing"} and not setting.market.sharing:
+            # Other rules price the energy as delivered. This is what later trades cost beyond it.
             items["imbalance"] = traded - (energy[:, span] * price[market, span]).sum(axis=1)
-        by_day.append(Kept(span, items))
+        by_day.append(FixedItems(span, items))
     sharing = setting.market.sharing
     terms = BillingTerms(
         cut(horizon, slice(0, horizon.slots)),
@@ -114,11 +117,12 @@ def _prices(members: Sequence[Member], days: Sequence[DayOutcome]) -> tuple[Arra
 
 
 def _tariffs(days: Sequence[DayOutcome], spans: Sequence[slice], price: Array) -> dict[str, Tariff]:
-    """On a day when an agent was absent, the market's price stands in for its tariff."""
+    """While an agent was absent, the market's price stands in for its tariff."""
     tariffs: dict[str, Tariff] = {}
     for day, span in zip(days, spans, strict=True):
         for name, prices in day.accounts.tariffs.items():
             if name not in tariffs:
                 tariffs[name] = Tariff(price.copy(), price.copy())
-            tariffs[name].buy[span], tariffs[name].sell[span] = prices["buy"], prices["sell"]
+            for side, known in prices.items():
+                np.copyto(getattr(tariffs[name], side)[span], known, where=~np.isnan(known))
     return tariffs

@@ -18,9 +18,9 @@ from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InputError, require_format
 from gridbazaar.common.fields import Quantity, Units
 from gridbazaar.common.plugins import reference_to
-from gridbazaar.ledger.books import BillingTerms
 from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.ledger.charges.sharing import Sharing
+from gridbazaar.ledger.usage import BillingTerms
 from gridbazaar.protocols.messages import Tariff
 from gridbazaar.scenario.catalogue import CHARGES
 from gridbazaar.scenario.market_reader import read_market

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gridbazaar.agents.participant import History
+from gridbazaar.agents.history import History
 from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.market.outcome import DayOutcome, Round

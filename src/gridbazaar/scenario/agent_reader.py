@@ -41,7 +41,7 @@ class AgentReader:
 
     @cached_property
     def _horizons(self) -> list[Horizon]:
-        return [self.setting.horizon(day) for day in range(self.setting.time.clearings)]
+        return list(map(self.setting.daily().horizon, range(self.setting.time.day_count)))
 
     def read(self, written: dict[str, Any], column: OwnColumn | None = None) -> AgentSpec:
         with located("devices"):

@@ -11,6 +11,7 @@ from gridbazaar.market.setting import AgentSpec
 from gridbazaar.scenario.agent_reader import AgentReader
 from gridbazaar.scenario.enrolment import enrolled
 from gridbazaar.scenario.groups import GROUP_FIELDS
+from gridbazaar.scenario.intraday_checks import check_intraday
 from gridbazaar.scenario.loader import check_agents
 from gridbazaar.scenario.market_reader import load_mechanism
 from gridbazaar.scenario.network.connections import network_of, reconnected
@@ -49,6 +50,7 @@ def with_agents(scenario: Scenario, agents: Sequence[AgentSpec]) -> Scenario:
     if len(agents) < 2:
         raise InputError("a market needs a member besides its operator")
     check_agents(agents)
+    check_intraday(scenario.setting, agents)
     load_mechanism(scenario.setting, scenario.folder).check(agents)
     if network := network_of(scenario):
         agents = [_on_a_bus(agent, network) for agent in agents]

@@ -8,10 +8,10 @@ import numpy as np
 from gridbazaar.common.errors import InputError, located, suggestion
 from gridbazaar.common.members import picked
 from gridbazaar.common.plugins import as_input_error
-from gridbazaar.ledger.charges.base import Charge, Meters
+from gridbazaar.ledger.charges.base import Charge
+from gridbazaar.ledger.meters import Meters, declaration
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.protocols.messages import Join
 from gridbazaar.time.horizon import Horizon
 
 _ENERGY_ITEMS = ("bought", "sold", "shared_bought", "shared_sold", "tariff")
@@ -53,11 +53,7 @@ def check_charges(setting: Setting, agents: Sequence[AgentSpec], mechanism: Mech
 
 def idle_meters(agents: Sequence[AgentSpec], horizon: Horizon) -> Meters:
     """The agents with the tariffs that they would declare, and with no power."""
-    joins = [
-        Join(run="", day=0, round=0, agent=agent.name, ranges={}, tariff=tariff)
-        for agent in agents
-        for tariff in [agent.declared_tariff(agent.devices, horizon)]
-    ]
+    joins = [declaration(a.name, tariff=a.declared_tariff(a.devices, horizon)) for a in agents]
     power = np.broadcast_to(0.0, (len(agents), horizon.slots))
     return Meters(horizon, agents, joins, power, power, power[:1], np.zeros(len(agents), np.intp))
 

@@ -19,6 +19,7 @@ from gridbazaar.scenario.bundled import bundled
 from gridbazaar.scenario.charge_checks import check_charges
 from gridbazaar.scenario.enrolment import enrolled
 from gridbazaar.scenario.groups import GROUP_FIELDS, OwnColumn, check_size, members
+from gridbazaar.scenario.intraday_checks import check_intraday
 from gridbazaar.scenario.market_reader import load_mechanism, read_market
 from gridbazaar.scenario.network.building import with_network
 from gridbazaar.scenario.network.connections import reconnected
@@ -91,6 +92,7 @@ def _build(source: dict[str, Any], folder: Path) -> Scenario:
     agents = with_network(source.get("network"), setting, agents, series, folder)
     check_agents(agents)
     check_charges(setting, agents, mechanism)
+    check_intraday(setting, agents)
     mechanism.check(agents)
     if isinstance(series, LiveSeries):
         series.warnings += series.fallbacks

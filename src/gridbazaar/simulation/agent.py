@@ -74,7 +74,7 @@ class MarketAgent(mesa.Agent):  # type: ignore[misc]
         owned, old = self._participant.spec.devices, self._device(name)
         spec = self._owning(with_fields(old, fields) if one is old else one for one in owned)
         new = spec.devices[[one.name for one in owned].index(name)]
-        for field in self._participant.overridden(new) & fields.keys():
+        for field in self._participant.overridden(new, self.model.operator.period) & fields.keys():
             raise InputError(
                 f"agent '{self.name}': the {field} of '{name}' comes from the day before, and "
                 "cannot be set"

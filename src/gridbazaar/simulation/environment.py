@@ -100,7 +100,7 @@ class MarketEnv(ParallelEnv):  # type: ignore[misc]
         self.agents: list[str] = []
         self._seeds: np.random.Generator | None = None
         setting = self._scenario.setting
-        self._days = setting.time.clearings
+        self._days = setting.time.day_count
         self._slots = slots = max(setting.horizon(day).settled for day in range(self._days))
         self.action_spaces = {name: Box(-1, 1, (slots,)) for name in self.possible_agents}
         self.observation_spaces = {

@@ -79,7 +79,7 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
     @property
     def day(self) -> int:
         """How many days have ended."""
-        return len(self.operator.days)
+        return self.operator.day
 
     @property
     def between_days(self) -> bool:
@@ -120,7 +120,7 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
 
     def result(self) -> Result:
         """The result tables of the days that have ended."""
-        if not self.operator.days:
+        if not self.day:
             raise GridbazaarError("the market is still running its first day: call run_day() first")
         agents = (*self._loaded.agents, *(one.spec for one in self._left.values()))
         return full_result(replace(self._loaded, agents=agents), self._record(), "mesa")
@@ -141,7 +141,7 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
         operator = self.operator
         everyone = {**self._left, **self._host.participants, operator.own.name: operator.own}
         return Record(
-            operator.days,
+            operator.days[: self.day],
             [played for played in operator.rounds if played.day < self.day],
             {name: one.history for name, one in everyone.items()},
             {name: one.former for name, one in everyone.items()},
@@ -198,7 +198,7 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
     def _set_up(self, participant: Participant) -> None:
         """After a change or a copy, so that its devices are those of the coming day."""
         if not self.operator.done and participant.name not in self._left:
-            participant.begin(self.day, self._host.horizon(self.day))
+            participant.begin(self.operator.period, self._host.horizon(self.operator.period))
 
     def _open(self) -> None:
         """A change or a copy leaves the day to be opened again."""
@@ -237,7 +237,7 @@ def run_model(scenario: Scenario, on_round: Callable[[Round], None] | None) -> R
         shown = len(model.operator.rounds)
     record = model._record()
     # A model and its agents refer to each other, and the baselines need their memory now.
-    vars(model).clear()
+    model.__dict__ = {}
     return record
 
 

@@ -85,7 +85,7 @@ def _space(scenario: Scenario, effort: SwarmSettings, repair: Repair) -> SearchS
     if repair not in get_args(Repair):
         raise InputError(f"repair should be 'in_turn' or 'shared', not {repair!r}")
     setting = scenario.setting
-    if setting.time.clearings > 1:
+    if setting.time.day_count > 1:
         raise InputError("time: a swarm searches one clearing, so give slots in place of days")
     if not load_mechanism(setting, scenario.folder).minimises_cost:
         raise InputError("market: a swarm minimises the total cost, so it needs welfare")

@@ -13,6 +13,19 @@ from gridbazaar.common.fields import Model
 from gridbazaar.time.windows import window_length
 
 
+class Period(NamedTuple):
+    """One clearing. Its slots are counted among the scenario's."""
+
+    day: int
+    first: int
+    closed: int
+    """The slots up to here can never be traded again. They are billed, and devices go on."""
+    traded: int
+    """The slots up to here become positions."""
+    end: int
+    """The rest is only a look-ahead."""
+
+
 class Outlook(NamedTuple):
     """The prices of energy that the operator expects after a look-ahead."""
 
@@ -23,7 +36,7 @@ class Outlook(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
-    """The slots of one clearing. Any after the first `settled` are a look-ahead."""
+    """The slots of one clearing. It closes the first `settled` of them for good."""
 
     hours: float
     """The length of a slot, in hours."""
@@ -48,6 +61,21 @@ class Horizon:
     """The prices expected after its last slot. Quotes carry them if the run goes on."""
     before_series: int = 0
     """The number of slots in a live market's earlier days, which its series do not cover."""
+
+    still_open: int = 0
+    """How many slots after the settled ones are traded too, and will be traded again."""
+    day_ahead: "Horizon | None" = None
+    """The horizon of the day's first clearing, if this is a later one."""
+
+    @property
+    def traded(self) -> int:
+        """How many of its slots become positions."""
+        return self.settled + self.still_open
+
+    @property
+    def begun(self) -> int:
+        """How many slots of its first day are closed already."""
+        return self.first - self.day_ahead.first if self.day_ahead else 0
 
     @property
     def elapsed(self) -> int:
@@ -75,7 +103,13 @@ class Horizon:
         clock = self.clock[: self.settled]
         after = self.hours_to_end - self.settled * self.hours
         return replace(
-            self, clock=clock, days=days, dates=dates, ends_run=ends_run, hours_after=after
+            self,
+            still_open=0,
+            clock=clock,
+            days=days,
+            dates=dates,
+            ends_run=ends_run,
+            hours_after=after,
         )
 
     def expecting(self, outlook: Outlook | None) -> "Horizon":

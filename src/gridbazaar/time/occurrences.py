@@ -82,16 +82,25 @@ _BY_SLOT = ("slots", "share", "since", "left", "in_run", "now")
 
 def is_typical_day(horizon: Horizon) -> bool:
     """A run of one day or less stands for a typical day, whose windows wrap around."""
+    horizon = horizon.day_ahead or horizon
     return horizon.ends_run and not horizon.first and horizon.days[0].stop == horizon.slots
 
 
 @lru_cache(maxsize=2048)
 def occurrences(pattern: Recurrence, horizon: Horizon, continued: bool) -> tuple[Occurrence, ...]:
     """No two share a slot. `continued` says that the run began before the horizon."""
-    if is_typical_day(horizon):
+    if ahead := horizon.day_ahead:
+        every = [
+            replace(
+                one, slots=one.slots - horizon.begun, now=one.now & (one.slots >= horizon.begun)
+            )
+            for one in occurrences(pattern, ahead, bool(ahead.elapsed))
+        ]
+    elif is_typical_day(horizon):
         return tuple(_apart(_wrapped(pattern, horizon)))
-    every = (found for _, found in _by_day(pattern, horizon, continued, pattern.days))
-    return tuple(found for found in _apart(every) if len(found.here))
+    else:
+        every = _apart(found for _, found in _by_day(pattern, horizon, continued, pattern.days))
+    return tuple(found for found in every if len(found.here))
 
 
 def _by_day(

@@ -5,6 +5,7 @@ import re
 from bisect import bisect_left
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta
 from functools import cached_property
 from itertools import pairwise
@@ -24,7 +25,7 @@ from pydantic import (
 from gridbazaar.common.arrays import read_only
 from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.common.fields import Clock, Count, Model, folded
-from gridbazaar.time.horizon import Horizon
+from gridbazaar.time.horizon import Horizon, Period
 
 MAX_SLOTS = 1_000_000
 UNDATED_START = datetime(2000, 1, 1)
@@ -101,6 +102,8 @@ class Timeline(Model):
     """A time zone such as Europe/Berlin."""
     lookahead: Annotated[int, Field(ge=0, le=7)] = 1
     """With `days` or `live`, the number of further days that each clearing plans for."""
+    intraday: Duration | None = None
+    """With `days`, the interval at which the rest of the day is cleared again."""
     live: Live | None = None
     """Makes it a live market, which clears day after day for as long as it is deployed. It takes
     the place of `slots` and `days`.
@@ -134,6 +137,14 @@ class Timeline(Model):
             raise ValueError(f"{self.start} does not exist in {self.zone}: the clocks skip it")
         if self.days and any((self._day_start(day) % self.step) for day in range(self.days + 1)):
             raise ValueError("with days, the step must divide every day, also at a clock change")
+        return self
+
+    @model_validator(mode="after")
+    def _intraday_fits(self) -> Self:
+        if (every := self.intraday) is not None and not self.days:
+            raise ValueError("intraday needs days; it cannot be combined with slots or live")
+        if every is not None and (not every or every % self.step or _DAY % every):
+            raise ValueError("intraday should be a whole number of steps, and divide a day")
         return self
 
     def _check_live(self) -> None:
@@ -188,8 +199,37 @@ class Timeline(Model):
         return self.slots or self._day_start(days or 0) // self.step
 
     @property
-    def clearings(self) -> int:
+    def day_count(self) -> int:
+        """A run that is cleared at once counts as one day."""
         return self.days or 1
+
+    @cached_property
+    def periods(self) -> list[Period]:
+        """The run's clearings. Messages and journals hold a period's place here as their `day`."""
+        if self.slots:
+            return [Period(0, 0, self.slots, self.slots, self.slots)]
+        days = self.days or 1 + self.lookahead
+        edges = [self._day_start(day) // self.step for day in range(days + 1)]
+        every = self.intraday // self.step if self.intraday else MAX_SLOTS
+        return [
+            Period(day, first, min(first + every, stop), stop, end)
+            for day, (start, stop) in enumerate(pairwise(edges[: self.day_count + 1]))
+            for end in [edges[min(day + 1 + self.lookahead, days)]]
+            for first in range(start, stop, every)
+        ]
+
+    def period(self, number: int) -> Period:
+        """A live timeline has only the period of its own day."""
+        return self.periods[0]._replace(day=number) if self.live else self.periods[number]
+
+    def periods_of(self, day: int) -> range:
+        if not self.intraday:
+            return range(day, day + 1)
+        return range(*(bisect_left(self.periods, (day + n,)) for n in (0, 1)))
+
+    def daily(self) -> "Timeline":
+        """The same run with one clearing a day, by which its results are laid out."""
+        return self._changed(intraday=None) if self.intraday else self
 
     @cached_property
     def first(self) -> datetime:
@@ -213,16 +253,19 @@ class Timeline(Model):
         """A slot as messages name it."""
         return f"slot {slot} ({self.start_of(slot):{'%Y-%m-%d ' if self.start else ''}%H:%M})"
 
-    def horizon(self, clearing: int = 0, *, reserve: bool = False) -> Horizon:
-        """The slots that one clearing covers, its look-ahead included."""
-        if self.live:
-            edges = [self._day_start(day) // self.step for day in range(self.lookahead + 2)]
-            return self._horizon(edges, edges[-1], edges[1], reserve)
-        if not self.days:
+    def horizon(self, number: int = 0, *, reserve: bool = False) -> Horizon:
+        """The slots that one period covers, its look-ahead included."""
+        if self.slots:
             return self.whole(reserve=reserve)
-        last = min(clearing + 1 + self.lookahead, self.days)
-        edges = [self._day_start(day) // self.step for day in range(clearing, last + 1)]
-        return self._horizon(edges, edges[-1], edges[1], reserve)
+        period = self.period(number)
+        day = 0 if self.live else period.day
+        edges = [self._day_start(day + n) // self.step for n in range(self.lookahead + 2)]
+        start, *ends = (edge for edge in edges if edge <= period.end)
+        horizon = self._horizon([period.first, *ends], period.end, period.closed, reserve)
+        ahead = None
+        if period.first > start:
+            ahead = self._horizon([start, *ends], period.end, period.traded, reserve)
+        return replace(horizon, still_open=period.traded - period.closed, day_ahead=ahead)
 
     def whole(self, *, reserve: bool = False) -> Horizon:
         """Every slot of the run. A last, partial day is no day for appliances."""

@@ -14,11 +14,12 @@ from support import home, load, pv
 import gridbazaar
 from gridbazaar.common.errors import InputError
 from gridbazaar.deployment.agent_folders import read_agent_folders
-from gridbazaar.deployment.live.books import KEPT_DAYS, LiveBooks
+from gridbazaar.deployment.journal import KEPT_DAYS
 from gridbazaar.deployment.live.clock import MarketClock, Rehearsal
 from gridbazaar.deployment.live.day_folders import write_day
 from gridbazaar.deployment.live.inputs import day_of, read_inputs
-from gridbazaar.deployment.live.member import LiveMember
+from gridbazaar.deployment.member import DeployedMember
+from gridbazaar.deployment.member_journal import MemberJournal
 from gridbazaar.results.files import write_files
 from gridbazaar.time.timeline import Timeline
 
@@ -153,10 +154,10 @@ def test_another_deploy_keeps_a_file_that_was_refreshed_in_the_folder(live, tmp_
 def villa(live):
     """On its own plan for day 0, its battery gives 1 kW to its load until it is empty at 04:00."""
     site = live()
-    with closing(LiveBooks(site.out, {"villa"}, "market")) as books:
+    with closing(MemberJournal(site.out / "books.sqlite", {"villa": []})) as books:
         own = folder_of(site, "villa")
         clock = MarketClock.starting(Rehearsal("2027-03-01T12:00", 1), own.setting.time)
-        yield LiveMember(own, books, clock), books
+        yield DeployedMember(own, books, clock), books
 
 
 def test_its_own_plan_uses_its_battery_and_the_next_day_starts_from_there(villa):

@@ -14,7 +14,7 @@ from gridbazaar.common.errors import InputError
 from gridbazaar.common.fields import folded
 from gridbazaar.common.validation import as_mapping
 from gridbazaar.deployment import agent_folders
-from gridbazaar.deployment.live.measured import FILE as MEASURED_FILE
+from gridbazaar.deployment.live.measured import MEASURED_FILE
 from gridbazaar.deployment.site import AGENT_FILE, KEY_FILE, REQUEST_FILE, GroupColumn
 from gridbazaar.market.setting import Setting
 from gridbazaar.scenario.groups import OwnColumn

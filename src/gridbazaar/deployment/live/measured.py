@@ -14,7 +14,7 @@ from gridbazaar.devices.base import Device, Plan
 from gridbazaar.scenario.yaml_reader import read_yaml
 from gridbazaar.time.timeline import Timeline
 
-FILE = "measured.yaml"
+MEASURED_FILE = "measured.yaml"
 
 
 @dataclass(frozen=True)
@@ -48,19 +48,19 @@ def read_measured_file(
     folder: Path, clock: MarketClock, timeline: Timeline
 ) -> tuple[dict[str, Measurement], list[str]]:
     """The measurements by device, and a warning for each entry that cannot be read."""
-    path, found, warnings = folder / FILE, {}, []
+    path, found, warnings = folder / MEASURED_FILE, {}, []
     try:
         changed = clock.at(path.stat().st_mtime)
         entries = as_written(read_yaml(path))
     except FileNotFoundError:
         return {}, []
     except (OSError, InputError) as error:
-        return {}, [f"{FILE}: {error}; the planned states are used"]
+        return {}, [f"{MEASURED_FILE}: {error}; the planned states are used"]
     for name, written in entries.items():
         try:
             found[name] = read_measurement(written, changed, timeline)
         except InputError as error:
-            warnings.append(f"{FILE}: {name}: {error}; the planned state is used")
+            warnings.append(f"{MEASURED_FILE}: {name}: {error}; the planned state is used")
     return found, warnings
 
 

@@ -16,10 +16,10 @@ from urllib.parse import unquote, urlsplit
 import numpy as np
 
 from gridbazaar.common.errors import InputError
-from gridbazaar.deployment.live.books import Booked, LiveBooks
 from gridbazaar.deployment.live.clock import MarketClock, day_at
 from gridbazaar.deployment.live.measured import read_measurement
-from gridbazaar.deployment.live.member import LiveMember
+from gridbazaar.deployment.member import DeployedMember
+from gridbazaar.deployment.member_journal import Booked, MemberJournal
 
 try:
     from paho.mqtt.client import Client, MQTTMessage
@@ -46,7 +46,7 @@ class HomeAssistant:
     """The client reconnects on a thread of its own, so a dead server never holds up the market."""
 
     def __init__(
-        self, url: str, members: Sequence[LiveMember], books: LiveBooks, clock: MarketClock
+        self, url: str, members: Sequence[DeployedMember], books: MemberJournal, clock: MarketClock
     ) -> None:
         self._books, self._clock, self._setting = books, clock, members[0].own.setting
         self._names = {topic_id(member.name): member.name for member in members}

@@ -1,6 +1,6 @@
 """Fees on energy and on time, a premium on shared energy, and VAT."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated
 
 import numpy as np
@@ -9,8 +9,10 @@ from pydantic import ConfigDict, Field
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.fields import Name, NonNegative, Number, PriceSeries
 from gridbazaar.common.members import Patterns
-from gridbazaar.ledger.charges.base import Accounts, Charge, Meters, Posted, dates_of
-from gridbazaar.ledger.charges.levy import BillLine, Levy
+from gridbazaar.ledger.accounts import Accounts, BillLine, by_item
+from gridbazaar.ledger.charges.base import Charge, Posted
+from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.meters import Meters, dates_of
 from gridbazaar.protocols.messages import Surcharge
 
 INCOME = ("sold", "shared_sold")
@@ -41,7 +43,7 @@ class EnergyFee(Charge):
                 ("energy from the community", meters.flows.shared_in, self.shared),
             ]
         return [
-            BillLine.of_energy(self.name, f"{self.label} on {what}", energy, rate)
+            meters.line(self.name, f"{self.label} on {what}", energy, rate)
             for what, energy, rate in parts
             if rate.any()
         ]
@@ -85,7 +87,7 @@ class SharingPremium(Charge):
         return np.minimum(self.rate + rise, np.inf if self.cap is None else self.cap) + self.bonus
 
     def lines(self, meters: Meters) -> list[BillLine]:
-        return [BillLine.of_energy(self.name, self.label, meters.flows.shared_in, -self.premium)]
+        return [meters.line(self.name, self.label, meters.flows.shared_in, -self.premium)]
 
     def community_levy(self, meters: Meters) -> Levy:
         """Each unit that the community buys outside is one on which it earns no premium."""
@@ -101,11 +103,12 @@ class StandingCharge(Charge):
     """The amount for each day."""
 
     def lines(self, meters: Meters) -> list[BillLine]:
-        horizon = meters.horizon
+        horizon, dates = meters.horizon, dates_of(meters.horizon).astype(np.int64)
         # By the clock, so that a day of 23 or 25 hours counts as one.
-        whole = (dates_of(horizon)[-1] - dates_of(horizon)[0]).astype(float)
-        days = whole + (horizon.clock[-1] + horizon.hours - horizon.clock[0]) / 24
-        each = np.full(len(meters.members), days)
+        starts = dates - dates[0] + horizon.clock / 24
+        edges = np.append(starts, starts[-1] + horizon.hours / 24)
+        days = [edges[span.stop] - edges[span.start] for span in meters.months.values()]
+        each = np.outer(days, np.ones(len(meters.members)))
         return [BillLine(self.name, self.label, each * self.per_day, each, "days")]
 
 
@@ -131,7 +134,8 @@ class Vat(Charge):
     def taxed_items(self) -> tuple[str, ...] | None:
         return self.items
 
-    def tax(self, items: Mapping[str, Array]) -> tuple[Array | float, float]:
+    def tax(self, lines: Sequence[BillLine]) -> tuple[Array | float, float]:
+        items = by_item(lines, apart=self.items or ())
         if self.items is not None:
             return sum((items[item] for item in self.items if item in items), 0.0), self.rate
         paid = [
@@ -143,10 +147,9 @@ class Vat(Charge):
         return sum(paid, 0.0), self.rate
 
     def bill(self, meters: Meters, accounts: Accounts) -> None:
-        base, rate = self.tax(accounts.items)
-        accounts.add(
-            self.name, np.where(self.payers(meters), rate * base, 0.0), self.collector(meters)
-        )
+        base = self.tax(accounts.lines)[0] + np.zeros((len(meters.months), len(meters.members)))
+        line = BillLine(self.name, self.label, self.rate * base, base, "money")
+        accounts.enter(line.only(self.payers(meters)), self.collector(meters))
 
     def post_on_top(self, meters: Meters, posted: Mapping[str, Posted]) -> Posted:
         taxed = [levies for item, levies in posted.items() if self._falls_on(item)]

@@ -1,10 +1,10 @@
-"""A charge as an agent meets it: in its quote, and as lines of its statement."""
+"""A charge as an agent meets it in its quote."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array, Mask
+from gridbazaar.common.arrays import Array
 from gridbazaar.protocols.messages import Peak, Surcharge
 from gridbazaar.time.horizon import Horizon
 
@@ -61,27 +61,3 @@ class Levy(NamedTuple):
             earlier = peaks[place].rate if place in peaks else 0.0
             peaks[place] = Peak(peak.counted, peak.threshold, peak.rate + earlier)
         return Levy(tuple(steps.values()), tuple(peaks.values()), self.shift)
-
-
-class BillLine(NamedTuple):
-    """One line of every agent's statement. Arrays have an entry per agent."""
-
-    item: str
-    text: str
-    amount: Array
-    quantity: Array | None = None
-    """It may have a column per slot. Only a statement needs their sum, which `only` takes."""
-    unit: str = ""
-    """`energy` and `power` stand for the scenario's units."""
-
-    @classmethod
-    def of_energy(cls, item: str, text: str, energy: Array, rate: Array) -> Self:
-        """From the energy of each agent in each slot, and a rate for everyone or for each."""
-        amount = energy @ rate if rate.ndim == 1 else np.einsum("as,as->a", energy, rate)
-        return cls(item, text, amount, energy, "energy")
-
-    def only(self, agents: Mask) -> Self:
-        quantity = self.quantity
-        if quantity is not None:
-            quantity = (quantity.sum(axis=1) if quantity.ndim > 1 else quantity) * agents
-        return self._replace(amount=self.amount * agents, quantity=quantity)

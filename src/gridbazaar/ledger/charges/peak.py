@@ -1,8 +1,7 @@
 """A charge on the highest import of each day or month."""
 
 from collections.abc import Iterator
-from itertools import pairwise
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -11,19 +10,16 @@ from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.common.fields import Count, Name, NonNegative
 from gridbazaar.common.members import picked
-from gridbazaar.ledger.charges.base import Accounts, Charge, Meters, Posted, dates_of
-from gridbazaar.ledger.charges.levy import BillLine, Levy
+from gridbazaar.ledger.accounts import Accounts, BillLine
+from gridbazaar.ledger.charges.base import Charge, Posted
+from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.meters import Meters, spans_by
 from gridbazaar.protocols.messages import Peak
 
 _Earlier = Annotated[
     dict[Name, tuple[NonNegative, ...]],
     BeforeValidator(lambda peaks: {"*": peaks} if isinstance(peaks, list | tuple) else peaks),
 ]
-
-
-class _PeakPeriod(NamedTuple):
-    number: int
-    slots: slice
 
 
 class PeakCharge(Charge):
@@ -77,47 +73,44 @@ class PeakCharge(Charge):
         rate, periods = self.price / meters.horizon.hours, self._open_peaks(meters)
         return Levy(peaks=tuple(Peak(slots, float(paid.max()), rate) for slots, paid in periods))
 
-    def lines(self, meters: Meters) -> list[BillLine]:
-        charged = self._charged(meters)[0]
-        unit = "power" if self.period == "month" else "power-days"
-        return [BillLine(self.name, self.label, charged * self.price, charged, unit)]
-
     def bill(self, meters: Meters, accounts: Accounts) -> None:
         charged, peaks = self._charged(meters)
-        accounts.add(self.name, charged * self.price * self.payers(meters), self.collector(meters))
-        last = float(self._periods(meters)[-1].number)
+        unit = "power" if self.period == "month" else "power-days"
+        line = BillLine(self.name, self.label, charged * self.price, charged, unit)
+        accounts.enter(line.only(self.payers(meters)), self.collector(meters))
+        last = float(max(self._periods(meters)).astype(int))
         accounts.carried[self._key("period")] = np.full(len(meters.members), last)
         # Stored with 1 added, since zero stands for a peak that is not known.
         for age, values in enumerate(np.nan_to_num(peaks[::-1] + 1)):
             accounts.carried[self._key(age)] = values
 
     def _charged(self, meters: Meters) -> tuple[Array, Array]:
-        """The power that is newly paid for, and then the latest peaks with a row per period."""
+        """The power that is newly paid for in each month, and the latest peaks by period."""
         imported, sharers = meters.energy[0], 1
         if self.at == "community" and not meters.alone:
             inside = meters.kinds != "utility"
             imported = (inside @ imported - inside @ meters.energy[1])[None]
             sharers = max(int(self.payers(meters).sum()), 1)
         peaks, latest = self._remembered(meters)
-        charged = np.zeros(len(meters.members))
-        for period in self._periods(meters):
-            goes_on = latest == period.number
+        charged = {month: np.zeros(len(meters.members)) for month in meters.months}
+        for period, slots in self._periods(meters).items():
+            goes_on = latest == period.astype(int)
             paid = np.where(goes_on, _mean(peaks), 0)
             fresh = np.vstack([peaks[1:], np.full(len(latest), self.minimum)])
             peaks = np.where(goes_on, peaks, fresh)
-            highest = imported[:, period.slots].max(axis=1) / meters.horizon.hours
+            highest = imported[:, slots].max(axis=1) / meters.horizon.hours
             peaks[-1] = np.maximum(peaks[-1], highest)
-            charged += _mean(peaks) - paid
-            latest = np.full(len(latest), period.number)
-        return charged / sharers, peaks
+            charged[period.astype("datetime64[M]")] += _mean(peaks) - paid
+            latest = np.full(len(latest), period.astype(int))
+        return np.array([*charged.values()]) / sharers, peaks
 
     def _open_peaks(self, meters: Meters) -> Iterator[tuple[Array, Array]]:
         """For each period, its slots and the power that each agent has paid for already."""
         peaks, latest = self._remembered(meters)
-        for period in self._periods(meters):
+        for period, span in self._periods(meters).items():
             slots = meters.horizon.zeros()
-            slots[period.slots] = 1
-            yield slots, np.where(latest == period.number, peaks[-1], self.minimum)
+            slots[span] = 1
+            yield slots, np.where(latest == period.astype(int), peaks[-1], self.minimum)
 
     def _remembered(self, meters: Meters) -> tuple[Array, Array]:
         """The last periods' peaks, NaN where unknown, and the number of the latest period."""
@@ -129,13 +122,8 @@ class PeakCharge(Charge):
             peaks[:, chosen] = padded[-self.average :, None]
         return peaks, np.where(is_new, np.nan, meters.opening(self._key("period")))
 
-    def _periods(self, meters: Meters) -> list[_PeakPeriod]:
-        unit = "datetime64[M]" if self.period == "month" else "datetime64[D]"
-        numbers = dates_of(meters.horizon).astype(unit).astype(np.int64)
-        edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
-        return [
-            _PeakPeriod(int(numbers[start]), slice(start, end)) for start, end in pairwise(edges)
-        ]
+    def _periods(self, meters: Meters) -> dict[np.datetime64, slice]:
+        return meters.months if self.period == "month" else spans_by(meters.horizon, "D")
 
     def _key(self, what: object) -> str:
         return f"peak {what} of {self.name}"

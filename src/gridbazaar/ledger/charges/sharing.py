@@ -16,16 +16,16 @@ from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.common.errors import InputError, located, suggestion
 from gridbazaar.common.fields import Name, PriceSeries, Series, folded
 from gridbazaar.common.members import Member, Patterns, picked
-from gridbazaar.ledger.charges.base import Accounts, Charge, Meters, dates_of
-from gridbazaar.ledger.charges.keys import KEYS, Flows, KeyName, covered, only_rows, ratio
-from gridbazaar.ledger.charges.levy import BillLine
+from gridbazaar.ledger.accounts import TRADED_ITEMS, Accounts, BillLine, label_of
+from gridbazaar.ledger.charges.base import Charge
+from gridbazaar.ledger.keys import KEYS, Flows, KeyName, covered, only_rows, ratio
+from gridbazaar.ledger.meters import Meters, dates_of
 from gridbazaar.time.horizon import Horizon
 from gridbazaar.time.timeline import Duration, spoken
 
 PriceRule: TypeAlias = Literal["mid_market", "supply_demand_ratio", "bill_sharing"]
 PRICE_RULES: tuple[PriceRule, ...] = get_args(PriceRule)
 
-_AT_MARKET_PRICE = ("bought", "sold", "balancing", "imbalance")
 # Weights are often written to four places, as 0.3333.
 _WEIGHT_ROUNDING = 1e-3
 
@@ -140,18 +140,18 @@ class Sharing(Charge):
             return np.array(price)
         return np.repeat(_mean(price, starts, flows.shared_in.sum(axis=0)), lengths)
 
-    def lines(self, meters: Meters) -> list[BillLine]:
-        if meters.alone:
-            return []
+    def shared_lines(self, meters: Meters) -> tuple[BillLine, BillLine]:
         flows, price = meters.flows, self.shared_price(meters)
-        buy, sell = meters.own_prices
-        parts = [
-            ("shared_bought", "Energy from the community", flows.shared_in, price),
-            ("bought", "Energy from the supplier", meters.unshared[0], buy),
-            ("shared_sold", "Energy to the community", flows.shared_out, -price),
-            ("sold", "Energy to the supplier", meters.unshared[1], -sell),
-        ]
-        return [BillLine.of_energy(*part) for part in parts]
+        return (
+            meters.line("shared_bought", "Energy from the community", flows.shared_in, price),
+            meters.line("shared_sold", "Energy to the community", flows.shared_out, -price),
+        )
+
+    def lines(self, meters: Meters) -> list[BillLine]:
+        (taken, given), (buy, sell) = self.shared_lines(meters), meters.own_prices
+        bought = meters.line("bought", "Energy from the supplier", meters.unshared[0], buy)
+        sold = meters.line("sold", "Energy to the supplier", meters.unshared[1], -sell)
+        return [taken, bought, given, sold]
 
     def bill(self, meters: Meters, accounts: Accounts) -> None:
         """Replace the members' trades at the marginal price. The supplier trades with everyone."""
@@ -160,14 +160,13 @@ class Sharing(Charge):
         supplier, members = self.collector(meters), self.payers(meters)
         outside = ~members
         outside[supplier] = False
-        for item in _AT_MARKET_PRICE:
-            if item in accounts.items:
-                accounts.items[item] = accounts.items[item] * outside
+        accounts.keep_only(outside, TRADED_ITEMS)
         for line in self.lines(meters):
-            accounts.add(line.item, line.amount * members)
-        totals = {i: accounts.items[i].sum() for i in _AT_MARKET_PRICE if i in accounts.items}
-        for item, total in totals.items():
-            accounts.items[{"bought": "sold", "sold": "bought"}.get(item, item)][supplier] -= total
+            accounts.enter(line.only(members))
+        for line in [line for line in accounts.lines if line.item in TRADED_ITEMS]:
+            item = {"bought": "sold", "sold": "bought"}.get(line.item, line.item)
+            met = np.outer(-line.amount.sum(axis=1), np.arange(len(members)) == supplier)
+            accounts.enter(BillLine(item, f"{label_of(item)} collected", met))
 
     def _follows(self, rule: PriceRule) -> bool:
         return isinstance(self.price, str) and self.price == rule

@@ -8,9 +8,11 @@ from pydantic import Field
 from gridbazaar.common.arrays import Array, Mask
 from gridbazaar.common.fields import Name, PriceSeries
 from gridbazaar.devices.base import Device
-from gridbazaar.ledger.charges.base import Accounts, Charge, Meters, Posted
-from gridbazaar.ledger.charges.keys import ratio
-from gridbazaar.ledger.charges.levy import BillLine, Levy
+from gridbazaar.ledger.accounts import Accounts, BillLine
+from gridbazaar.ledger.charges.base import Charge, Posted
+from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.keys import ratio
+from gridbazaar.ledger.meters import Meters
 from gridbazaar.protocols.messages import Tariff
 from gridbazaar.time.horizon import Horizon, Timed
 
@@ -57,17 +59,16 @@ class OwnTariffs(Charge):
         return not meters.alone and bool(self.payers(meters).any())
 
     def lines(self, meters: Meters) -> list[BillLine]:
-        if not self._is_due(meters):
-            return []
         own, (buy, sell) = meters.own_prices, meters.grid_prices
         parts = [
             ("Own tariff on imports", meters.unshared[0], own[0] - buy),
             ("Own tariff on exports", meters.unshared[1], sell - own[1]),
         ]
-        return [BillLine.of_energy(self.name, *part) for part in parts]
+        return [meters.line(self.name, *part) for part in parts]
 
     def bill(self, meters: Meters, accounts: Accounts) -> None:
-        if self._is_due(meters):
+        # A key bills the tariffs itself.
+        if meters.split is None and self.payers(meters).any():
             super().bill(meters, accounts)
 
     def post(self, meters: Meters) -> Posted:
@@ -76,10 +77,6 @@ class OwnTariffs(Charge):
             for agent in np.flatnonzero(self.payers(meters)).tolist()
             if (tariff := meters.joins[agent].tariff)
         }
-
-    def _is_due(self, meters: Meters) -> bool:
-        """Not under a key, which bills the tariffs itself."""
-        return meters.split is None and bool(self.payers(meters).any())
 
 
 def _levy(meters: Meters, own: Tariff, price: Array) -> Levy:

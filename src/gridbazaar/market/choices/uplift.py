@@ -19,7 +19,7 @@ _NOISE = 1e-6
 
 def uplift(book: BidTable, horizon: Horizon, amounts: Array, price: Array) -> Array:
     """What each agent pays, or if negative receives. Consumers share it by their net energy."""
-    losses, settled = np.zeros(book.agents), slice(horizon.settled)
+    losses, settled = np.zeros(book.agents), slice(horizon.traded)
     for agent, outputs in book.outputs.items():
         award = book.awards.get(agent, {})
         for unit in book.offers.get(agent, ()):

@@ -11,7 +11,9 @@ from pydantic import InstanceOf
 
 from gridbazaar.common.arrays import Array, Mask, read_only
 from gridbazaar.common.errors import InputError
-from gridbazaar.ledger.charges.base import Accounts, Charge, Meters
+from gridbazaar.ledger.accounts import Accounts
+from gridbazaar.ledger.charges.base import Charge
+from gridbazaar.ledger.meters import Meters
 from gridbazaar.market.clearing import Clearing
 from gridbazaar.market.mechanisms.base import Mechanism, Steps
 from gridbazaar.market.mechanisms.matching import match, prices_with

@@ -5,10 +5,11 @@ from typing import Any, ClassVar, TypeAlias
 
 from gridbazaar.devices.base import Device
 from gridbazaar.ledger.charges.base import Charge, ImbalancePremium
+from gridbazaar.ledger.ledger import Ledger
 from gridbazaar.market.clearing import Clearing
 from gridbazaar.market.programs.terms import ProgramPayments
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.market.settlement import Cleared, Settlement
+from gridbazaar.market.settlement import Cleared
 from gridbazaar.protocols.messages import Bid, Quote
 from gridbazaar.time.horizon import Horizon
 
@@ -50,11 +51,11 @@ class Welfare(Mechanism):
     minimises_cost = True
 
 
-def settlement_for(setting: Setting, mechanism: Mechanism) -> Settlement:
+def ledger_for(setting: Setting, mechanism: Mechanism) -> Ledger:
     """With every charge of the run, in the order in which they are billed."""
     charges = list(mechanism.charges())
     if setting.programs and setting.programs.active:
         charges.append(ProgramPayments(programs=setting.programs))
     if setting.market.sharing is None:
         charges.append(ImbalancePremium(share=setting.market.imbalance_premium))
-    return Settlement([*charges, *setting.market.charges], setting.market.sharing)
+    return Ledger([*charges, *setting.market.charges], setting.market.sharing)

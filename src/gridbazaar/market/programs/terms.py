@@ -6,7 +6,9 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.devices.loads import DemandResponse
-from gridbazaar.ledger.charges.base import Accounts, Charge, Meters
+from gridbazaar.ledger.accounts import Accounts
+from gridbazaar.ledger.charges.base import Charge
+from gridbazaar.ledger.meters import Meters
 from gridbazaar.market.programs.schema import PERIODS, Called, Programs
 from gridbazaar.time.horizon import Horizon
 from gridbazaar.time.windows import inside

@@ -12,13 +12,13 @@ from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.common.progress import tracked
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.portfolio import only_power
-from gridbazaar.ledger.charges.base import Accounts, Meters
 from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.meters import Meters, declaration
 from gridbazaar.market.choices import commitment
-from gridbazaar.market.mechanisms.base import Mechanism, settlement_for
+from gridbazaar.market.mechanisms.base import Mechanism, ledger_for
 from gridbazaar.market.outlook import with_outlook
 from gridbazaar.market.setting import AgentSpec
-from gridbazaar.protocols.messages import ENERGY, Join, Quote, Surcharge
+from gridbazaar.protocols.messages import ENERGY, Quote, Surcharge
 from gridbazaar.results.memory import solve_in_parts
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.time.horizon import Horizon
@@ -60,9 +60,7 @@ class LoneMeters:
             devices = [device.during(horizon) for device in owned]
             declared = mechanism.declare(agent, devices, horizon)
             declared = {"tariff": agent.declared_tariff(devices, horizon), **declared}
-            self._joins.append(
-                Join(run="", day=0, round=0, agent=agent.name, ranges={}, **declared)
-            )
+            self._joins.append(declaration(agent.name, **declared))
 
     def read(self, nets: Array, price: Array) -> Meters:
         horizon, agents = self._horizon, self._agents
@@ -79,8 +77,7 @@ class LoneHomes:
     ) -> None:
         self._scenario, self._mechanism = scenario, mechanism
         self._homes, self._supply = homes, supply
-        self._settlement = settlement_for(scenario.setting, mechanism)
-        self._carried: dict[str, dict[str, float]] = {}
+        self._ledger = ledger_for(scenario.setting, mechanism)
         self._agents: dict[int, Participant] = {}
         """The homes that have something to plan, by their rows."""
         self._rigid: list[int] = []
@@ -91,7 +88,7 @@ class LoneHomes:
         setting = self._scenario.setting
         self._enlist(start)
         net, cost = start.net.copy(), np.zeros(len(self._homes))
-        days = setting.time.clearings
+        days = setting.time.day_count
         for day in tracked("working out the savings", range(days), days):
             horizon = setting.horizon(day)
             for agent in self._agents.values():
@@ -108,7 +105,6 @@ class LoneHomes:
 
     def _enlist(self, start: Schedules) -> None:
         setting = self._scenario.setting
-        plain: dict[str, object] = {"strategy": None, "options": {}, "forecast_error": 0.0}
         for row, home in enumerate(self._homes):
             if not home.devices:
                 continue
@@ -116,8 +112,7 @@ class LoneHomes:
             if only is not None and np.array_equal(only, start.net[row]):
                 self._rigid.append(row)
             else:
-                spec = home.model_copy(update=plain)
-                self._agents[row] = Participant(spec, setting, self._mechanism)
+                self._agents[row] = Participant(home.optimising(), setting, self._mechanism)
 
     def _plan(self, day: int, horizon: Horizon, net: Array) -> Meters:
         """Change `net` in place to the homes' best answers."""
@@ -130,8 +125,7 @@ class LoneHomes:
 
         buy, sell = prices()
         meters = LoneMeters(self._scenario, self._mechanism, horizon).read(net, buy)
-        asking = Join(run="", day=day, round=0, agent="", ranges={}, ask=buy)
-        ahead = with_outlook(horizon, [asking], [])
+        ahead = with_outlook(horizon, [declaration("", ask=buy)], [])
         # All homes move at once, so each must allow for their joint effect on the price.
         crowding = (len(self._agents) + len(self._rigid)) * largest(prices(1.0)[0] - buy)
         stiffness = horizon.full(max(crowding, _BARE * (largest(buy) or 1) / (largest(net) or 1)))
@@ -217,9 +211,7 @@ class LoneHomes:
             changed(join, tariff=None) if row < len(net) and join.tariff else join
             for row, join in enumerate(meters.joins)
         ]
-        return self._settlement.levies_at(
-            replace(meters, joins=joins, market_price=price[None], carried=self._carried)
-        )
+        return self._ledger.levies(replace(meters, joins=joins, market_price=price[None]))
 
     def _remember(self, meters: Meters) -> None:
         """Bill the day, for what the charges carry into the next."""
@@ -227,15 +219,6 @@ class LoneHomes:
             return
         horizon = meters.horizon.without_lookahead()
         power, price = meters.power[:, : horizon.slots], meters.market_price[:, : horizon.slots]
-        settled = replace(
-            meters,
-            horizon=horizon,
-            power=power,
-            traded=power,
-            market_price=price,
-            carried=self._carried,
+        self._ledger.close(
+            replace(meters, horizon=horizon, power=power, traded=power, market_price=price)
         )
-        accounts = Accounts({"energy": np.zeros(len(power))})
-        self._settlement.add_charges(settled, accounts)
-        for key, values in accounts.closing().items():
-            self._carried[key] = dict(zip(meters.names, values.tolist(), strict=True))

@@ -21,8 +21,7 @@ from gridbazaar.common.errors import some_names
 from gridbazaar.common.plugins import is_built_in
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.shared_limits import clipped, limits_of
-from gridbazaar.ledger.charges.base import Accounts
-from gridbazaar.market.mechanisms.base import Mechanism, settlement_for
+from gridbazaar.market.mechanisms.base import Mechanism, ledger_for
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.analysis.alone import LoneHomes, LoneMeters, Schedules, Supply
 from gridbazaar.results.data import ResultData
@@ -234,7 +233,7 @@ class Baselines:
 
     def _billed(self, homes: Schedules, supply: Supply, price: Array) -> tuple[Array, float]:
         """What each household pays, and the utility's margin."""
-        horizon, count = self._horizon, len(self._homes)
+        count = len(self._homes)
         bought = np.maximum(homes.net, 0)
         exported = bought - homes.net
         # Exports beyond what the neighbours and the tie can take are curtailed, and unpaid ones
@@ -242,13 +241,9 @@ class Baselines:
         room = bought.sum(axis=0) + np.maximum(supply.others, 0) + supply.most_out
         surplus = exported.sum(axis=0)
         exported *= np.divide(room, surplus, out=np.ones_like(room), where=surplus > room)
-        earned = exported @ np.maximum(self._prices(homes, supply)[2], 0)
-        # Two items, since a tax falls on what is bought and not on what is sold.
-        energy = {"bought": bought @ price, "sold": -earned}
-        net = np.subtract(bought, exported, out=bought)
-        del exported
-        meters, others = self._meters.read(net, price), len(self._scenario.agents) - count
-        accounts = Accounts({i: np.pad(horizon.hours * v, (0, others)) for i, v in energy.items()})
-        settlement_for(self._scenario.setting, self._mechanism).add_charges(meters, accounts)
+        meters = self._meters.read(np.subtract(bought, exported, out=bought), price)
+        del bought, exported
+        prices = price, np.maximum(self._prices(homes, supply)[2], 0)
+        accounts = ledger_for(self._scenario.setting, self._mechanism).close(meters, prices=prices)
         markups = accounts.items.get("utility_markup", np.zeros(0))
         return accounts.paid[:count], float(markups[:count].sum())

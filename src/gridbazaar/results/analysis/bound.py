@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from gridbazaar.agents.participant import History
+from gridbazaar.agents.history import History
 from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.errors import SolveError, some_names
 from gridbazaar.devices.base import Device
@@ -80,7 +80,7 @@ def quality_of(
 def lookahead_warnings(scenario: Scenario, devices: pd.DataFrame) -> list[str]:
     """An island that sheds load might have kept energy for it, had it seen further ahead."""
     time = scenario.setting.time
-    if time.clearings <= time.lookahead + 1:
+    if time.day_count <= time.lookahead + 1:
         return []
     horizon, agents = time.whole(), scenario.agents
     if devices_in(agents, horizon, "tie") or not devices_in(agents, horizon, "storage"):

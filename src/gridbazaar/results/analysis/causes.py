@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from gridbazaar.agents.participant import History, Participant
+from gridbazaar.agents.history import History
+from gridbazaar.agents.participant import Participant
 from gridbazaar.common.errors import some_names
 from gridbazaar.devices.base import Device, Expression, cp
 from gridbazaar.devices.portfolio import Portfolio

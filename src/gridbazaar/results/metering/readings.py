@@ -14,7 +14,7 @@ from gridbazaar.common.fields import Units
 from gridbazaar.common.members import Member
 from gridbazaar.common.progress import tracked
 from gridbazaar.common.validation import validated
-from gridbazaar.ledger.charges.base import MEMBER_KINDS
+from gridbazaar.ledger.meters import MEMBER_KINDS
 from gridbazaar.results.metering.channels import Channel, Direction, Matcher, Meter, check_together
 from gridbazaar.scenario.series.data import DataReader
 from gridbazaar.scenario.series.joining import FilePart

@@ -12,9 +12,9 @@ import pandas as pd
 
 from gridbazaar.common.errors import InputError, some_names
 from gridbazaar.common.members import Member
-from gridbazaar.ledger.books import Usage
-from gridbazaar.ledger.charges.base import MEMBER_KINDS
 from gridbazaar.ledger.invoicing import invoice
+from gridbazaar.ledger.meters import MEMBER_KINDS
+from gridbazaar.ledger.usage import Usage
 from gridbazaar.results import files, tables
 from gridbazaar.results.data import FORMAT
 from gridbazaar.results.metering.readings import MeterFiles, Readings

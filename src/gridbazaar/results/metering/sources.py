@@ -15,8 +15,9 @@ from gridbazaar.common.errors import InputError, located
 from gridbazaar.common.fields import Units, folded
 from gridbazaar.common.members import Member
 from gridbazaar.common.validation import as_mapping
-from gridbazaar.ledger.books import BillingTerms, Kept
-from gridbazaar.ledger.charges.base import MEMBER_KINDS
+from gridbazaar.ledger.accounts import TRADED_ITEMS
+from gridbazaar.ledger.meters import MEMBER_KINDS
+from gridbazaar.ledger.usage import BillingTerms, FixedItems
 from gridbazaar.results.data import HOME_TYPES, ResultData
 from gridbazaar.results.storage import read_result
 from gridbazaar.results.stored_terms import read_terms
@@ -26,7 +27,7 @@ from gridbazaar.scenario.yaml_reader import read_yaml
 from gridbazaar.time.timeline import Timeline
 
 _DAY_FOLDER = re.compile(r"\d{4}-\d\d-\d\d")
-_NOT_KEPT = ("agent", "paid", "type", "bought", "sold", "rent", "balancing", "imbalance")
+_NOT_KEPT = ("agent", "paid", "type", "rent", *TRADED_ITEMS)
 # The premium penalises deviations from the schedule, and is not charged on meter readings.
 _PREMIUM = "imbalance_premium"
 
@@ -71,7 +72,7 @@ def from_scenario(path: Path) -> ClearedTerms:
     terms = BillingTerms(
         meters.horizon, agents, rules.charges, rules.sharing, tariffs, price, meters.market
     )
-    terms = replace(terms, clearings=_clearings(meters.horizon.days, setting.time.clearings))
+    terms = replace(terms, clearings=_clearings(meters.horizon.days, setting.time.day_count))
     types = [agent.kind for agent in agents]
     return ClearedTerms(
         setting.name, setting.time, setting.units, terms, types, None, scenario.warnings
@@ -128,7 +129,7 @@ def _cleared(result: ResultData, plug_ins: Path) -> ClearedTerms:
         sharing,
         tariffs,
         *_prices(result, members),
-        [Kept(slice(0, slots), kept)],
+        [FixedItems(slice(0, slots), kept)],
         _clearings(horizon.days, summary["days"]),
     )
     warnings = [f"the item '{item}' stays as it was cleared, whatever was metered" for item in kept]

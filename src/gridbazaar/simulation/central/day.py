@@ -8,13 +8,14 @@ from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.errors import InfeasibleError, SolveError
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.offering import joint_offer, with_award
+from gridbazaar.ledger.ledger import Ledger
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.choices import commitment
 from gridbazaar.market.choices.awards import AwardSearch
 from gridbazaar.market.outcome import NotCleared, cannot_balance
 from gridbazaar.market.outlook import may_run_short
 from gridbazaar.market.setting import Setting
-from gridbazaar.market.settlement import Settlement, Trades
+from gridbazaar.market.settlement import Trades, levies
 from gridbazaar.market.water_value import outlook_from_offers
 from gridbazaar.simulation.central.problem import JointProblem
 from gridbazaar.solvers.agent_problem import commit
@@ -33,15 +34,15 @@ class CentralDay:
         setting: Setting,
         horizon: Horizon,
         book: BidTable,
-        settlement: Settlement,
+        ledger: Ledger,
         devices: Sequence[tuple[Device, ...]],
     ) -> None:
         self._setting, self._horizon, self._book = setting, horizon, book
-        self._settlement = settlement
+        self._ledger = ledger
         self._devices = list(devices)
         self._problem = JointProblem(book, devices, horizon)
         nothing = Trades(book.bids, np.zeros((len(book.markets), horizon.slots)))
-        self._levies = settlement.levies(book, horizon, nothing)
+        self._levies = levies(ledger, book, horizon, nothing)
         self._is_relaxed = True
         self.price: Array = np.empty(0)
         self.plans: list[list[Plan]] = []
@@ -171,7 +172,7 @@ class CentralDay:
         return device.has_integer_choices and bool(device.formulate(self._horizon).choices)
 
     def _note_bound(self, per_hour: float) -> None:
-        if not (self._levies or self._settlement.depends_on_price):
+        if not (self._levies or self._ledger.depends_on_price):
             known = -np.inf if self._book.bound is None else self._book.bound
             self._book.bound = max(known, per_hour * self._horizon.hours)
 
@@ -199,14 +200,14 @@ class CentralDay:
             self.price = self._problem.solve(self._levies)
             latest = self.price, self._book.bids.copy()
             agreed = iteration and any(map(self._agree, before, latest))
-            if agreed or not self._settlement.depends_on_price:
+            if agreed or not self._ledger.depends_on_price:
                 self.plans = self._problem.plans()
                 return
             pace = 1 / max(1, iteration - 3)
             old = basis or latest
             basis = old[0] + pace * (latest[0] - old[0]), old[1] + pace * (latest[1] - old[1])
-            self._levies = self._settlement.levies(
-                self._book, self._horizon, Trades(basis[1], basis[0])
+            self._levies = levies(
+                self._ledger, self._book, self._horizon, Trades(basis[1], basis[0])
             )
         raise SolveError(f"the tariffs did not settle in {_TARIFF_ITERATIONS} solves")
 

@@ -5,14 +5,15 @@ from collections.abc import Mapping, Sequence
 from gridbazaar.agents.host import Host
 from gridbazaar.agents.participant import Participant
 from gridbazaar.common.errors import InfeasibleError, InputError, SolveError
+from gridbazaar.ledger.ledger import Ledger
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.choices import commitment
 from gridbazaar.market.congestion import with_overload_named
-from gridbazaar.market.mechanisms.base import settlement_for
-from gridbazaar.market.outcome import DayOutcome, NotCleared, settled_day
+from gridbazaar.market.mechanisms.base import ledger_for
+from gridbazaar.market.outcome import DayOutcome, NotCleared, add_period, settled_day
 from gridbazaar.market.outlook import with_outlook
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.market.settlement import Cleared, Settlement, Trades
+from gridbazaar.market.settlement import Cleared, Trades, settle
 from gridbazaar.protocols.messages import Open, Status
 from gridbazaar.results.build import Record
 from gridbazaar.scenario.scenario import Scenario
@@ -24,14 +25,14 @@ def solve_centrally(scenario: Scenario) -> Record:
     """Every agent is taken to optimise, and to forecast without error."""
     setting = scenario.setting
     host = Host(map(_optimising, scenario.agents), setting, scenario.folder)
-    settlement = settlement_for(setting, host.mechanism)
+    ledger = ledger_for(setting, host.mechanism)
     days: list[DayOutcome] = []
-    for day in range(setting.time.clearings):
-        horizon = setting.horizon(day)
+    for number, period in enumerate(setting.time.periods):
+        horizon = setting.horizon(number)
         try:
-            days.append(_clear(setting, day, horizon, host.participants, settlement, days))
+            add_period(days, _clear(setting, number, horizon, host.participants, ledger, days))
         except NotCleared as failure:
-            days.append(failure.outcome(day, horizon, {}))
+            add_period(days, failure.outcome(period.day, horizon, {}))
             break
     return Record(days, [], host.histories)
 
@@ -42,26 +43,26 @@ def _optimising(spec: AgentSpec) -> AgentSpec:
             f"agent '{spec.name}' has only a strategy, so it cannot be solved centrally; give it "
             "devices, or use another mode"
         )
-    return spec.model_copy(update={"strategy": None, "forecast_error": 0.0})
+    return spec.optimising()
 
 
 def _clear(
     setting: Setting,
-    day: int,
+    period: int,
     horizon: Horizon,
     agents: Mapping[str, Participant],
-    settlement: Settlement,
+    ledger: Ledger,
     past: Sequence[DayOutcome],
 ) -> DayOutcome:
     joins = []
     for name, agent in agents.items():
-        agent.begin(day, horizon)
-        joins.append(agent.join(Open(run="central", day=day, round=0, agent=name)))
+        agent.begin(period, horizon)
+        joins.append(agent.join(Open(run="central", day=period, round=0, agent=name)))
     book = BidTable({name: agent.spec for name, agent in agents.items()}, joins, horizon.slots)
     devices = [agents[name].as_bid for name in book.index]
-    solver = CentralDay(setting, with_outlook(horizon, joins, past), book, settlement, devices)
+    solver = CentralDay(setting, with_outlook(horizon, joins, past), book, ledger, devices)
     try:
-        solver.solve(commitment.draws(book.agents, setting.seed, day))
+        solver.solve(commitment.draws(book.agents, setting.seed, period))
     except SolveError as error:
         status: Status = "infeasible" if isinstance(error, InfeasibleError) else "not_converged"
         failure = NotCleared(status, str(error))
@@ -71,9 +72,8 @@ def _clear(
     for name, plans in zip(book.index, solver.plans, strict=True):
         agents[name].book(plans)
     trades = Trades(book.bids, solver.price)
-    cleared = settlement.at_energy_prices(book, horizon, Cleared(trades, trades))
-    accounts = settlement.settle(book, horizon, cleared)
-    outcome = settled_day(day, horizon, book, cleared, accounts, {})
+    cleared, accounts = settle(ledger, book, horizon, Cleared(trades, trades))
+    outcome = settled_day(setting.time.period(period).day, horizon, book, cleared, accounts, {})
     if not setting.time.days:
         outcome.details.update(solver.details)
     return outcome

@@ -1,30 +1,34 @@
-"""One member of a live market from day to day: its inputs, its state and its own plan."""
+"""One deployed member from day to day: its inputs, its state and its own plan."""
 
 import logging
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from msgspec import structs
 
+from gridbazaar.agents.history import entering
 from gridbazaar.agents.participant import Participant
-from gridbazaar.broker.agent_client import without_strategy
+from gridbazaar.broker.agent_client import Ending
 from gridbazaar.common.errors import InputError, SolveError
 from gridbazaar.deployment.agent_folders import AgentFolder
-from gridbazaar.deployment.live.books import Booked, LiveBooks
+from gridbazaar.deployment.journal import KEPT_DAYS
 from gridbazaar.deployment.live.clock import MarketClock
 from gridbazaar.deployment.live.inputs import Inputs, day_of, read_inputs
 from gridbazaar.deployment.live.measured import (
+    MEASURED_FILE,
     Measurement,
     PlanSoFar,
     is_measurable,
     read_measured_file,
 )
+from gridbazaar.deployment.member_journal import BOOKS, Booked, MemberJournal
+from gridbazaar.deployment.terms import require_same, terms_of
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.protocols.messages import Bill, Quote, Surcharge
+from gridbazaar.protocols.messages import Bill, Quote, Recap, Surcharge
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +41,7 @@ class OwnDay:
     """An agent as it enters a day."""
 
     day: int
-    inputs: Inputs
+    inputs: Inputs | None
     setting: Setting
     spec: AgentSpec
     strategy: bytes | None
@@ -48,12 +52,43 @@ class OwnDay:
         by_name = {device.name: plan for device, plan in zip(devices, plans, strict=True)}
         states = {d.name: d.__dict__["initial"] for d in devices if is_measurable(d)}
         opening = {name: state for name, state in states.items() if isinstance(state, float)}
-        return Booked(self.day, self.inputs, by_name, opening, bill, strategy=self.strategy)
+        day = bill.day if bill else self.day
+        return Booked(day, self.inputs, by_name, opening, bill, strategy=self.strategy)
 
 
-class LiveMember:
-    def __init__(self, own: AgentFolder, books: LiveBooks, clock: MarketClock) -> None:
+class DeployedMember:
+    def __init__(self, own: AgentFolder, books: MemberJournal, clock: MarketClock) -> None:
         self.own, self.name, self._books, self._clock = own, own.spec.name, books, clock
+
+    def frozen(self) -> OwnDay:
+        """What every day of a replay begins from."""
+        return OwnDay(0, None, self.own.setting, self.own.spec, None)
+
+    def require_fit(self, day: int, recap: Recap) -> None:
+        """Refuse other terms than the operator's, and books that lack a day which was booked."""
+        own, time = self.own, self.own.setting.time
+        require_same(terms_of(own.setting, "" if time.live else own.file.edition), recap.terms)
+        forgotten = recap.booked < 0 or (time.live and recap.booked <= day - KEPT_DAYS)
+        if forgotten or self._books.reaches(self.name, recap.booked, billed=True):
+            return
+        if unknown := self._of_unknown_state(day):
+            when = (
+                time.date_of(recap.booked) if time.live else f"day {time.period(recap.booked).day}"
+            )
+            raise InputError(
+                f"it has booked {when}, but its {BOOKS} lacks that day, so the state of "
+                f"'{unknown[0]}' is unknown; give it the --out that it had before"
+                + f", or put the state in {MEASURED_FILE}"
+                * bool(time.live)
+            )
+
+    def write_replay(self, folder: Path, ending: Ending) -> None:
+        # Imported only now, so that pandas takes no memory while the market runs.
+        from gridbazaar.deployment.agent_results import write_replay_of
+
+        write_replay_of(
+            folder, self.own.spec, self.own.setting, ending, self._books.all_booked(self.name)
+        )
 
     def enter(self, day: int, run: str | None = None) -> OwnDay:
         """Begin a day with the inputs that were kept for it in this run, or else with new ones."""
@@ -92,6 +127,21 @@ class LiveMember:
             for missed in range(max(before.day + 1, day - _LONGEST_GAP), day):
                 self.follow_own_plan(missed, "it missed the clearing")
 
+    def _of_unknown_state(self, day: int) -> list[str]:
+        """The devices that need the books to go on. When live, a measurement will do."""
+        if not (time := self.own.setting.time).live:
+            hooks = ("carried", "resumed") if time.intraday else ("carried",)
+            devices = self.own.spec.devices
+            return [
+                d.name for d in devices for h in hooks if getattr(type(d), h) != getattr(Device, h)
+            ]
+        try:
+            today = self.enter(day)
+        except InputError:
+            return []
+        known = today.inputs.initial if today.inputs else {}
+        return [d.name for d in today.spec.devices if is_measurable(d) and d.name not in known]
+
     def _read(self, day: int, before: Booked | None) -> Inputs:
         inputs = read_inputs(self.own, day, self._books.inputs_before(self.name, day))
         time, (found, warnings) = self.own.setting.time, self.measurements()
@@ -125,21 +175,18 @@ _ANY_PRICE = 0.25
 
 
 def _entering(device: Device, before: Booked | None, inputs: Inputs) -> Device:
-    state: dict[str, object] = {}
-    if before and (plan := before.plans.get(device.name)):
-        # A device of another kind may have taken the name, and then has nothing to inherit.
-        with suppress(KeyError):
-            state |= device.carried(plan)
-    if device.name in inputs.initial:
-        state["initial"] = inputs.initial[device.name]
-    return device.model_copy(update=state) if state else device
+    measured = inputs.initial.get(device.name)
+    try:
+        return entering(device, before.plans.get(device.name) if before else None, None, measured)
+    except KeyError:  # A device of another kind has taken the name, and has nothing to inherit.
+        return entering(device, None, None, measured)
 
 
 def own_plan(today: OwnDay, price: float) -> list[Plan]:
     """The best day for an agent that pays one `price` for what it takes, and cannot sell."""
     if not today.spec.devices:
         return []
-    spec = without_strategy(today.spec).model_copy(update={"forecast_error": 0.0})
+    spec = today.spec.optimising()
     horizon, alone = today.setting.horizon(), Participant(spec, today.setting, Mechanism())
     alone.begin(today.day, horizon)
     limits = filter(None, (device.limits(horizon) for device in spec.devices))

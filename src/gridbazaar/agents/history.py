@@ -1,0 +1,77 @@
+"""What an agent keeps of the slots that are closed, and how its devices go on from there."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gridbazaar.common.arrays import Array, constant
+from gridbazaar.devices.base import Device, Plan
+from gridbazaar.time.horizon import Horizon
+from gridbazaar.time.timeline import Timeline
+
+History: TypeAlias = dict[int, list[Plan]]
+"""By period, each device's plan with its true cost. It is all that an agent must keep."""
+_NONE: Mapping[str, Array] = {}
+
+
+def entering(
+    device: Device, yesterday: Plan | None, today: Plan | None = None, measured: float | None = None
+) -> Device:
+    """The device after the last day, after the closed slots of this one, and as `measured`."""
+    if yesterday:
+        device = _with(device, device.carried(yesterday))
+    if today:
+        device = _with(device, device.resumed(today))
+    return device if measured is None else _with(device, {"initial": measured})
+
+
+def _with(device: Device, state: Mapping[str, Any]) -> Device:
+    return device.model_copy(update=state) if state else device
+
+
+def closed_part(device: Device, plan: Plan, horizon: Horizon) -> Plan:
+    """With its true cost, and small enough to keep: no look-ahead and no solver's workspace."""
+    end = horizon.settled
+    return Plan(
+        _own(plan.net_power[:end]),
+        _own(device.incurred(plan, horizon)[:end]),
+        {name: _own(values[:end]) for name, values in plan.states.items()} or _NONE,
+        {name: _own(values[:end]) for name, values in plan.extras.items()} or _NONE,
+    )
+
+
+def _own(values: Array) -> Array:
+    return values.copy() if np.count_nonzero(values) else constant(0.0, len(values))
+
+
+def by_day(history: History, time: Timeline) -> History:
+    days = {time.period(period).day for period in history}
+    return {day: plans_over(history, time, time.periods_of(day)) for day in sorted(days)}
+
+
+def plans_over(history: History, time: Timeline, periods: range) -> list[Plan]:
+    """Each device's plans joined, or none if no period is booked. In a missed one, it idles."""
+    if len(periods) == 1:
+        return history.get(periods[0], [])
+    booked = [period for period in periods if period in history]
+    if not booked:
+        return []
+    first, last = time.period(periods[0]).first, time.period(periods[-1]).closed
+    starts = [time.period(period).first - first for period in booked]
+    by_device = zip(*(history[period] for period in booked), strict=True)
+    return [_joined(dict(zip(starts, plans, strict=True)), last - first) for plans in by_device]
+
+
+def _joined(parts: Mapping[int, Plan], slots: int) -> Plan:
+    whole = Plan(np.zeros(slots), np.zeros(slots))
+    states, extras = (defaultdict[str, Array](lambda: np.zeros(slots)) for _ in range(2))
+    for (start, plan), following in zip(parts.items(), [*parts, slots][1:], strict=True):
+        span = slice(start, start + len(plan.power))
+        whole.power[span], whole.cost[span] = plan.power, plan.cost
+        for name, values in plan.extras.items():
+            extras[name][span] = values
+        for name, values in plan.states.items():
+            states[name][span], states[name][span.stop : following] = values, values[-1]
+    return Plan(whole.power, whole.cost, dict(states), dict(extras))

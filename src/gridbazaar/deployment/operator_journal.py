@@ -1,0 +1,139 @@
+"""The operator's journal.
+
+It keeps every settled period whole, and the answers of the one in progress. A settled period is
+never computed again, so no later arithmetic can change it. Answers are dropped once their period is
+settled, so the journal grows by about the size of the results. Its `day` is a period's number.
+"""
+
+import secrets
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from pathlib import Path
+
+from msgspec import msgpack
+
+from gridbazaar.agents.operator import SettledPeriod
+from gridbazaar.common.errors import InputError
+from gridbazaar.deployment.journal import KEPT_DAYS, Journal, restored, stored
+from gridbazaar.market.outcome import Round
+from gridbazaar.protocols import codec
+from gridbazaar.protocols.codec import Batch
+from gridbazaar.protocols.messages import Bill, FromAgent
+
+JOURNAL = "journal.sqlite"
+_SCHEMA = """
+CREATE TABLE IF NOT EXISTS run (id TEXT NOT NULL, market TEXT NOT NULL, edition TEXT);
+CREATE TABLE IF NOT EXISTS days (day INTEGER PRIMARY KEY, settled BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS bills (
+    day INTEGER, agent TEXT, paid REAL NOT NULL, unreceipted BLOB, PRIMARY KEY (day, agent));
+CREATE TABLE IF NOT EXISTS rounds (
+    day INTEGER, round INTEGER PRIMARY KEY, phase TEXT, imbalance REAL, movement REAL);
+CREATE TABLE IF NOT EXISTS exchanges (
+    number INTEGER PRIMARY KEY, asked BLOB NOT NULL, answers BLOB NOT NULL)
+"""
+
+
+class OperatorJournal(Journal):
+    def __init__(self, path: Path, market: str, name: str = "operator") -> None:
+        """`market` is a fingerprint of what must not change during a run."""
+        super().__init__(path, _SCHEMA, [name])
+        with self.transaction() as tables:
+            tables.execute(
+                "INSERT INTO run SELECT ?, ?, NULL WHERE NOT EXISTS (SELECT * FROM run)",
+                (secrets.token_hex(6), market),
+            )
+            self.run, known = tables.execute("SELECT id, market FROM run").fetchone()
+        if known != market:
+            self.close()
+            raise InputError(
+                f"{path} is the journal of another site, time axis, unit or mechanism; "
+                "choose another --out for this run"
+            )
+
+    def adopt(self, edition: str, days: int) -> None:
+        """Record the deploy's edition. A finished run of an earlier edition is refused."""
+        with self.transaction() as tables:
+            query = "SELECT edition, (SELECT count(*) FROM days) FROM run"
+            known, settled = tables.execute(query).fetchone()
+            if settled == days and known != edition:
+                raise InputError(
+                    f"{self.path} holds a finished run of the scenario as it was before "
+                    "the last deploy; choose another --out for a new run"
+                )
+            tables.execute("UPDATE run SET edition = ?", (edition,))
+
+    def numbers(self) -> list[int]:
+        return [day for (day,) in self._rows("SELECT day FROM days ORDER BY day")]
+
+    def period(self, number: int) -> SettledPeriod:
+        found = self._one(SettledPeriod, "SELECT settled FROM days WHERE day = ?", number)
+        assert found
+        return found
+
+    def settled(self) -> Iterator[SettledPeriod]:
+        periods = map(self.period, self.numbers())
+        return (period for period in periods if period.outcome.status == "converged")
+
+    def unreceipted(self) -> list[Bill]:
+        rows = self._rows("SELECT unreceipted FROM bills WHERE unreceipted NOT NULL")
+        return [restored(blob, Bill) for (blob,) in rows]
+
+    def booked(self) -> dict[str, int]:
+        """By agent, the latest day for which it has given a receipt."""
+        query = "SELECT agent, max(day) FROM bills WHERE unreceipted IS NULL GROUP BY agent"
+        return dict(self._rows(query))
+
+    def exchanges(self) -> Generator[tuple[bytes, list[FromAgent]], None, None]:
+        """The current day's exchanges, each as a digest of the requests and the answers."""
+        with self.transaction() as tables:
+            for asked, blob in tables.execute(
+                "SELECT asked, answers FROM exchanges ORDER BY number"
+            ):
+                batches = [msgpack.decode(part, type=Batch) for part in restored(blob, list[bytes])]
+                yield asked, [answer for batch in batches for answer in codec.answers_in(batch)]
+
+    def record(
+        self, asked: bytes, answers: Sequence[FromAgent], period: int, rounds: Iterable[Round]
+    ) -> None:
+        with self.transaction() as tables:
+            blob = stored(list(codec.pack(answers)))
+            tables.execute("INSERT INTO exchanges (asked, answers) VALUES (?, ?)", (asked, blob))
+            tables.executemany(_ADD_ROUND, _rows_of(period, rounds))
+
+    def settle(self, day: SettledPeriod, bills: Sequence[Bill]) -> None:
+        """The one step that settles a period. No bill is sent before it returns."""
+        outcome, unreceipted = day.outcome, {bill.agent: stored(bill) for bill in bills}
+        paid = zip(outcome.agents, outcome.accounts.paid.tolist(), strict=True)
+        with self.transaction() as tables:
+            tables.execute("INSERT INTO days VALUES (?, ?)", (day.number, stored(day)))
+            tables.executemany(
+                "INSERT INTO bills VALUES (?, ?, ?, ?)",
+                [(day.number, name, amount, unreceipted.get(name)) for name, amount in paid],
+            )
+            tables.executemany(_ADD_ROUND, _rows_of(day.number, day.rounds))
+            tables.execute("DELETE FROM exchanges")
+
+    def receipted(self, bills: Iterable[Bill]) -> None:
+        rows = [(bill.day, bill.agent) for bill in bills]
+        self._change("UPDATE bills SET unreceipted = NULL WHERE day = ? AND agent = ?", rows)
+
+    def abandon(self) -> None:
+        """Forget the period in progress, so that it is cleared again from its opening."""
+        with self.transaction() as tables:
+            tables.execute("DELETE FROM exchanges")
+            tables.execute("DELETE FROM rounds WHERE day NOT IN (SELECT day FROM days)")
+
+    def close_day(self, day: SettledPeriod) -> None:
+        """When live: keep a day that did not clear, or the faults that came with the receipts."""
+        with self.transaction() as tables:
+            tables.execute("INSERT OR REPLACE INTO days VALUES (?, ?)", (day.number, stored(day)))
+            tables.execute("DELETE FROM exchanges")
+            tables.execute("DELETE FROM rounds")
+            for table in ("days", "bills"):
+                tables.execute(f"DELETE FROM {table} WHERE day <= ?", (day.number - KEPT_DAYS,))
+
+
+_ADD_ROUND = "INSERT OR REPLACE INTO rounds VALUES (?, ?, ?, ?, ?)"
+
+
+def _rows_of(period: int, rounds: Iterable[Round]) -> list[tuple[object, ...]]:
+    return [(period, one.round, one.phase, one.imbalance, one.movement) for one in rounds]
