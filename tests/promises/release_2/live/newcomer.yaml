@@ -1,0 +1,3 @@
+name: newcomer
+kind: household
+devices: [{kind: fixed_load, power: 1}]
