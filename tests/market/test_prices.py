@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from gridbazaar.common.members import Member
+from gridbazaar.market.balancing import Balancing
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.prices import Anderson, Pricing, Stiffness
-from gridbazaar.market.rounds import Balancing
 from gridbazaar.protocols.messages import ENERGY, Join, Range
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from gridbazaar.common.members import Member
+from gridbazaar.market.balancing import BALANCED, NetworkBalancing
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.prices import Pricing
-from gridbazaar.market.rounds import BALANCED, NetworkBalancing
 from gridbazaar.protocols.messages import ENERGY, Join, Range
 
 BUY, SELL, PRICE = 0.38, 0.07, np.array([0.1, 0.3])

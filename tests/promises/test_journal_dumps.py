@@ -46,7 +46,8 @@ def test_a_run_in_format_1_resumes_with_its_settled_day_intact(tmp_path):
     with closing(MemberJournal(tmp_path / "books", devices)) as books:
         books.begin_replay(journal.run)
         for name in others:
-            assert list(history := history_of(books.all_booked(name))) == [0]
+            history = history_of(books.all_booked(name))
+            assert list(history) == [0]
             host.participants[name].history.update(history)
 
     assert {request.day for request in operator.outgoing} == {1}

@@ -68,8 +68,8 @@ def test_nwulus_customers_gain_by_lying_and_lose_by_falling_short(nwulu_tables):
 
 
 def test_jordehi(monkeypatch):
-    monkeypatch.setattr(jordehi, "_PAPERS_EFFORT", jordehi.Effort(2, 30, 10))
-    monkeypatch.setattr(jordehi, "_USUAL_EFFORT", jordehi.Effort(1, 1000, 100))
+    monkeypatch.setattr(jordehi, "_PAPERS_EFFORT", jordehi.SwarmSettings(2, 30, 10))
+    monkeypatch.setattr(jordehi, "_USUAL_EFFORT", jordehi.SwarmSettings(1, 1000, 100))
     tables = jordehi.reproduce(full=True).tables
     assert computed(tables, "costs")["Market"] == pytest.approx(10890.764, abs=0.01)
     prices = [39.1] * 12 + [61.3] * 2 + [65.6] * 6 + [61.3] * 2 + [39.1] * 2

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.devices.base import Device, Plan
-from gridbazaar.protocols.messages import ENERGY, Bill, Quote, Terms
+from gridbazaar.protocols.messages import ENERGY, Bill, Quote, Terms, addressed
 from gridbazaar.solvers.agent_problem import AgentProblem
 from gridbazaar.solvers.relaxing_needs import forecast_within_limits
 from gridbazaar.time.horizon import Horizon
@@ -96,10 +96,7 @@ def order_to_deliver(bill: Bill) -> Quote:
     """A quote for delivering the billed power when it is not the last bid, as after a restart."""
     stiffness = _rigid(bill.price, bill.power)
     return Quote(
-        run=bill.run,
-        day=bill.day,
-        round=bill.round,
-        agent=bill.agent,
+        **addressed(bill),
         price=bill.price,
         anchor=bill.power,
         stiffness=stiffness,

@@ -14,7 +14,16 @@ from gridbazaar.common.errors import GridbazaarError
 from gridbazaar.common.plugins import describe_failure
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
-from gridbazaar.protocols.messages import Bill, Close, Fault, FromAgent, FromOperator, Open, Quote
+from gridbazaar.protocols.messages import (
+    Bill,
+    Close,
+    Fault,
+    FromAgent,
+    FromOperator,
+    Open,
+    Quote,
+    addressed,
+)
 from gridbazaar.scenario.market_reader import load_mechanism
 from gridbazaar.solvers.agent_problem import solve_together
 from gridbazaar.solvers.compiled.response import ResponseBatch, warm_up
@@ -175,6 +184,4 @@ def _concluded(participant: Participant, quote: Quote, power: Array | None) -> F
 
 def fault_for(message: FromOperator, cause: Exception | str) -> Fault:
     reason = str(cause) if isinstance(cause, str | GridbazaarError) else describe_failure(cause)
-    return Fault(
-        run=message.run, day=message.day, round=message.round, agent=message.agent, reason=reason
-    )
+    return Fault(**addressed(message), reason=reason)

@@ -16,6 +16,9 @@ from gridbazaar.protocols.offers import (
     Unit,
 )
 
+_LONGEST_DAY = 25 * 60
+"""In slots of one minute."""
+
 
 def flaw_in_offer(offer: Offer, slots: int, largest_number: float) -> str | None:
     for form in offer:
@@ -56,7 +59,9 @@ def _is_consistent(form: AnyForm, slots: int) -> bool:
             return bool(form.starts.any())
         case Task():
             least = min(form.energy, form.span, form.span_cost, form.min_power, form.upper.min())
-            return bool(least >= 0) and 0 <= form.first < slots
+            return (
+                bool(least >= 0) and 0 <= form.first < slots and len(form.earlier) <= _LONGEST_DAY
+            )
         case Limit():
             return bool((form.lower <= form.upper).all())
         case Rest():

@@ -23,7 +23,7 @@ from gridbazaar.devices.portfolio import joint_ranges
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.self_supply import self_supply
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.protocols.messages import ENERGY, Bid, Bill, Join, Open, Quote, Receipt
+from gridbazaar.protocols.messages import ENERGY, Bid, Bill, Join, Open, Quote, Receipt, addressed
 from gridbazaar.solvers.agent_problem import AgentProblem
 from gridbazaar.solvers.relaxing_needs import forecast_within_limits, within_limits
 from gridbazaar.time.horizon import Horizon
@@ -122,10 +122,7 @@ class Participant:
             not self.optimises or self.spec.forecast_error or any(d.may_deviate for d in devices)
         )
         return Join(
-            run=invitation.run,
-            day=invitation.day,
-            round=invitation.round,
-            agent=self.name,
+            **addressed(invitation),
             ranges=joint_ranges(devices, horizon) if devices or self.optimises else {ENERGY: None},
             ask=np.min(asks, axis=0) if asks else None,
             lumpy=any(device.has_integer_choices for device in devices),
@@ -166,7 +163,7 @@ class Participant:
             self.book((self._delivery or self.problem).plans())
             if self._runner:
                 fault = self._runner.settled(bill)
-        return Receipt(run=bill.run, day=bill.day, round=bill.round, agent=self.name, fault=fault)
+        return Receipt(**addressed(bill), fault=fault)
 
     def book(self, plans: list[Plan], *, audit: bool = True) -> None:
         """Keep the settled part of the period's final plans."""
@@ -226,10 +223,7 @@ class Participant:
         if problem and quote.award:
             outputs = problem.outputs(quote.award) or None
         return Bid(
-            run=quote.run,
-            day=quote.day,
-            round=quote.round,
-            agent=quote.agent,
+            **addressed(quote),
             power=self.power,
             extras=extras,
             offer=offer,

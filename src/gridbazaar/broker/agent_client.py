@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from queue import SimpleQueue
@@ -29,8 +30,8 @@ from gridbazaar.protocols.messages import (
     FromAgent,
     FromOperator,
     Open,
-    Quote,
     Receipt,
+    local_quote,
 )
 from gridbazaar.solvers.compiled.response import warm_up
 
@@ -286,21 +287,8 @@ def load_solvers(specs: Iterable[AgentSpec], setting: Setting) -> None:
     ones.flags.writeable = False
     host.handle([Open(run="", day=0, round=0, agent=name) for name in host.participants])
     for number in (0, 1):
-        host.handle(
-            [
-                Quote(
-                    run="",
-                    day=0,
-                    round=number + 1,
-                    agent=name,
-                    price=ones,
-                    anchor=ones,
-                    stiffness=ones,
-                    commitment=number,
-                )
-                for name in host.participants
-            ]
-        )
+        quote = partial(local_quote, ones, ones, ones, round=number + 1, commitment=number)
+        host.handle([quote(agent=name) for name in host.participants])
 
 
 def _take(

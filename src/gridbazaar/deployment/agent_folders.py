@@ -11,15 +11,12 @@ from gridbazaar.broker.keys import Identity
 from gridbazaar.common.errors import InputError, located
 from gridbazaar.common.fields import ListedSeries, Units
 from gridbazaar.common.members import Member
-from gridbazaar.common.plugins import reference_to
 from gridbazaar.common.validation import validated
 from gridbazaar.deployment.site import AGENT_FILE, AgentFile, read_agent_file, read_identity
 from gridbazaar.deployment.terms import fingerprint
-from gridbazaar.devices.base import Device
-from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.scenario.agent_reader import AgentReader
-from gridbazaar.scenario.catalogue import CHARGES, DEVICES
+from gridbazaar.scenario.catalogue import kind_of
 from gridbazaar.scenario.market_reader import read_market
 from gridbazaar.time.timeline import Timeline
 
@@ -108,11 +105,6 @@ def plain_setting(setting: Setting, for_operator: bool) -> dict[str, Any]:
 def plain_spec(spec: AgentSpec) -> dict[str, Any]:
     devices = [{"kind": kind_of(device), **plain(device)} for device in spec.devices]
     return {**plain(spec, without={"devices"}), "devices": devices}
-
-
-def kind_of(part: Device | Charge) -> str:
-    built_in = DEVICES.get(part.kind) or CHARGES.get(part.kind)
-    return part.kind if built_in is type(part) else reference_to(type(part))
 
 
 def _market(file: AgentFile) -> tuple[object, ...]:

@@ -45,6 +45,7 @@ from gridbazaar.devices.base import Device
 from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.codec import MAX_AGENTS
+from gridbazaar.scenario.catalogue import kind_of
 from gridbazaar.scenario.scenario import Scenario
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
@@ -107,7 +108,7 @@ def plug_ins_of(spec: AgentSpec, setting: Setting, folder: Path) -> dict[str, by
     market = setting.market
     charges = market.charges if spec.kind == "operator" else ()
     parts: list[Device | Charge] = [*spec.devices, *charges]
-    references = {spec.strategy or "", market.mechanism, *map(agent_folders.kind_of, parts)}
+    references = {spec.strategy or "", market.mechanism, *map(kind_of, parts)}
     return {
         path.relative_to(folder).as_posix(): path.read_bytes()
         for reference in references

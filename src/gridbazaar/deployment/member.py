@@ -28,7 +28,7 @@ from gridbazaar.deployment.terms import require_same, terms_of
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.protocols.messages import Bill, Quote, Recap, Surcharge
+from gridbazaar.protocols.messages import Bill, Recap, Surcharge, local_quote
 
 log = logging.getLogger(__name__)
 
@@ -192,15 +192,10 @@ def own_plan(today: OwnDay, price: float) -> list[Plan]:
     limits = filter(None, (device.limits(horizon) for device in spec.devices))
     size = max((float(np.abs([one.lower, one.upper]).max()) for one in limits), default=0.0)
     # Exports earn a little, so that a surplus is not curtailed. The stiffness only breaks ties.
-    quote = Quote(
-        run="",
-        day=today.day,
-        round=0,
-        agent=spec.name,
-        price=horizon.full(0.01 * price),
-        anchor=horizon.zeros(),
-        stiffness=horizon.full(1e-3 * price / (size or 1.0)),
-        surcharges=(Surcharge(horizon.zeros(), horizon.full(0.99 * price)),),
+    stiffness = horizon.full(1e-3 * price / (size or 1.0))
+    on_imports = Surcharge(horizon.zeros(), horizon.full(0.99 * price))
+    quote = local_quote(
+        horizon.full(0.01 * price), horizon.zeros(), stiffness, surcharges=(on_imports,)
     )
     alone.bid(quote)
     alone.bid(structs.replace(quote, phase="commit", commitment=1))

@@ -122,9 +122,11 @@ class Interruptible(Appliance):
                 lower[on] = min(self.min_power, total / len(on))
             elif self._minds_span(occurrence):
                 # It must be seen to run at both ends, or the span would be shorter than chosen.
-                places = self._places(occurrence, horizon)[occurrence.now][upper[here] > 0]
-                ends = on[[np.argmin(places), np.argmax(places)]]
-                ends = ends[1:] if self._running_earlier(occurrence, horizon).any() else ends
+                every = self._places(occurrence, horizon)
+                places = every[occurrence.now][upper[here] > 0]
+                begun = every[self._running_earlier(occurrence, horizon)]
+                extends = [(places.min() < begun).all(), (places.max() > begun).all()]
+                ends = on[[np.argmin(places), np.argmax(places)]][extends]
                 lower[ends] = _TRICKLE * np.minimum(upper[ends], total)
         return Range(lower, upper)
 
@@ -148,17 +150,17 @@ class Interruptible(Appliance):
         for occurrence, most, total in self.needs(horizon):
             upper, places = horizon.zeros(), self._places(occurrence, horizon)[occurrence.now]
             upper[occurrence.here] = most
-            # What it has run of yesterday's part counts against its nominal duration.
-            begun = occurrence.slots[self._running_earlier(occurrence, horizon)].min(initial=0)
+            ran = self._running_earlier(occurrence, horizon)[occurrence.past]
             if total:
                 task = Task(
                     device=self.name,
                     upper=upper,
                     energy=total * horizon.hours,
                     first=int(occurrence.here[np.argmin(places)]),
-                    span=max(self.nominal_slots(horizon) + int(begun), 1),
+                    span=self.nominal_slots(horizon),
                     span_cost=self.alpha * self._minds_span(occurrence),
                     min_power=self.min_power,
+                    earlier=tuple(ran.tolist()) if ran.any() else (),
                 )
                 tasks.append(task)
         return tuple(tasks)
@@ -274,7 +276,7 @@ class Interruptible(Appliance):
         usable = np.sort(places[most > 0])
         first, last = (usable[index] for index in np.triu_indices(len(usable)))
         if len(begun):
-            first, last = np.full(len(usable), begun.min()), usable
+            first, last = np.minimum(first, begun.min()), np.maximum(last, begun.max())
         inside = (places >= first[:, None]) & (places <= last[:, None]) & (most > 0)
         order = np.lexsort((-relaxed, price))
         filled = _fill((inside * most)[:, order], total)

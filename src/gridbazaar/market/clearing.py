@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 
 from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.market.balancing import BALANCED, rigid
 from gridbazaar.market.choices.rounds import settle_choices
 from gridbazaar.market.outcome import NotCleared, Round
-from gridbazaar.market.rounds import BALANCED, ClearingInputs, RoundRunner, Rounds, rigid
+from gridbazaar.market.rounds import ClearingInputs, RoundRunner, Rounds
 from gridbazaar.market.settlement import Cleared, Trades
 from gridbazaar.protocols.messages import ENERGY, Bid, Quote, Terms
 

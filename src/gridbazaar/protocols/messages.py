@@ -6,7 +6,7 @@
 Arrays hold a value per slot, and consumption is positive.
 """
 
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from msgspec import Struct
 
@@ -233,3 +233,14 @@ FromOperator: TypeAlias = Open | Quote | Bill | Close
 FromAgent: TypeAlias = Join | Bid | Receipt | Fault
 
 ANSWER_TO: dict[type[Message], type[Message]] = {Open: Join, Quote: Bid, Bill: Receipt}
+
+
+def addressed(message: Message) -> dict[str, Any]:
+    """The fields that an answer repeats."""
+    return {"run": message.run, "day": message.day, "round": message.round, "agent": message.agent}
+
+
+def local_quote(price: Array, anchor: Array, stiffness: Array, **fields: Any) -> Quote:
+    """Terms for an agent's own problem, where no market sends any."""
+    address: dict[str, Any] = {"run": "", "day": 0, "round": 0, "agent": ""}
+    return Quote(price=price, anchor=anchor, stiffness=stiffness, **address | fields)

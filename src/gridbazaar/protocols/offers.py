@@ -123,6 +123,8 @@ class Task(Form, frozen=True, kw_only=True):
     """The cost of each slot by which the time from its first slot to its last is not `span`."""
     min_power: float = 0.0
     """It draws this power or more, or nothing."""
+    earlier: tuple[bool, ...] = ()
+    """If it has begun: whether it ran in each closed slot. These come just before slot 0."""
 
 
 class Rest(Form, frozen=True, kw_only=True):

@@ -12,6 +12,7 @@ import pandas as pd
 from gridbazaar.agents.history import History, by_day
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.members import Member
+from gridbazaar.common.memory import release_freed
 from gridbazaar.market.outcome import DayOutcome, Round
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.results import tables
@@ -22,7 +23,6 @@ from gridbazaar.results.breaches import until_first_breach
 from gridbazaar.results.community import add_community
 from gridbazaar.results.data import FORMAT
 from gridbazaar.results.faults import fault_summary, fault_table
-from gridbazaar.results.memory import release_freed
 from gridbazaar.results.result import Result
 from gridbazaar.results.unmet import unmet_table, unmet_warnings
 from gridbazaar.scenario.market_reader import load_mechanism

@@ -17,12 +17,11 @@ from pydantic_core import to_jsonable_python
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InputError, require_format
 from gridbazaar.common.fields import Quantity, Units
-from gridbazaar.common.plugins import reference_to
 from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.ledger.charges.sharing import Sharing
 from gridbazaar.ledger.usage import BillingTerms
 from gridbazaar.protocols.messages import Tariff
-from gridbazaar.scenario.catalogue import CHARGES
+from gridbazaar.scenario.catalogue import kind_of
 from gridbazaar.scenario.market_reader import read_market
 
 FORMAT = 1
@@ -58,15 +57,11 @@ def write_terms(terms: BillingTerms) -> tuple[dict[str, Any], dict[str, Array]]:
     writer = _Writer(terms.horizon.slots)
     tariffs = {name: {"buy": t.buy, "sell": t.sell} for name, t in terms.tariffs.items()}
     written = {
-        "charges": [{"kind": _kind(c), **writer.plain(c, c.name)} for c in terms.charges],
+        "charges": [{"kind": kind_of(c), **writer.plain(c, c.name)} for c in terms.charges],
         "sharing": writer.plain(terms.sharing, "sharing"),
         "tariffs": writer.plain(tariffs, "tariff"),
     }
     return written, writer.columns
-
-
-def _kind(charge: Charge) -> str:
-    return charge.kind if CHARGES.get(charge.kind) is type(charge) else reference_to(type(charge))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The built-in devices, charges and mechanisms, by the names that a scenario gives them."""
 
+from gridbazaar.common.plugins import reference_to
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.contracts import Contracts
 from gridbazaar.devices.generator import Generator, ReserveRequirement
@@ -57,3 +58,8 @@ MECHANISMS: dict[str, type[Mechanism]] = {
     "double-auction": DoubleAuction,
     "pay-as-bid": PayAsBid,
 }
+
+
+def kind_of(part: Device | Charge) -> str:
+    built_in = DEVICES.get(part.kind) or CHARGES.get(part.kind)
+    return part.kind if built_in is type(part) else reference_to(type(part))

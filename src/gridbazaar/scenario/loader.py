@@ -1,15 +1,14 @@
 """From a file, a bundled name or a mapping to a checked scenario."""
 
-import gc
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from gridbazaar.common.errors import InputError, located, suggestion
 from gridbazaar.common.fields import Model
+from gridbazaar.common.memory import without_collection
 from gridbazaar.common.progress import tracked
 from gridbazaar.common.validation import as_list, as_mapping, validated
 from gridbazaar.devices.generator import ReserveRequirement
@@ -37,19 +36,7 @@ _NOT_LIVE = ("network", "programs")
 """These are fitted to every agent's devices, which no process of a live market knows."""
 
 
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Loading makes millions of objects that all stay, which the collector would keep walking."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
-@_without_collection()
+@without_collection()
 def load_scenario(scenario: ScenarioLike, *, folder: str | PathLike[str] = ".") -> Scenario:
     """Read and check a scenario: a file, a bundled name, or a mapping shaped like the YAML.
 

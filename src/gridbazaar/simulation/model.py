@@ -1,6 +1,5 @@
 """The market as a Mesa model."""
 
-import gc
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -13,11 +12,11 @@ from gridbazaar.agents.operator import Exchange, Operator
 from gridbazaar.agents.participant import Participant
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import GridbazaarError, InputError
+from gridbazaar.common.memory import release_freed, without_collection
 from gridbazaar.market.outcome import Round
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.protocols.messages import Bill
 from gridbazaar.results.build import Record, full_result
-from gridbazaar.results.memory import release_freed
 from gridbazaar.results.result import Result
 from gridbazaar.scenario.amendments import read_agent, with_agents
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
@@ -213,15 +212,9 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
                     self._by_name[message.agent].paid += message.paid
         self.running = not self.operator.done
 
+    @without_collection()
     def _exchange(self) -> Exchange:
-        # A round's thousands of short-lived messages would set off collections that find nothing.
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            return next(self.operator.exchanges(self._host.handle))
-        finally:
-            if collecting:
-                gc.enable()
+        return next(self.operator.exchanges(self._host.handle))
 
 
 def run_model(scenario: Scenario, on_round: Callable[[Round], None] | None) -> Record:

@@ -1,6 +1,6 @@
 """One agent's problem for one day: its best response, and the choices that it commits to."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from gridbazaar.solvers.conic import GeneralResponse
 
 Amounts: TypeAlias = dict[str, Array]
+
+_AGENTS_AT_ONCE = 4000
 
 
 class AgentProblem:
@@ -208,3 +210,12 @@ def marginal_price(quote: Quote, power: Array) -> Array:
     for surcharge in quote.surcharges:
         price = price + np.where(more >= surcharge.threshold, surcharge.rate, 0)
     return price
+
+
+def solve_in_parts(
+    problems: Sequence[AgentProblem], quotes: Sequence[Quote]
+) -> Iterator[Amounts | Exception]:
+    """Problems are held twice while they are packed, so only some are solved at a time."""
+    for first in range(0, len(problems), _AGENTS_AT_ONCE):
+        part = slice(first, first + _AGENTS_AT_ONCE)
+        yield from solve_together(problems[part], quotes[part])

@@ -238,7 +238,11 @@ def _task(model: LinearProgramme, task: Task, around: Surroundings) -> Written:
     window = order[task.upper[order] > 0]
     if not (need and len(window) and (task.span_cost or task.min_power)):
         return Written([(1.0, power)])
-    upper, drawn = task.upper[window], power[window]
+    # The closed slots join the window with fixed power, as its span runs through them.
+    ran, at = need * np.array(task.earlier), int((window >= (task.first or slots)).sum())
+    upper = np.insert(task.upper[window], at, np.full(len(ran), need))
+    drawn = np.insert(power[window], at, model.amounts(ran, ran) if len(ran) else [])
+    is_open = np.insert(np.ones(len(window), np.bool_), at, np.zeros(len(ran)))
     running = model.shares(0, np.ones_like(upper), whole=True)
     model.require([(1.0, drawn), (-upper, running)], upper=0)
     if task.min_power:
@@ -252,7 +256,7 @@ def _task(model: LinearProgramme, task: Task, around: Surroundings) -> Written:
 
     def slots_to_run_in(found: Solution) -> Array:
         award = np.zeros(slots)
-        award[window] = np.round(found.values[running]) + 0.0
+        award[window] = np.round(found.values[running[is_open]]) + 0.0
         return award
 
     return Written([(1.0, power)], slots_to_run_in)

@@ -19,7 +19,7 @@ from gridbazaar.devices.shared_limits import (
     with_limits,
 )
 from gridbazaar.devices.storage import Storage
-from gridbazaar.protocols.messages import Quote
+from gridbazaar.protocols.messages import local_quote
 from gridbazaar.solvers.compiled.response import CompiledResponse, respond
 from gridbazaar.time.horizon import Horizon
 
@@ -85,8 +85,7 @@ def _surely_fit(devices: Sequence[Device], horizon: Horizon) -> bool:
     """Whether the compiled solver finds a schedule, which takes a hundredth of the time."""
     if not CompiledResponse.covers(devices, horizon):
         return False
-    terms = {"price": horizon.full(1.0), "anchor": horizon.zeros(), "stiffness": horizon.full(1.0)}
-    quote = Quote(run="", day=0, round=0, agent="", **terms)  # type: ignore[arg-type]
+    quote = local_quote(horizon.full(1.0), horizon.zeros(), horizon.full(1.0))
     return respond([(CompiledResponse(devices, horizon), quote)])[0] is not None
 
 

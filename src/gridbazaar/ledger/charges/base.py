@@ -99,7 +99,7 @@ class Charge(Timed):
         for line in lines:
             accounts.enter(line.only(payers), collector)
         if owed.any() or not lines:
-            accounts.add(self.name, owed * payers, collector)
+            accounts.add(self.name or type(self).__name__, owed * payers, collector)
 
     def payers(self, meters: Meters) -> Mask:
         if self.agents is None:

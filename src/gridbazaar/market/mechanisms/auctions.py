@@ -14,10 +14,11 @@ from gridbazaar.common.errors import InputError
 from gridbazaar.ledger.accounts import Accounts
 from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.ledger.meters import Meters
+from gridbazaar.market.balancing import BALANCED, rigid
 from gridbazaar.market.clearing import Clearing
 from gridbazaar.market.mechanisms.base import Mechanism, Steps
 from gridbazaar.market.mechanisms.matching import match, prices_with
-from gridbazaar.market.rounds import BALANCED, Rounds, rigid
+from gridbazaar.market.rounds import Rounds
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.market.settlement import Cleared, Trades
 from gridbazaar.protocols.messages import PAY_AS_BID, Bid, Quote, Terms

@@ -18,9 +18,9 @@ from gridbazaar.market.choices import commitment
 from gridbazaar.market.mechanisms.base import Mechanism, ledger_for
 from gridbazaar.market.outlook import with_outlook
 from gridbazaar.market.setting import AgentSpec
-from gridbazaar.protocols.messages import ENERGY, Quote, Surcharge
-from gridbazaar.results.memory import solve_in_parts
+from gridbazaar.protocols.messages import ENERGY, Quote, Surcharge, local_quote
 from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.solvers.agent_problem import solve_in_parts
 from gridbazaar.time.horizon import Horizon
 
 # A posted price needs a little stiffness, so that every home has one best answer.
@@ -141,14 +141,10 @@ class LoneHomes:
             for row, levy in zip(self._agents, tariffs, strict=True):
                 levy = levy.plus(levies[row]).merged() if row in levies else levy
                 assert levy.shift is not None
-                quote = Quote(
-                    run="",
-                    day=day,
-                    round=step,
-                    agent=self._homes[row].name,
-                    price=levy.shift,
-                    anchor=net[row],
-                    stiffness=stiffness,
+                quote = local_quote(
+                    levy.shift,
+                    net[row],
+                    stiffness,
                     surcharges=levy.surcharges,
                     peaks=levy.peaks,
                     commitment=int(step == steps),

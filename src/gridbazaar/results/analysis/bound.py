@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from msgspec.structs import astuple
 
 from gridbazaar.agents.history import History
 from gridbazaar.common.arrays import Array, largest
@@ -21,11 +22,10 @@ from gridbazaar.market.bid_table import market_of
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.market.self_supply import informed, reporting, self_supply
 from gridbazaar.market.setting import devices_in
-from gridbazaar.protocols.messages import ENERGY, Quote, Range, Terms
+from gridbazaar.protocols.messages import ENERGY, Quote, Range, Terms, local_quote
 from gridbazaar.protocols.offers import Rest
-from gridbazaar.results.memory import solve_in_parts
 from gridbazaar.scenario.scenario import Scenario
-from gridbazaar.solvers.agent_problem import AgentProblem
+from gridbazaar.solvers.agent_problem import AgentProblem, solve_in_parts
 
 WARNING_GAP = 0.01
 # A bound that is this near is not worth improving.
@@ -157,7 +157,7 @@ class _SettledRun:
         for row, (place, product) in enumerate(rows):
             by_agent[place][product] = row
         problems = [AgentProblem(own, self._horizon) for own in devices]
-        quotes = [_quote(a.name, own, terms) for a, own in zip(self._agents, by_agent, strict=True)]
+        quotes = [_quote(own, terms) for own in by_agent]
         total, taken = 0.0, np.zeros_like(lower)
         answers = solve_in_parts(problems, quotes)
         for problem, amounts, own in zip(problems, answers, by_agent, strict=True):
@@ -210,7 +210,7 @@ class _SettledRun:
         wide = self._horizon.full(10 * self._size)
         lower = np.array([own.lower if own else -wide for own in declared])
         upper = np.array([own.upper if own else wide for own in declared])
-        if len(self._day.price.keys() - {"reserve", "balancing"}) == 1:
+        if len(self._day.price.keys() - {"reserve", "balancing", "intraday"}) == 1:
             energy = np.array([product == ENERGY for _, product in rows])
             low, high = lower[energy], upper[energy]
             lower[energy] = np.maximum(low, high - high.sum(axis=0))
@@ -229,19 +229,9 @@ class _SettledRun:
         return Terms(price, anchor, _BARE * (self._scale or 1.0) / width + self._horizon.zeros())
 
 
-def _quote(agent: str, rows: Mapping[str, int], terms: Terms) -> Quote:
+def _quote(rows: Mapping[str, int], terms: Terms) -> Quote:
     extras = {
         product: Terms(terms.price[row], terms.anchor[row], terms.stiffness[row])
         for product, row in rows.items()
     }
-    energy = extras.pop(ENERGY)
-    return Quote(
-        run="bound",
-        day=0,
-        round=0,
-        agent=agent,
-        price=energy.price,
-        anchor=energy.anchor,
-        stiffness=energy.stiffness,
-        extras=extras or None,
-    )
+    return local_quote(*astuple(extras.pop(ENERGY)), extras=extras or None)

@@ -62,8 +62,7 @@ class _Trials:
         self.holders: dict[NamedLimit, list[str]] = defaultdict(list)
         """The agents that have each limit."""
         for spec in scenario.agents:
-            plain: dict[str, object] = {"strategy": None, "options": {}, "forecast_error": 0.0}
-            agent = Participant(spec.model_copy(update=plain), scenario.setting, mechanism)
+            agent = Participant(spec.optimising(), scenario.setting, mechanism)
             agent.history = dict(histories.get(spec.name, {}))
             agent.begin(day, self._horizon)
             self._agents.append(agent)

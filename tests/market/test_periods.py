@@ -1,0 +1,175 @@
+"""Closing a few hours at a time. With true forecasts it must change nothing that matters."""
+
+import numpy as np
+import pytest
+from support import (
+    agent,
+    assert_balanced,
+    battery,
+    home,
+    load,
+    paid_by,
+    power_of,
+    pv,
+    scenario,
+    utility,
+)
+
+import gridbazaar as gb
+
+INTERVALS = ["1h", "3h", "24h"]
+SUN = np.maximum(np.sin((np.arange(24) - 6) / 12 * np.pi), 0)
+CUSTOMERS = [
+    {"name": "mill", "k1": 0.01, "k2": 0.1, "theta": 0.2, "max_energy": 9, "min_surplus": 0.05},
+    {"name": "pump", "k1": 0.02, "k2": 0.1, "theta": 0.7, "max_energy": 3},
+]
+BUDGET = 1.0
+
+
+def community(seed, days, intraday, **market):
+    rng = np.random.default_rng(seed)
+
+    def series(low, high):
+        return rng.uniform(low, high, 24 * days).round(3).tolist()
+
+    def washer(name, window, preferred):
+        return {"kind": "uninterruptible", "name": name, "power": 1.5, "hours": 2.5} | {
+            "window": window,
+            "preferred": preferred,
+            "alpha": 0.01,
+        }
+
+    pump = {"kind": "interruptible", "name": "pump", "energy": 5, "max_power": 1.5}
+    contracts = {"kind": "contracts", "value": 0, "budget": BUDGET, "customers": CUSTOMERS}
+    return scenario(
+        utility(series(0.1, 0.4), sell=0.05, max_export=20, quadratic=0.002),
+        home(
+            "ann",
+            load(series(0.3, 2)),
+            washer("washer", "07:00-22:00", "18:00"),
+            pump | {"window": "02:00-20:00", "alpha": 0.01},
+        ),
+        home(
+            "bob",
+            load(series(2, 4)),
+            pv((4 * np.tile(SUN, days)).tolist()),
+            battery(8, 3, 2, charge_efficiency=0.95, wear=0.01),
+            washer("night", "20:00-07:00", "20:00"),
+        ),
+        agent("contractor", "contractor", contracts),
+        time={"step": "1h", "days": days, "start": "2027-01-31", "intraday": intraday},
+        **market,
+    )
+
+
+@pytest.mark.parametrize(
+    ("seed", "days", "mode"), [(0, 1, "mesa"), (1, 2, "mesa"), (2, 2, "central")]
+)
+def test_closing_one_three_or_24_hours_at_a_time_gives_the_same_days(seed, days, mode):
+    daily = gb.run(community(seed, days, None), mode)
+    for interval in INTERVALS:
+        result = gb.run(community(seed, days, interval), mode)
+        assert_balanced(result)
+        assert result.total_cost == pytest.approx(daily.total_cost, rel=1e-3)
+        assert (result.summary["days"], result.summary["days_settled"]) == (days, days)
+
+        for day in power_of(result, "ann", "washer").reshape(days, 24):
+            start = np.argmax(day > 1e-3)
+            assert 7 <= start <= 19
+            assert day == pytest.approx(np.roll([1.5, 1.5, 0.75, *[0] * 21], start), abs=1e-4)
+        pump = power_of(result, "ann", "pump").reshape(days, 24)
+        assert pump.sum(axis=1) == pytest.approx([5] * days, abs=1e-4)
+        assert power_of(result, "bob", "night").sum() == pytest.approx(3.75 * days, abs=1e-4)
+
+        contracts = result.tables["contracts"]
+        spent = contracts.groupby("day")["payment"].sum()
+        assert spent.to_numpy() == pytest.approx([BUDGET] * days, abs=1e-4)
+        most = contracts["customer"].map({c["name"]: c["max_energy"] for c in CUSTOMERS})
+        assert (contracts["contracted"] <= most + 1e-4).all()
+
+
+def two_halves(**fields):
+    """Ann's load is 2 kW, and Bob's strays from each of his forecasts."""
+    return scenario(
+        utility([0.2, 0.2, 0.3, 0.3], quadratic=0.01),
+        home("ann", load(2)),
+        home("bob", load(4), forecast_error=0.2),
+        time={"step": "6h", "days": 1, "start": "2027-01-31", "intraday": "12h"},
+        **fields,
+    )
+
+
+def test_a_later_clearing_trades_only_the_difference_at_its_own_price():
+    model, bids = gb.MarketModel(two_halves(imbalance_premium=0)), {}
+    while model.running:
+        period = model.operator.period
+        model.step()
+        if model.operator.rounds[-1].phase == "price" and model.operator.period == period:
+            bids.setdefault(period, model.agent("bob").bid.copy())
+    result = model.result()
+    bills, prices = result.bills.set_index("agent"), result.prices
+    # The utility's marginal cost, at what the homes expected in each clearing.
+    assert prices["price"].to_numpy() == pytest.approx(
+        [0.2, 0.2, 0.3, 0.3] + 0.02 * (2 + bids[0]), rel=1e-3
+    )
+    later = prices["intraday_price"].to_numpy()[2:]
+    assert later == pytest.approx(0.3 + 0.02 * (2 + bids[1]), rel=1e-3)
+    assert bills.loc["bob", "bought"] == pytest.approx(6 * bids[0] @ prices["price"])
+    assert bills.loc["bob", "intraday"] == pytest.approx(6 * (bids[1] - bids[0][2:]) @ later)
+    assert bills.loc["ann", "intraday"] == pytest.approx(0, abs=1e-9)
+    assert abs(bills.loc["bob", "intraday"]) > 0.1
+
+
+def test_charges_are_due_once_and_statements_agree_with_bills():
+    charges = [
+        {"kind": "standing_charge", "per_day": 0.5},
+        {"kind": "peak_charge", "price": 3},
+        {"kind": "vat", "rate": 0.2},
+    ]
+    result = gb.run(two_halves(charges=charges))
+    bills = result.bills.set_index("agent")
+    assert bills.loc["ann", ["standing_charge", "peak_charge"]].tolist() == pytest.approx([0.5, 6])
+    bob = bills.loc["bob"]
+    assert bob["vat"] == pytest.approx(0.2 * (bob["paid"] - bob["vat"]))
+    totals = result.tables["statements"].query("item == 'total'").set_index("agent")["amount"]
+    assert totals.to_dict() == pytest.approx(bills.loc[["ann", "bob"], "paid"].to_dict(), abs=0.03)
+
+
+def test_processes_give_the_bills_of_one_process():
+    written = community(0, 1, "6h")
+    assert paid_by(gb.run(written, "processes")) == pytest.approx(paid_by(gb.run(written)))
+
+
+def test_a_mesa_day_ends_with_its_last_period():
+    model = gb.MarketModel(community(0, 2, "12h"))
+    while model.operator.period < 1:
+        model.step()
+    assert (model.day, model.between_days) == (0, False)
+    model.run_day()
+    assert (model.day, model.between_days, len(model.result().prices)) == (1, True, 24)
+
+
+class Kettle(gb.Device):
+    def formulate(self, horizon):
+        return gb.Formulation(horizon.full(1.0))
+
+
+@pytest.mark.parametrize(
+    ("other", "market", "named"),
+    [
+        (home("cy", load(1)), {"mechanism": "mem-doa"}, "the mechanism mem-doa"),
+        (home("cy", load(1), strategy="no_response"), {}, "the strategy of agent 'cy'"),
+        (home("cy", Kettle()), {}, "device 'Kettle' of agent 'cy'"),
+        (home("cy", load(1)), {"sharing": {"interval": "24h"}}, "a sharing interval"),
+    ],
+)
+def test_what_cannot_be_cleared_within_a_day_is_refused_by_name(other, market, named):
+    written = two_halves(**market)
+    with pytest.raises(gb.InputError, match=f"time.intraday cannot be combined with {named}"):
+        gb.load_scenario(written | {"agents": [*written["agents"], other]})
+
+
+@pytest.mark.parametrize("time", [{"slots": 4, "intraday": "2h"}, {"days": 1, "intraday": "5h"}])
+def test_an_interval_that_does_not_fit_the_time_axis_is_refused(time):
+    with pytest.raises(gb.InputError, match="intraday"):
+        gb.load_scenario(scenario(utility(), home("ann", load(1)), time={"step": "1h", **time}))
