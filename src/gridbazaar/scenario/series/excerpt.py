@@ -59,9 +59,9 @@ def _days(layout: Layout, columns: TimeColumns, column: int, source: Source) -> 
     days = np.full(len(layout.rows), np.nan, np.float32)
     if columns.serial is not None:
         for start, cells in _batches(layout, column):
-            lines = layout.sheet.lines[layout.rows[start : start + len(cells)]]
-            numbers = read_numbers(cells, lines, layout, source.decimal)[0]
-            days[start : start + len(cells)] = dates_of_numbers(numbers).wall // DAY
+            batch = slice(start, start + len(cells))
+            numbers = read_numbers(cells, layout.lines(batch), layout, source.decimal)[0]
+            days[batch] = dates_of_numbers(numbers).wall // DAY
         return days.astype(float)
     # A date in figures is at most ten characters long, so rows that share those share their day.
     known: dict[str, int] = {}
@@ -73,22 +73,19 @@ def _days(layout: Layout, columns: TimeColumns, column: int, source: Source) -> 
         examples[start : start + len(cells)] = np.array(rows)[codes]
     dated = np.array([row for text, row in known.items() if _NUMERIC_DATE.match(text)], np.intp)
     if len(dated):
-        cells, lines = (
-            layout.sheet.take(layout.rows[dated], column),
-            layout.sheet.lines[layout.rows[dated]],
-        )
+        cells, lines = layout.cells(column, at=dated), layout.lines(dated)
         days[dated] = read_dates(cells, lines, source.dates, timed=True).wall // DAY
     return days[examples].astype(float)
 
 
 def _may_name_meters(layout: Layout, column: int) -> bool:
-    texts = distinct(layout.sheet.take(layout.rows[:100], column))[0]
+    texts = layout.texts(column, slice(100))
     return layout.kinds[column] is Kind.WORD or all(map(str.isdigit, texts))
 
 
 def _batches(layout: Layout, column: int) -> Iterator[tuple[int, Cells]]:
     for start in range(0, len(layout.rows), _BATCH):
-        yield start, layout.sheet.take(layout.rows[start : start + _BATCH], column)
+        yield start, layout.cells(column, at=slice(start, start + _BATCH))
 
 
 def _first_rows(codes: Indices) -> Indices:

@@ -23,8 +23,7 @@ from gridbazaar.scenario.series.sheet import Cells, Spreadsheet, distinct
 from gridbazaar.scenario.series.units import is_unit
 
 _NO_NUMBER = Figure(np.nan, np.nan, "")
-
-
+_ALL = slice(None)
 _HEAD_ROWS, _HEAD_CELLS, _FOOT_ROWS = 300, 50_000, 50
 _TIME_NAME = re.compile("time|date|start|datum|zeit")
 _DATA = (Kind.NUMBER, Kind.CLOCK, Kind.DATE)
@@ -42,6 +41,20 @@ class Layout:
     decimal: str | None
     """The decimal mark, if the first rows show it."""
     notes: Notes
+
+    def columns_of(self, kind: Kind) -> list[int]:
+        return [column for column, held in enumerate(self.kinds) if held is kind]
+
+    def cells(self, *columns: int, at: Indices | slice = _ALL) -> Cells:
+        """Those of some columns, row after row. `at` picks places in `rows`."""
+        return self.sheet.take(self.rows[at], *columns)
+
+    def texts(self, column: int, at: Indices | slice = _ALL) -> list[str]:
+        """The different texts in a column, in order of appearance."""
+        return distinct(self.cells(column, at=at))[0]
+
+    def lines(self, at: Indices | slice = _ALL) -> Indices:
+        return self.sheet.lines[self.rows[at]]
 
 
 def open_layout(path: Path, source: Source) -> Layout:

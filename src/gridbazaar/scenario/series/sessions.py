@@ -14,7 +14,7 @@ from gridbazaar.scenario.series.cells import Kind, plain
 from gridbazaar.scenario.series.dates import read_dates
 from gridbazaar.scenario.series.layout import open_layout, read_numbers
 from gridbazaar.scenario.series.schema import SessionFile, zone_of
-from gridbazaar.scenario.series.sheet import Cells, distinct
+from gridbazaar.scenario.series.sheet import distinct
 from gridbazaar.scenario.series.table import Names
 from gridbazaar.scenario.series.time_columns import names_an_end, zone_of_column
 from gridbazaar.scenario.series.units import unit_in, unit_named
@@ -35,10 +35,10 @@ class SessionLog:
         if timeline.start is None:
             raise InputError("its dates need a time.start")
         self._layout = layout = open_layout(path, form)
-        self._names, self._lines = Names(layout.names), layout.sheet.lines[layout.rows]
+        self._names, self._lines = Names(layout.names), layout.lines()
         self._timeline, self._texts = timeline, dict[int, tuple[list[str], Indices]]()
         self.warnings: list[str] = []
-        dated = [place for place, kind in enumerate(layout.kinds) if kind is Kind.DATE]
+        dated = layout.columns_of(Kind.DATE)
         ends = [place for place in dated if _names_the_end(layout.names[place])] or dated[1:]
         end = self._column("plug_out", form.plug_out, ends)
         start = self._column(
@@ -93,13 +93,10 @@ class SessionLog:
             )
         raise InputError(f"set `{field}` to the name of its column; {listed(self._layout.names)}")
 
-    def _cells(self, *places: int) -> Cells:
-        return self._layout.sheet.take(self._layout.rows, *places)
-
     def _holding(self, column: str, text: str) -> Any:
         place = self._column("where", column, [])
         if place not in self._texts:
-            self._texts[place] = distinct(self._cells(place))
+            self._texts[place] = distinct(self._layout.cells(place))
         texts, codes = self._texts[place]
         matches = [code for code, known in enumerate(texts) if plain(known) == plain(text)]
         if not matches:
@@ -110,7 +107,8 @@ class SessionLog:
         self, places: tuple[int, int], form: SessionFile
     ) -> tuple[list[datetime | None], list[datetime | None]]:
         """Both columns are read together, so that they agree on the order of day and month."""
-        dates = read_dates(self._cells(*places), np.repeat(self._lines, 2), form.dates, timed=True)
+        cells, lines = self._layout.cells(*places), np.repeat(self._lines, 2)
+        dates = read_dates(cells, lines, form.dates, timed=True)
         if not dates.has_times:
             raise InputError("plug_in and plug_out should each hold a date with its time of day")
         self.warnings += dates.warnings
@@ -134,13 +132,13 @@ class SessionLog:
 
     def _energies(self, form: SessionFile, units: Units) -> Array:
         layout = self._layout
-        numbers = [place for place, kind in enumerate(layout.kinds) if kind is Kind.NUMBER]
+        numbers = layout.columns_of(Kind.NUMBER)
         found = [
             unit_in(f"{name} {unit}") for name, unit in zip(layout.names, layout.units, strict=True)
         ]
         energies = [place for place in numbers if (unit := found[place]) and unit.per_row]
         place = self._column("energy", form.energy, energies or numbers)
-        values, beside = read_numbers(self._cells(place), self._lines, layout, form.decimal)
+        values, beside = read_numbers(layout.cells(place), self._lines, layout, form.decimal)
         unit = unit_named(form.unit) if form.unit else unit_in(beside) or found[place]
         if unit is None:
             return values

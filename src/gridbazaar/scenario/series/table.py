@@ -118,7 +118,7 @@ class Table:
     def plain_form(self) -> PlainForm | None:
         """None unless every line from the first row on is a row of times and plain numbers."""
         layout, sheet, values = self._layout, self._layout.sheet, self._value_columns
-        lines, width = sheet.lines[layout.rows], len(layout.names)
+        lines, width = layout.lines(), len(layout.names)
         is_plain = (
             sheet.separator in (",", "\t")
             and "comma" not in (layout.decimal, self._source.decimal)
@@ -153,7 +153,7 @@ class Table:
         for place in self._keys or self._lone_keys():
             finer = []
             for where, rows in groups:
-                texts, codes = distinct(self._cells(place, rows))
+                texts, codes = distinct(self._layout.cells(place, at=rows))
                 parts = np.split(
                     rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))
                 )
@@ -171,8 +171,7 @@ class Table:
 
     def _lone_keys(self) -> list[int]:
         """The columns of words that are the same in every row, such as the name of one meter."""
-        words = [place for place, kind in enumerate(self._layout.kinds) if kind is Kind.WORD]
-        free = [place for place in words if place not in self._time.spent]
+        free = [n for n in self._layout.columns_of(Kind.WORD) if n not in self._time.spent]
         return [place for place in free if len(self._grouped(place)) == 1]
 
     def column(self, name: str | None, where: Mapping[str, str], quantity: Quantity) -> Column:
@@ -226,11 +225,11 @@ class Table:
         return spread(stamps, labels) if labels else stamps
 
     def lines(self, rows: Filter) -> Indices:
-        lines = self._layout.sheet.lines[self._layout.rows[self._picked(rows)]]
+        lines = self._layout.lines(self._picked(rows))
         return np.repeat(lines, len(self._time.intervals) or 1)
 
     def _read(self, rows: Filter, places: list[int], quantity: Quantity) -> Column:
-        layout, picked = self._layout, self._layout.rows[self._picked(rows)]
+        layout, picked = self._layout, self._picked(rows)
         values, beside, cells = self._numbers(rows, places)
         labels = [text for _, text in rows]
         unit, remote = self._units.find(places, picked, beside, labels, quantity)
@@ -244,9 +243,8 @@ class Table:
         if self._given:
             assert not rows and len(places) == 1
             return (values := self._given[places[0]]), "", pa.array(values)
-        layout = self._layout
-        cells = layout.sheet.take(layout.rows[self._picked(rows)], *places)
-        return *read_numbers(cells, self.lines(rows), layout, self._source.decimal), cells
+        cells = self._layout.cells(*places, at=self._picked(rows))
+        return *read_numbers(cells, self.lines(rows), self._layout, self._source.decimal), cells
 
     def _unique_name(self, place: int) -> str:
         name = self._layout.names[place]
@@ -297,15 +295,12 @@ class Table:
 
     def _grouped(self, place: int) -> dict[str, Indices]:
         if place not in self._groups:
-            texts, codes = distinct(self._cells(place, self._all))
+            texts, codes = distinct(self._layout.cells(place, at=self._all))
             parts = np.split(
                 self._all[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))
             )
             self._groups[place] = dict(zip(texts, parts, strict=False))
         return self._groups[place]
-
-    def _cells(self, place: int, picked: Indices) -> Cells:
-        return self._layout.sheet.take(self._layout.rows[picked], place)
 
     @cached_property
     def _stamps(self) -> Stamps:
@@ -314,7 +309,7 @@ class Table:
     @cached_property
     def _value_columns(self) -> list[int]:
         spent = {*self._time.spent, *self._time.intervals, *self._keys}
-        numeric = [n for n, kind in enumerate(self._layout.kinds) if kind is Kind.NUMBER]
+        numeric = self._layout.columns_of(Kind.NUMBER)
         free = [] if self._time.intervals else [n for n in numeric if n not in spent]
         return [place for place in free if place not in self._identifiers] or free
 
@@ -328,13 +323,13 @@ class Table:
             for place, (name, cell) in enumerate(zip(layout.names, first, strict=False))
             if cell.isdigit()
             and (len(cell) >= 10 or _IDENTIFIER.search(_words(name)))
-            and (place in self._keys or len(distinct(self._cells(place, self._all))[0]) == 1)
+            and (place in self._keys or len(layout.texts(place, self._all)) == 1)
         ]
 
     @cached_property
     def _labels(self) -> list[int]:
         """The columns that may name a series, also where the table holds only one."""
-        words = [place for place, kind in enumerate(self._layout.kinds) if kind is Kind.WORD]
+        words = self._layout.columns_of(Kind.WORD)
         others = sorted({*range(len(self._layout.names))} - {*self._time.intervals})
         return [*self._keys, *words, *self._identifiers, *(others if self._time.intervals else ())]
 
@@ -355,7 +350,7 @@ class Table:
         for place in sorted(free, key=lambda place: kinds[place] is not Kind.WORD):
             if (count := codes.max(initial=0) + 1) > _MOSTLY * len(codes):
                 break
-            texts, own = distinct(self._cells(place, self._all))
+            texts, own = distinct(self._layout.cells(place, at=self._all))
             # Registers for day and night take turns, so no one time has rows of them all.
             turns = 4 if kinds[place] is Kind.WORD else all(map(str.isdigit, texts))
             if len(texts) > turns * np.bincount(codes).max():
@@ -367,7 +362,7 @@ class Table:
 
     def _refuse_mixed(self, picked: Indices) -> None:
         for place in self._keys:
-            if len(texts := distinct(self._cells(place, picked))[0]) > 1:
+            if len(texts := self._layout.texts(place, picked)) > 1:
                 name, other = self._layout.names[place], self._alternate(place, texts[0], ())
                 pick = f"[{texts[0]!r}, {other!r}]" if other else _as_yaml(texts[0])
                 periods = texts == [str(n + 1) for n in range(len(texts))] and len(texts) >= 23

@@ -10,7 +10,6 @@ from gridbazaar.common.errors import InputError
 from gridbazaar.scenario.series.cells import Kind, clocks, figure, moments, plain
 from gridbazaar.scenario.series.layout import Layout
 from gridbazaar.scenario.series.schema import offset_seconds, zone_in_header
-from gridbazaar.scenario.series.sheet import distinct
 from gridbazaar.scenario.series.units import unit_in
 
 _END = re.compile(
@@ -78,10 +77,7 @@ def zone_of_column(layout: Layout, column: int) -> str | None:
 
 def find_time_columns(layout: Layout, chosen: int | None) -> TimeColumns:
     names = [plain(name) for name in layout.names]
-    dates, times, numbers = (
-        [column for column, held in enumerate(layout.kinds) if held is kind]
-        for kind in (Kind.DATE, Kind.CLOCK, Kind.NUMBER)
-    )
+    dates, times, numbers = map(layout.columns_of, (Kind.DATE, Kind.CLOCK, Kind.NUMBER))
     named = [] if dates else [column for column in numbers if _DATED.search(names[column])]
     serials = [n for n in numbers if (n == chosen or n in named) and _is_serial(layout, n)]
     periods = [n for n in numbers if n == chosen and dates and n not in serials]
@@ -103,8 +99,7 @@ def find_time_columns(layout: Layout, chosen: int | None) -> TimeColumns:
         within = (n for n in numbered[1:] if _first_numbers(layout, n) == [1, 2, 3, 4, 1])
         found.quarter = next(within, None)
     counters = [n for n in numbers if _is_counter(layout, n, names[n])]
-    words = [n for n, kind in enumerate(layout.kinds) if kind is Kind.WORD]
-    found.zone = next((n for n in words if _holds_zones(layout, n)), None)
+    found.zone = next((n for n in layout.columns_of(Kind.WORD) if _holds_zones(layout, n)), None)
     found.spent = {*dates, *times, *serials, *numbered, *parts.values(), *counters}
     return found
 
@@ -115,7 +110,7 @@ def _start_and_end(
     """The column to go by, and one that gives the rows' ends."""
     if len(columns) < 2:
         return next(iter(columns), None), None
-    variety = {n: len(distinct(layout.sheet.take(layout.rows[:100_000], n))[0]) for n in columns}
+    variety = {n: len(layout.texts(n, slice(100_000))) for n in columns}
     # An export date is the same in every row.
     lively = [column for column in columns if 2 * variety[column] > max(variety.values())]
     ends = [column for column in lively if names_an_end(layout.names[column])]
@@ -138,14 +133,14 @@ def _start_and_end(
 
 def _holds_zones(layout: Layout, column: int) -> bool:
     """A bidding zone or a quality flag may be called EST too, so the heading must agree."""
-    texts = distinct(layout.sheet.take(layout.rows[:5], column))[0]
+    texts = layout.texts(column, slice(5))
     named = re.search(r"time.?zone|^tz$|zeitzone|offset|fuseau", plain(layout.names[column]))
     zones = all(offset_seconds(text) is not None or zone_in_header(text) for text in texts)
     return zones and (bool(named) or all(re.match(r"UTC|\w+/\w", text) for text in texts))
 
 
 def _first_numbers(layout: Layout, column: int) -> list[float]:
-    cells = layout.sheet.take(layout.rows[:5], column).to_pylist()
+    cells = layout.cells(column, at=slice(5)).to_pylist()
     return [float(np.fmin(*number[:2])) for number in map(figure, cells) if number]
 
 
@@ -173,5 +168,5 @@ def _intervals(layout: Layout, names: list[str], date: int | None) -> list[int]:
     if count not in (24, 48, 96, 288) or not in_order:
         return []
     # Otherwise these are 24 homes, known by number.
-    first = [] if date is None else layout.sheet.take(layout.rows[:3], date).to_pylist()
+    first = [] if date is None else layout.texts(date, slice(3))
     return [] if any(m[0].seconds for m in map(moments, first) if m) else list(numbered)

@@ -100,7 +100,7 @@ class KnownStamps:
             layout.sheet.padding,
             [(layout.names[n], layout.units[n], zone_of_column(layout, n)) for n in used],
             [_digest(*layout.sheet.untrimmed(layout.rows, n).buffers()[1:]) for n in used],
-            _digest(layout.sheet.lines[layout.rows].data),
+            _digest(layout.lines().data),
         )
         if self._latest is None or self._latest[0] != written:
             stamps = _read_stamps(layout, columns, source)
@@ -154,12 +154,12 @@ def spread(days: Stamps, labels: list[str]) -> Stamps:
 class _Reader:
     def __init__(self, layout: Layout, columns: TimeColumns, source: Source) -> None:
         self._layout, self._columns, self._source = layout, columns, source
-        self.lines = layout.sheet.lines[layout.rows]
+        self.lines = layout.lines()
 
     def dates(self, column: int) -> Dates:
         if column == self._columns.serial:
             return dates_of_numbers(self._numbers(column))
-        cells = self._layout.sheet.take(self._layout.rows, column)
+        cells = self._layout.cells(column)
         heading = f"{self._layout.names[column]} {self._layout.units[column]}".lower()
         pattern = re.search(r"(dd\Wmm|mm\Wdd)\Wyy", heading)
         order = self._source.dates or (pattern and ("dmy" if pattern[0][0] == "d" else "mdy"))
@@ -179,15 +179,15 @@ class _Reader:
         used = [n for n in (columns.clock, columns.number, columns.date) if n is not None]
         zone = next(filter(None, (zone_of_column(layout, column) for column in used)), None)
         if not zone and columns.zone is not None and stamps.offset is None:
-            texts, codes = distinct(layout.sheet.take(layout.rows, columns.zone))
+            texts, codes = distinct(layout.cells(columns.zone))
             offsets = np.array([offset_seconds(text) for text in texts], dtype=float)
             # One CET for every row stands for the zone, as it does in a heading.
             if np.isfinite(offsets).sum() > 1 or not (zone := zone_in_header(texts[0])):
                 return replace(stamps, offset=offsets[codes])
         if not zone and not any("local" in layout.names[column].lower() for column in used):
             zone = layout.notes.zone
-        first = "" if columns.date is None else layout.sheet.take(layout.rows[:1], columns.date)[0]
-        if not zone and re.fullmatch(r"\d{8}:\d{4}", str(first)):
+        first = "" if columns.date is None else layout.texts(columns.date, slice(1))[0]
+        if not zone and re.fullmatch(r"\d{8}:\d{4}", first):
             # Solar radiation databases write 20190614:0010, always in UTC and often without a word.
             return replace(stamps, zone="UTC", zone_guessed=True)
         return replace(stamps, zone=zone)
@@ -239,12 +239,12 @@ class _Reader:
         return replace(days, elapsed=(numbers - (lowest > 0)) * DAY / counts[0], ends=False)
 
     def _clocks(self, column: int) -> tuple[Array, Array]:
-        texts, codes = distinct(self._layout.sheet.take(self._layout.rows, column))
+        texts, codes = distinct(self._layout.cells(column))
         times = np.array([(*clocks(text), np.nan, np.nan)[:2] for text in texts])[codes]
         return times[:, 0], times[:, 1]
 
     def _numbers(self, column: int) -> Array:
-        cells = self._layout.sheet.take(self._layout.rows, column)
+        cells = self._layout.cells(column)
         return read_numbers(cells, self.lines, self._layout, self._source.decimal)[0]
 
 

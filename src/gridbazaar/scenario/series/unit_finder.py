@@ -8,7 +8,6 @@ from gridbazaar.common.errors import InputError
 from gridbazaar.common.fields import Quantity
 from gridbazaar.scenario.series.cells import Kind, kind_of, plain
 from gridbazaar.scenario.series.layout import Layout
-from gridbazaar.scenario.series.sheet import distinct
 from gridbazaar.scenario.series.units import WrittenUnit, is_unit, unit_in
 
 _UNIT_HEADINGS = ("unit", "units", "uom", "unit of measure", "einheit")
@@ -58,7 +57,7 @@ class UnitFinder:
         return sorted({unit.label for unit in units if unit.kind == quantity})
 
     def _in_cells(self, column: int, rows: Indices) -> WrittenUnit | None:
-        texts = distinct(self._layout.sheet.take(rows, column))[0]
+        texts = self._layout.texts(column, rows)
         texts = [text for text in texts if kind_of(text) is not Kind.BLANK]
         units = {unit_in(text) for text in texts}
         if len(units) > 1:
@@ -70,7 +69,7 @@ class UnitFinder:
 
     def _in_descriptions(self, rows: Indices) -> list[WrittenUnit]:
         """The units in texts that are the same in every row, such as `Active import (kWh)`."""
-        described = (distinct(self._layout.sheet.take(rows, n))[0] for n in self._words_with_units)
+        described = (self._layout.texts(n, rows) for n in self._words_with_units)
         units = ({unit_in(text) for text in texts[:100]} for texts in described)
         return [unit for found in units if len(found) == 1 and (unit := found.pop())]
 
@@ -78,8 +77,7 @@ class UnitFinder:
     def _samples(self) -> dict[int, list[str]]:
         """The first texts in each column of words."""
         layout = self._layout
-        words = [place for place, kind in enumerate(layout.kinds) if kind is Kind.WORD]
-        texts = {n: distinct(layout.sheet.take(layout.rows[:300], n))[0] for n in words}
+        texts = {n: layout.texts(n, slice(300)) for n in layout.columns_of(Kind.WORD)}
         return {n: [t for t in some if kind_of(t) is not Kind.BLANK] for n, some in texts.items()}
 
     @cached_property
