@@ -10,7 +10,7 @@ import numpy as np
 from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.common.errors import InputError, listed, suggestion
 from gridbazaar.common.fields import Units
-from gridbazaar.scenario.series.cells import Kind, plain
+from gridbazaar.scenario.series.cells import Kind
 from gridbazaar.scenario.series.dates import read_dates
 from gridbazaar.scenario.series.layout import open_layout, read_numbers
 from gridbazaar.scenario.series.schema import SessionFile, zone_of
@@ -36,7 +36,7 @@ class SessionLog:
             raise InputError("its dates need a time.start")
         self._layout = layout = open_layout(path, form)
         self._names, self._lines = Names(layout.names), layout.lines()
-        self._timeline, self._texts = timeline, dict[int, tuple[list[str], Indices]]()
+        self._timeline, self._texts = timeline, dict[int, tuple[Names, Indices]]()
         self.warnings: list[str] = []
         dated = layout.columns_of(Kind.DATE)
         ends = [place for place in dated if _names_the_end(layout.names[place])] or dated[1:]
@@ -59,19 +59,13 @@ class SessionLog:
         for row in np.flatnonzero(rows):
             start, end, energy = self._starts[row], self._ends[row], float(self._energy[row])
             known = [moment for moment in (start, end) if moment]
-            if (known and (max(known) <= first or min(known) >= last)) or (
-                not known and not energy > 0
-            ):
+            concerns_run = (max(known) > first and min(known) < last) if known else energy > 0
+            if not concerns_run:
                 continue
             if energy < 0:
                 raise InputError(f"the energy in row {self._lines[row]} is negative")
-            if (
-                start
-                and end
-                and start < end
-                and np.isfinite(energy)
-                and (start, end, energy) not in seen
-            ):
+            is_whole = start and end and start < end and np.isfinite(energy)
+            if is_whole and (start, end, energy) not in seen:
                 found.append({"plugged": (start, end), "energy": energy})
                 seen.add((start, end, energy))
             elif energy != 0:
@@ -84,7 +78,7 @@ class SessionLog:
         return found, [*self.warnings, f"left out {which}: {problem}"]
 
     def _column(self, field: str, name: str | None, likely: list[int]) -> int:
-        places = likely if name is None else self._names.exactly(name) or self._names.loosely(name)
+        places = likely if name is None else self._names.find(name)
         if len(places) == 1:
             return places[0]
         if name is not None:
@@ -96,12 +90,13 @@ class SessionLog:
     def _holding(self, column: str, text: str) -> Any:
         place = self._column("where", column, [])
         if place not in self._texts:
-            self._texts[place] = distinct(self._layout.cells(place))
-        texts, codes = self._texts[place]
-        matches = [code for code, known in enumerate(texts) if plain(known) == plain(text)]
-        if not matches:
-            raise InputError(f"no row has '{text}' under '{column}'; {suggestion(text, texts)}")
-        return np.isin(codes, [code for code in matches if texts[code] == text] or matches)
+            texts, codes = distinct(self._layout.cells(place))
+            self._texts[place] = Names(texts), codes
+        known, codes = self._texts[place]
+        if not (matches := known.exactly(text)):
+            advice = suggestion(text, known.written)
+            raise InputError(f"no row has '{text}' under '{column}'; {advice}")
+        return np.isin(codes, matches)
 
     def _times(
         self, places: tuple[int, int], form: SessionFile

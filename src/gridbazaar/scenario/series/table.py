@@ -36,9 +36,10 @@ class Names:
         places = self._plain.get(plain(name), [])
         return [place for place in places if self.written[place] == name] or places
 
-    def loosely(self, name: str) -> list[int]:
-        """The places of a name with other word breaks, or with a unit after it."""
-        return self._whole.get(_words(name)) or self._bare.get(_words(name), [])
+    def find(self, name: str) -> list[int]:
+        """Those of `exactly`, or else of the name with other word breaks or a unit after it."""
+        words = _words(name)
+        return self.exactly(name) or self._whole.get(words) or self._bare.get(words, [])
 
     @cached_property
     def _whole(self) -> dict[str, list[int]]:
@@ -104,13 +105,12 @@ class Table:
         self._time = find_time_columns(layout, chosen)
         self._layout = excerpt(layout, self._time, source, period) if period else layout
         self._period = None if self._layout is layout else period
-        layout = self._layout
         self.timed = self._time.dated or self._time.has_times
         self._groups: dict[int, dict[str, Indices]] = {}
         self._texts: dict[int, Names] = {}
-        self._units = UnitFinder(layout)
+        self._units = UnitFinder(self._layout)
         self._given: Mapping[int, Array] = {}
-        self._all = rows_of_data(layout, self._time, self._stamps if self.timed else None)
+        self._all = rows_of_data(self._layout, self._time, self._stamps if self.timed else None)
 
     def serves(self, period: Period | None) -> bool:
         return self._period in (None, period)
@@ -151,16 +151,11 @@ class Table:
         """Every series that it holds, as the `column` and the `where` that pick it."""
         names, groups = self._layout.names, [(dict[str, str](), self._all)]
         for place in self._keys or self._lone_keys():
-            finer = []
-            for where, rows in groups:
-                texts, codes = distinct(self._layout.cells(place, at=rows))
-                parts = np.split(
-                    rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))
-                )
-                finer += [
-                    (where | {names[place]: t}, p) for t, p in zip(texts, parts, strict=False)
-                ]
-            groups = finer
+            groups = [
+                (where | {names[place]: text}, part)
+                for where, rows in groups
+                for text, part in self._split(rows, place).items()
+            ]
         columns = [self._unique_name(place) for place in self._value_columns]
         picks: list[str | None] = [None] if self._time.intervals else [*columns]
         return [(column, where) for where, _ in groups for column in picks]
@@ -252,7 +247,7 @@ class Table:
 
     def _place(self, name: str, *, values: bool = False) -> int:
         names = self._layout.names
-        places = self._names.exactly(name) or self._names.loosely(name)
+        places = self._names.find(name)
         if not places and (number := _BY_NUMBER.fullmatch(plain(name))):
             places = [int(number[1]) - 1] if 0 < int(number[1]) <= len(names) else []
         if not places:
@@ -266,7 +261,7 @@ class Table:
 
     def _key_holding(self, name: str) -> int | None:
         """The column of a long table in which `name` is a meter or a channel."""
-        if (self._names.exactly(name) or self._names.loosely(name)) and not self._time.intervals:
+        if self._names.find(name) and not self._time.intervals:
             return None
         return next((key for key in self._labels if self._spelling(key, name) is not None), None)
 
@@ -280,7 +275,7 @@ class Table:
         if place not in self._texts:
             self._texts[place] = Names(list(self._grouped(place)))
         texts = self._texts[place]
-        if not (found := texts.exactly(text)) and len(found := texts.loosely(text)) > 1:
+        if not (found := texts.exactly(text)) and len(found := texts.find(text)) > 1:
             return None
         return texts.written[found[0]] if found else None
 
@@ -295,12 +290,14 @@ class Table:
 
     def _grouped(self, place: int) -> dict[str, Indices]:
         if place not in self._groups:
-            texts, codes = distinct(self._layout.cells(place, at=self._all))
-            parts = np.split(
-                self._all[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))
-            )
-            self._groups[place] = dict(zip(texts, parts, strict=False))
+            self._groups[place] = self._split(self._all, place)
         return self._groups[place]
+
+    def _split(self, picked: Indices, place: int) -> dict[str, Indices]:
+        """Some rows, by the text that they hold in a column."""
+        texts, codes = distinct(self._layout.cells(place, at=picked))
+        parts = np.split(picked[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes)))
+        return dict(zip(texts, parts, strict=False))
 
     @cached_property
     def _stamps(self) -> Stamps:
