@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import partial
 from itertools import islice
+from math import isclose
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -114,7 +115,7 @@ class DataReader:
         values, conversion = form.adjusted(total), read[0][1]
         name = " + ".join(column.name for column, _ in parts)
         place = f"{form.file}: column '{name}'"
-        self._warn(place, doubts.large_clip(total * (form.scale or 1)) if form.clip else [])
+        self._warn(place, doubts.large_clip(total, form))
         if quantity == "price":
             self._warn(place, doubts.unlikely_price(values, self.units, conversion.label))
         self.readings.append(
@@ -156,7 +157,7 @@ class DataReader:
             with located(form.file):
                 self._latest = key, (known := self._placed(stamps, form))
         values = self._read(column, known.with_stamps(stamps), form, "power")[0]
-        clipped = doubts.large_clip(values * (form.scale or 1)) if form.clip else []
+        clipped = doubts.large_clip(values, form)
         self._warn(f"{form.file}: column '{column.name}'", [*problems, *clipped])
         return form.adjusted(values)
 
@@ -180,10 +181,10 @@ class DataReader:
             resampler = Resampler(
                 placement, form, lambda row: column.cells[row].cast("string").as_py()
             )
-            values = self._on_slots(column.values, resampler, conversion, quantity)
+            values = resampler.per_slot(column.values, conversion, quantity)
         self._warn(form.file, [*placement.warnings, *resampler.clock_warnings])
         if quantity == "power":
-            self._warn(form.file, doubts.assumed_power(conversion, form.file, placement.step))
+            self._warn(form.file, doubts.assumed_power(conversion, form, placement.step))
         self._warn(place, [*conversion.warnings, *resampler.warnings])
         return values, conversion, resampler.filled
 
@@ -203,22 +204,11 @@ class DataReader:
             placement = self._in_turn(np.arange(1, len(values) + 1), form, "values")
         conversion = settle_unit(form, None, quantity, self.units)
         resampler = Resampler(placement, form, lambda row: str(values[row]))
-        on_slots = self._on_slots(values, resampler, conversion, quantity)
+        on_slots = resampler.per_slot(values, conversion, quantity)
         place = f"the series '{given.name}'" if getattr(given, "name", None) else "a series"
         self._warn(place, [*placement.warnings, *resampler.clock_warnings, *resampler.warnings])
-        self._warn(place, doubts.large_clip(on_slots * (form.scale or 1)) if form.clip else [])
+        self._warn(place, doubts.large_clip(on_slots, form))
         return form.adjusted(on_slots)
-
-    def _on_slots(
-        self, values: Array, resampler: Resampler, conversion: Conversion, quantity: Quantity
-    ) -> Array:
-        means = resampler.per_slot(
-            values,
-            energy=conversion.per_row,
-            power=quantity == "power",
-            assumed=conversion.origin == "assumed",
-        )
-        return conversion.converted(means)
 
     def _table(self, source: Source) -> Table:
         if source.file not in self._paths:
@@ -305,19 +295,23 @@ def _conversion(
         named = " and ".join(column.possible_units)
         warning = f"is read as {conversion.label}, but the file mentions {named}; set `unit`"
         return replace(conversion, warnings=(warning,))
-    if not column.unit_remote or conversion.origin != "file" or form.scale in (None, 1):
-        conversion.check_scale(hours)
+    unit, label, scale = conversion.unit, conversion.label, form.scale
+    if conversion.origin != "file" or unit is None or scale is None or scale == 1:
         return conversion
+    factor, divisor = unit.factor_to(units), hours if unit.per_row else 1
+    repeats_unit = isclose(scale, factor / divisor)
+    if repeats_unit and not column.unit_remote:
+        raise InputError(
+            f"the file's {label} is converted, so `scale: {scale:g}` would convert it twice; "
+            f"drop the scale, or add `unit: {label}` if it is meant as a further factor"
+        )
     # The user may have overlooked a unit so far from the column, and converted it with `scale`.
-    unit = conversion.label
-    if conversion.repeats_scale(hours):
-        warning = f"`scale` is taken as the conversion from {unit}; write `unit: {unit}` instead"
+    if repeats_unit:
+        warning = f"`scale` is taken as the conversion from {label}; write `unit: {label}` instead"
         return replace(conversion, unit=None, warnings=(warning,))
-    if conversion.unit is None or conversion.unit.factor_to(units) == (
-        hours if conversion.per_row else 1
-    ):
+    if not column.unit_remote or factor == divisor:
         return conversion
-    warning = f"the file's {unit} is converted before `scale` applies; `unit: {unit}` confirms it"
+    warning = f"the file's {label} is converted before `scale` applies; `unit: {label}` confirms it"
     return replace(conversion, warnings=(warning,))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.fields import SMALL_NEGATIVE, Units
+from gridbazaar.scenario.series.schema import FileSeries, Scaled
 from gridbazaar.scenario.series.units import Conversion, currency_codes, unit_in
 from gridbazaar.time.timeline import spoken
 
@@ -22,12 +23,12 @@ _DEAREST_USUAL, _DEAREST_EVER, _CHEAPEST = 2, 25, 0.001
 """In such a currency per kWh."""
 
 
-def assumed_power(conversion: Conversion, file: str, seconds: float) -> list[str]:
+def assumed_power(conversion: Conversion, form: FileSeries, seconds: float) -> list[str]:
     """If nothing gives the unit, and the values would differ were they an energy in each row."""
     units, hours = conversion.units, seconds / 3600
-    if conversion.origin != "assumed" or isclose(conversion.form.scale or 0, 1 / hours):
+    if conversion.origin != "assumed" or isclose(form.scale or 0, 1 / hours):
         return []
-    stem = re.search(r"\D[_ -]([km]wh?)$", PurePath(file).stem, re.IGNORECASE)
+    stem = re.search(r"\D[_ -]([km]wh?)$", PurePath(form.file).stem, re.IGNORECASE)
     likely = unit_in(stem[1] if stem else units.energy)
     if not likely or isclose(likely.factor_to(units), hours if likely.per_row else 1):
         return []
@@ -61,8 +62,11 @@ def unlikely_home(least: float, mean: float, most: float, units: Units) -> list[
     ]
 
 
-def large_clip(values: Array) -> list[str]:
-    """`values` are those that `clip` is about to work on."""
+def large_clip(values: Array, form: Scaled) -> list[str]:
+    """`values` are those that `form` is about to adjust."""
+    if not form.clip:
+        return []
+    values = values * (form.scale or 1)
     if values.min() >= -SMALL_NEGATIVE * values.max() or values.min() >= 0:
         return []
     return [f"`clip` turns values as low as {values.min():.4g} into zero; check their sign"]

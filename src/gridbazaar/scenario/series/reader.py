@@ -107,9 +107,8 @@ class SeriesReader:
         assert isinstance(form, PeriodSeries | DailySeries)
         conversion = settle_unit(form, None, quantity, self.units)
         hours = form.hours if isinstance(form, DailySeries) else self._timeline.hours
-        return conversion.apply(
-            form.per_slot(self._timeline) / (hours if conversion.per_row else 1)
-        )
+        values = form.per_slot(self._timeline) / (hours if conversion.per_row else 1)
+        return form.adjusted(conversion.converted(values))
 
     @cached_property
     def _data(self) -> "DataReader":

@@ -6,9 +6,11 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array, Mask
 from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import Quantity
 from gridbazaar.scenario.series.placement import Placement
 from gridbazaar.scenario.series.registers import looks_like_register, rises
 from gridbazaar.scenario.series.schema import TimedSeries
+from gridbazaar.scenario.series.units import Conversion
 from gridbazaar.time.timeline import spoken
 
 _FILL = "set `fill: linear`, `fill: previous` or `fill: zero`"
@@ -26,12 +28,10 @@ class Resampler:
         self.filled = 0.0
         """Seconds of the run that the file had no value for."""
 
-    def per_slot(self, values: Array, *, energy: bool, power: bool, assumed: bool) -> Array:
-        """Means over each slot. An `energy` in a row is first divided by the row's hours.
-
-        `assumed` says that nothing gave the unit.
-        """
-        at = self._at
+    def per_slot(self, values: Array, conversion: Conversion, quantity: Quantity) -> Array:
+        """Means over each slot, converted. An energy is first divided by its row's hours."""
+        at, power = self._at, quantity == "power"
+        energy, assumed = conversion.per_row, conversion.origin == "assumed"
         if self._form.missing is not None:
             values = np.where(values == self._form.missing, np.nan, values)
         rates = values[at.rows]
@@ -50,12 +50,12 @@ class Resampler:
         if at.lone.any() and not self._form.cumulative:
             rates = self._over_repeated_hour(rates, padded, power)
         if at.is_slots and not np.isnan(rates).any():
-            return rates + 0.0  # As in a sum, −0.0 becomes 0.0.
+            return conversion.converted(rates + 0.0)  # As in a sum, −0.0 becomes 0.0.
         pieces = np.where(at.piece_row < 0, np.nan, rates[at.piece_row])
         if (missing := np.isnan(pieces)).any():
             pieces[missing] = self._fill(rates, missing)
         shares = pieces * (at.piece_length / at.slot_length)
-        return np.bincount(at.piece_slot, shares).astype(np.float64)
+        return conversion.converted(np.bincount(at.piece_slot, shares).astype(np.float64))
 
     def _look_for_placeholder(self, values: Array) -> None:
         if not (np.abs(values) >= min(_PLACEHOLDERS)).any():

@@ -194,7 +194,6 @@ def currency_codes(currency: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Conversion:
-    form: Scaled
     units: Units
     unit: WrittenUnit | None
     """None where the values are taken as they are."""
@@ -210,24 +209,6 @@ class Conversion:
     def converted(self, values: Array) -> Array:
         return self.unit.convert(values, self.units) if self.unit else values
 
-    def apply(self, values: Array) -> Array:
-        return self.form.adjusted(self.converted(values))
-
-    def repeats_scale(self, hours: float) -> bool:
-        """Whether `scale` looks like the user's own conversion of the file's unit."""
-        if self.origin != "file" or self.unit is None or self.form.scale in (None, 1):
-            return False
-        factor = self.unit.factor_to(self.units)
-        return isclose(self.form.scale or 0, factor / hours if self.per_row else factor)
-
-    def check_scale(self, hours: float) -> None:
-        if self.repeats_scale(hours):
-            raise InputError(
-                f"the file's {self.label} is converted, so `scale: {self.form.scale:g}` would "
-                f"convert it twice; drop the scale, or add `unit: {self.label}` if it is "
-                "meant as a further factor"
-            )
-
 
 def settle_unit(
     form: Scaled, found: WrittenUnit | None, quantity: Quantity, units: Units
@@ -242,13 +223,13 @@ def settle_unit(
             f"the file says {found.label}, but `unit` says {stated.label}, which is used"
         )
     if (unit := stated or found) is None:
-        return Conversion(form, units, None, wanted, "assumed")
+        return Conversion(units, None, wanted, "assumed")
     origin = "scenario" if stated else "file"
     if quantity == "other":
         # A `scale` on weather is as likely to be the user's own conversion.
         weather = unit.kind in _WEATHER and form.scale is None
         used = unit if stated or weather else None
-        return Conversion(form, units, used, unit.label, origin, tuple(warnings))
+        return Conversion(units, used, unit.label, origin, tuple(warnings))
     if unit.kind != quantity:
         problem = (
             f"{unit.label} is not a unit of {'power or energy' if quantity == 'power' else 'price'}"
@@ -256,13 +237,11 @@ def settle_unit(
         if stated or form.scale is None:
             advice = f"check `column`, or set `scale` to the factor that turns it into {wanted}"
             raise InputError(problem if stated else f"{problem}; {advice}")
-        return Conversion(
-            form, units, None, unit.label, origin, (f"{problem}; only `scale` is applied",)
-        )
+        return Conversion(units, None, unit.label, origin, (f"{problem}; only `scale` is applied",))
     if not unit.is_in(units.currency) and form.scale is None:
         raise InputError(
             f"is in {unit.label}, but the scenario is in {units.currency}; "
             "change units.currency, or give the exchange rate alone as `scale`: "
             "the rest of the unit is converted"
         )
-    return Conversion(form, units, unit, unit.label, origin, tuple(warnings))
+    return Conversion(units, unit, unit.label, origin, tuple(warnings))
