@@ -19,7 +19,7 @@ from gridbazaar.common.errors import InputError, located
 from gridbazaar.common.fields import Quantity, Units, as_numbers
 from gridbazaar.scenario.series import doubts
 from gridbazaar.scenario.series.alike import Patterns
-from gridbazaar.scenario.series.joining import FilePart, joined
+from gridbazaar.scenario.series.joining import FilePart, in_turns, joined, terms
 from gridbazaar.scenario.series.layout import open_layout
 from gridbazaar.scenario.series.placement import Placement
 from gridbazaar.scenario.series.resampling import Resampler
@@ -30,7 +30,6 @@ from gridbazaar.scenario.series.schema import (
     TimedSeries,
     ValueSeries,
 )
-from gridbazaar.scenario.series.sums import check_different, in_turns, terms
 from gridbazaar.scenario.series.table import Column, Filter, Table
 from gridbazaar.scenario.series.timestamps import KnownStamps, Stamps
 from gridbazaar.scenario.series.units import Conversion, settle_unit
@@ -165,7 +164,9 @@ class DataReader:
         """The columns whose sum the series is. Most series have one."""
         table = self._table(form)
         columns = [table.column(name, where, quantity) for name, where in terms(form)]
-        check_different(columns)
+        names = [column.name for column in columns]
+        if len(set(names)) < len(names):
+            raise InputError(f"'{max(names, key=names.count)}' is listed twice")
         if len(columns) > 1 and table.timed and not form.cumulative:
             stamps = [table.stamps(column.rows) for column in columns]
             if both := in_turns(columns, stamps):

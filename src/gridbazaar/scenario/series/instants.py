@@ -11,7 +11,7 @@ from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.common.errors import InputError
 from gridbazaar.scenario.series.dates import DAY
 from gridbazaar.scenario.series.schema import UNTIL_NEXT, TimedSeries, zone_of
-from gridbazaar.scenario.series.timestamps import Stamps
+from gridbazaar.scenario.series.timestamps import Stamps, is_newest_first
 from gridbazaar.time.timeline import Timeline
 
 
@@ -97,7 +97,7 @@ def _in_order(stamps: Stamps, form: TimedSeries, timeline: Timeline) -> tuple[In
     """The rows, earliest first, and their times. A profile is repeated to cover the run."""
     rows = np.arange(len(stamps.wall))
     wall = _without_jitter(stamps.wall, form) if stamps.timed else stamps.wall
-    if np.sign(np.diff(wall)).sum() < 0:
+    if is_newest_first(wall):
         rows, wall = rows[::-1], wall[::-1]
     first, last = (timeline.start_of(slot).date() for slot in (0, timeline.count))
     if stamps.repeats == "day" and len(np.unique(wall)) < len(wall):

@@ -1,4 +1,4 @@
-"""Joining a series that comes in several files, such as one for each month.
+"""Joining the parts of a series: several files, such as one for each month, or several registers.
 
 The rows are joined before they are placed on the slots. So a running total or a filled gap reaches
 from one file into the next, just as it does within a file.
@@ -6,6 +6,7 @@ from one file into the next, just as it does within a file.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from pathlib import PurePath
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.common.errors import InputError
 from gridbazaar.scenario.series.schema import FileSeries
 from gridbazaar.scenario.series.table import Column
-from gridbazaar.scenario.series.timestamps import Stamps
+from gridbazaar.scenario.series.timestamps import Stamps, is_newest_first
 
 
 class FilePart(NamedTuple):
@@ -31,7 +32,7 @@ class FilePart(NamedTuple):
 def joined(parts: Sequence[FilePart]) -> tuple[FilePart, list[str]]:
     """The whole series, and warnings. Where files overlap, they must agree or be blank."""
     form, each = parts[0].form, _fitting_stamps(parts)
-    stamps = _stacked(each, [part.form.file for part in parts])
+    stamps = _of_files(each, [part.form.file for part in parts])
     values = np.concatenate([part.column.values for part in parts])
     if form.missing is not None:
         values[values == form.missing] = np.nan
@@ -42,7 +43,7 @@ def joined(parts: Sequence[FilePart]) -> tuple[FilePart, list[str]]:
     # A blank differs from nothing, since NaN is not above any number.
     differ = np.abs(values[twins] - values[chosen]) > 1e-9
     warnings = _conflicts(stamps, values, twins[differ], chosen[differ], form)
-    rows = rows[rows == kept][:: -1 if _is_newest_first(each[0]) else 1]
+    rows = rows[rows == kept][:: -1 if is_newest_first(each[0].wall) else 1]
     cells = [part.column.cells for part in parts]
     if len({some.type for some in cells}) > 1:
         cells = [some.cast(pa.large_string()) for some in cells]
@@ -75,16 +76,19 @@ def _unfit(one: str, other: str, why: str) -> InputError:
     return InputError(f"{one} and {other} cannot be joined, as {why}; export them in the same way")
 
 
-def _stacked(each: Sequence[Stamps], files: Sequence[str]) -> Stamps:
+def _stacked(each: Sequence[Stamps]) -> Stamps:
     arrays = {
         name: np.concatenate([getattr(stamps, name) for stamps in each])
         for name, value in vars(each[0]).items()
         if isinstance(value, np.ndarray)
     }
+    return replace(each[0], **arrays)  # type: ignore[arg-type]
+
+
+def _of_files(each: Sequence[Stamps], files: Sequence[str]) -> Stamps:
     names = [PurePath(file).name for file in files]
     return replace(
-        each[0],
-        **arrays,  # type: ignore[arg-type]
+        _stacked(each),
         files=names if len(set(names)) == len(names) else files,
         file=np.repeat(np.arange(len(each)), [len(stamps.wall) for stamps in each]),
         warnings=list(dict.fromkeys(text for stamps in each for text in stamps.warnings)),
@@ -107,15 +111,11 @@ def _keys(stamps: Stamps) -> Array:
     """
     periods = np.zeros(len(stamps.wall)) if stamps.elapsed is None else stamps.elapsed
     keys = np.array([stamps.moment - periods, periods, np.arange(len(periods))])
-    keys[2] *= -1 if _is_newest_first(stamps) else 1
+    keys[2] *= -1 if is_newest_first(stamps.wall) else 1
     order, places = np.lexsort(keys[::-1]), np.arange(len(periods))
     is_new = np.diff(keys[:2, order], prepend=np.nan).any(axis=0)
     keys[2, order] = places - np.maximum.accumulate(places * is_new)
     return keys
-
-
-def _is_newest_first(stamps: Stamps) -> bool:
-    return bool(np.sign(np.diff(stamps.wall)).sum() < 0)
 
 
 def _check_steps(each: Sequence[Stamps], stamps: Stamps, twins: Indices, chosen: Indices) -> None:
@@ -146,3 +146,34 @@ def _conflicts(
         f"the files disagree on {len(twins):,} reading(s), and the {form.duplicates} file counts; "
         + first
     ]
+
+
+def terms(form: FileSeries) -> list[tuple[str | None, dict[str, str]]]:
+    """The `column` and the `where` of each series that is to be added."""
+    names = form.column if isinstance(form.column, list) else [form.column]
+    choices = [texts if isinstance(texts, list) else [texts] for texts in form.where.values()]
+    return [
+        (name, dict(zip(form.where, texts, strict=True)))
+        for name in names
+        for texts in product(*choices)
+    ]
+
+
+def in_turns(columns: list[Column], stamps: list[Stamps]) -> tuple[Column, Stamps] | None:
+    """Join registers that alternate in time, such as those for day and night, into one column.
+
+    Returns None if they overlap in time. A blank in one of them is then a gap.
+    """
+    if len({column.unit for column in columns}) > 1:
+        return None
+    both = _stacked(stamps)
+    values = np.concatenate([column.values for column in columns])
+    held = np.flatnonzero(~np.isnan(values))
+    owners = np.repeat(np.arange(len(columns)), [len(column.values) for column in columns])[held]
+    turns = np.unique(np.column_stack([both.moment[held], owners]), axis=0)
+    if not len(held) or len(np.unique(turns[:, 0])) < len(turns):
+        return None
+    rows = held[np.argsort(both.lines[held], kind="stable")]
+    cells = pa.concat_arrays([column.cells for column in columns]).take(rows)
+    name = " + ".join(column.name for column in columns)
+    return replace(columns[0], name=name, values=values[rows], cells=cells), both.of(rows)

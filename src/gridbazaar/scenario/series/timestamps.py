@@ -86,6 +86,10 @@ class Stamps:
         return replace(self, **parts)  # type: ignore[arg-type]
 
 
+def is_newest_first(wall: Array) -> bool:
+    return bool(np.sign(np.diff(wall)).sum() < 0)
+
+
 class KnownStamps:
     """Reads stamps, and keeps the latest: a community's meter files mostly have the same."""
 
