@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, islice, takewhile, zip_longest
 from pathlib import Path
 
@@ -14,12 +14,11 @@ import pyarrow.compute as pc
 
 from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.common.errors import InputError, listed
-from gridbazaar.scenario.series.across import intervals_header, turned
-from gridbazaar.scenario.series.cells import Figure, Kind, figure, kind_of
+from gridbazaar.scenario.series.cells import Figure, Kind, figure, kind_of, moments
 from gridbazaar.scenario.series.files import open_sheets
 from gridbazaar.scenario.series.notes import Notes
 from gridbazaar.scenario.series.schema import Source
-from gridbazaar.scenario.series.sheet import Cells, Spreadsheet, distinct
+from gridbazaar.scenario.series.sheet import Cells, Row, Spreadsheet, distinct
 from gridbazaar.scenario.series.units import is_unit
 
 _NO_NUMBER = Figure(np.nan, np.nan, "")
@@ -27,6 +26,8 @@ _ALL = slice(None)
 _HEAD_ROWS, _HEAD_CELLS, _FOOT_ROWS = 300, 50_000, 50
 _TIME_NAME = re.compile("time|date|start|datum|zeit")
 _DATA = (Kind.NUMBER, Kind.CLOCK, Kind.DATE)
+# Hours, half-hours and quarter-hours, also on the days when the clocks change.
+_PERIODS = {per_hour * hours for per_hour in (1, 2, 4) for hours in (23, 24, 25)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +81,8 @@ def _find_layout(sheet: Spreadsheet) -> Layout:
     enough = max(int(np.searchsorted(sheet.starts[:_HEAD_ROWS], _HEAD_CELLS)), 12)
     head = sheet.head(min(_HEAD_ROWS, enough))
     kinds = [list(map(kind_of, row)) for row in head]
-    if not sheet.headed and (across := intervals_header(sheet, head, kinds)) is not None:
-        return _find_layout(turned(sheet, head, across))
+    if not sheet.headed and (across := _intervals_header(sheet, head, kinds)) is not None:
+        return _find_layout(_turned(sheet, head, across))
     first = 1 if sheet.headed else _first_data_row(kinds)
     if first >= len(sheet):
         raise InputError("has a header but no rows")
@@ -102,6 +103,44 @@ def _find_layout(sheet: Spreadsheet) -> Layout:
         "point" if sheet.headed else _decimal(head[first:]),
         Notes([*sheet.notes, *above, *_below(sheet, first, held)], names),
     )
+
+
+def _intervals_header(
+    sheet: Spreadsheet, head: list[list[str]], kinds: list[list[Kind]]
+) -> int | None:
+    """In a table of one day with a row for each series, the row that names the intervals."""
+    for index, row in enumerate(head[:-1]):
+        labels, under = row[1:], kinds[index + 1 :]
+        if len(labels) not in _PERIODS or kinds[index][0] not in (Kind.BLANK, Kind.WORD):
+            continue
+        counted = [[str(first + n) for n in range(len(labels))] for first in (0, 1)]
+        if labels in counted or set(kinds[index][1:]) == {Kind.CLOCK}:
+            named = all(held[0] is Kind.WORD and Kind.DATE not in held for held in under)
+            timed = any(Kind.CLOCK in held for held in under)
+            return index if named and not timed and len(head) == len(sheet) else None
+    return None
+
+
+def _turned(sheet: Spreadsheet, head: list[list[str]], header: int) -> Spreadsheet:
+    """The sheet as a long table. Its day is the date above the header, if there is one."""
+    above, labels = head[:header], head[header][1:]
+    dates = {cell: when[0] for row in above for cell in row if len(when := moments(cell)) == 1}
+    days = [cell for cell, when in dates.items() if not when.seconds]
+    if len(days) > 1:
+        raise InputError(f"could be for {days[0]} or for {days[1]}; delete the other date")
+    numbered = labels[0].isdigit()
+    if numbered and not days:
+        if len(labels) % 24:
+            raise InputError(f"has {len(labels)} periods, but no date on which the clocks change")
+        minutes = range(0, 1440, 1440 // len(labels))
+        labels, numbered = [f"{minute // 60}:{minute % 60:02}" for minute in minutes], False
+    names = [*["Date"] * len(days), "Period" if numbered else "Time", "Series", "Value"]
+    rows: list[Row] = [(int(sheet.lines[header]), names)]
+    for line, (name, *cells) in zip(sheet.lines[header + 1 :], head[header + 1 :], strict=True):
+        pairs = zip(labels, [*cells, *[""] * len(labels)], strict=False) if cells else ()
+        rows += [(int(line), [*days, label, name, cell]) for label, cell in pairs]
+    below = [row for row in head[header + 1 :] if len(row) == 1]
+    return replace(Spreadsheet.of_rows(rows, sheet.separator), notes=[*above, *below])
 
 
 def _below(sheet: Spreadsheet, first: int, held: list[Kind]) -> list[list[str]]:
