@@ -76,7 +76,7 @@ class LiveSeries(SeriesReader):
         return self.taken[key].values
 
     def _daily(self, values: list[object]) -> dict[str, object]:
-        if len(values) != (slots := _DAY // self._timeline.step):
+        if len(values) != (slots := _DAY // self.timeline.step):
             raise InputError(
                 f"has {len(values)} values, but in a live market a list is one day of {slots} slots"
             )
@@ -88,7 +88,7 @@ class LiveSeries(SeriesReader):
                 raise InputError(f"{form.file}: nothing has been read from it before")
             same_day = np.array_equal(earlier.clock, self._clock)
             return earlier.values if same_day else earlier.at(self._clock)
-        today = self._timeline.first.date()
+        today = self.timeline.first.date()
         try:
             days = [self._day(form, quantity, today)]
         except InputError as error:
@@ -97,7 +97,7 @@ class LiveSeries(SeriesReader):
             problem = str(error).partition("; change time.start")[0]
             self.fallbacks.append(f"{problem}. For {today} it uses {source}")
             days = [Reading(clock := self._clock_of(today), stand_in.at(clock))]
-        for ahead in range(1, self._timeline.lookahead + 1):
+        for ahead in range(1, self.timeline.lookahead + 1):
             later = today + ahead * _DAY
             # Day-ahead prices end with the day, so a look-ahead that is missing is no fault.
             found = self._day_if_whole(form, quantity, later)
@@ -107,7 +107,7 @@ class LiveSeries(SeriesReader):
     def _stand_in(
         self, form: FileSeries, quantity: Quantity, earlier: Reading | None, error: InputError
     ) -> tuple[Reading, str]:
-        today, last = self._timeline.first.date(), self._last_date(form)
+        today, last = self.timeline.first.date(), self._last_date(form)
         wanted = FORECAST_DAYS if quantity == "power" else 1
         days = self._whole_days(form, quantity, min(today - _DAY, last), wanted) if last else {}
         if earlier and not days:
@@ -137,7 +137,7 @@ class LiveSeries(SeriesReader):
         except InputError:
             return None
         if stamps is None or stamps.repeats or np.isnan(stamps.wall).all():
-            return self._timeline.first.date()
+            return self.timeline.first.date()
         days = np.clip(np.nanmax(stamps.wall) // _DAY.total_seconds(), 0, 80_000)
         return date(1970, 1, 2) + int(days) * _DAY
 
@@ -149,8 +149,8 @@ class LiveSeries(SeriesReader):
 
     def _day(self, form: FileSeries, quantity: Quantity, day: date) -> Reading:
         # The copy shares the parsed files. Only the day itself is described to the user.
-        readings = self.readings if day == self._timeline.first.date() else []
-        timeline = self._timeline.one_day(day)
+        readings = self.readings if day == self.timeline.first.date() else []
+        timeline = self.timeline.one_day(day)
         reader = replace(self._data, timeline=timeline, readings=readings, _placements={})
         with np.errstate(over="ignore", invalid="ignore"):
             values = reader.from_file(form, quantity)
@@ -159,4 +159,4 @@ class LiveSeries(SeriesReader):
         return Reading(self._clock_of(day), values)
 
     def _clock_of(self, day: date) -> Array:
-        return self._timeline.one_day(day).horizon().clock
+        return self.timeline.one_day(day).horizon().clock

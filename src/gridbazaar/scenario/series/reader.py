@@ -9,7 +9,7 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array, read_only
 from gridbazaar.common.errors import InputError, located, suggestion
-from gridbazaar.common.fields import Quantity, Units, as_numbers, folded
+from gridbazaar.common.fields import ListedSeries, Quantity, Units, as_numbers, folded
 from gridbazaar.common.validation import validated
 from gridbazaar.scenario.series.periods import DailySeries, PeriodSeries
 from gridbazaar.scenario.series.schema import FileSeries, Scaled, SessionFile, Source, ValueSeries
@@ -35,7 +35,8 @@ class SeriesReader:
 
     def __init__(self, timeline: Timeline, units: Units, folder: Path) -> None:
         self.units = units
-        self._timeline, self._folder, self._slots = timeline, folder, timeline.count
+        self.timeline, self._folder = timeline, folder
+        self._listed = ListedSeries(timeline.count, units)
         self._known: dict[Hashable, Array] = {}
         self._logs: dict[str, SessionLog] = {}
         self.warnings: list[str] = []
@@ -58,10 +59,6 @@ class SeriesReader:
         """The names of a file's series, or the different texts in its column `by`."""
         return self._data.names(file if isinstance(file, Source) else Source(file=file), by)
 
-    @property
-    def timeline(self) -> Timeline:
-        return self._timeline
-
     def sessions(self, written: Mapping[Any, Any]) -> list[dict[str, Any]]:
         """The sessions of the run that a charger's log holds for one car."""
         from gridbazaar.scenario.series.data import find_file
@@ -71,7 +68,7 @@ class SeriesReader:
         with located(form.file):
             if (key := form.model_dump_json(exclude={"where"})) not in self._logs:
                 path = find_file(self._folder, form.file)
-                self._logs[key] = SessionLog(path, form, self._timeline, self.units)
+                self._logs[key] = SessionLog(path, form, self.timeline, self.units)
             sessions, problems = self._logs[key].sessions(form.where)
         warnings = (f"{form.file}: {problem}" for problem in problems)
         self.warnings += [warning for warning in warnings if warning not in self.warnings]
@@ -85,10 +82,7 @@ class SeriesReader:
                 return as_numbers(self._from_mapping(written, quantity))
         if isinstance(written, str) and Path(written).suffix[1:].isalpha():
             raise InputError(f"to read a file, write {{file: {written}}}")
-        values = as_numbers(written)
-        if values.ndim and len(values) != self._slots:
-            raise InputError(f"has {len(values)} values, but there are {self._slots} slots")
-        return values if values.ndim else np.full(self._slots, values)
+        return self._listed.resolve(written, quantity)
 
     def _from_mapping(self, written: Mapping[Any, Any], quantity: Quantity) -> Array:
         keys = [folded(str(key)) for key in written]
@@ -106,8 +100,8 @@ class SeriesReader:
             return self._data.from_values(form, quantity)
         assert isinstance(form, PeriodSeries | DailySeries)
         conversion = settle_unit(form, None, quantity, self.units)
-        hours = form.hours if isinstance(form, DailySeries) else self._timeline.hours
-        values = form.per_slot(self._timeline) / (hours if conversion.per_row else 1)
+        hours = form.hours if isinstance(form, DailySeries) else self.timeline.hours
+        values = form.per_slot(self.timeline) / (hours if conversion.per_row else 1)
         return form.adjusted(conversion.converted(values))
 
     @cached_property
@@ -115,7 +109,7 @@ class SeriesReader:
         # Only a scenario with data of its own needs pandas and Arrow.
         from gridbazaar.scenario.series.data import DataReader
 
-        return DataReader(self._timeline, self.units, self._folder, self.warnings, self.readings)
+        return DataReader(self.timeline, self.units, self._folder, self.warnings, self.readings)
 
 
 def _key(written: Any) -> Hashable:
