@@ -23,6 +23,7 @@ from gridbazaar.time.timeline import Timeline, spoken
 # So many equal spacings in a row are a change of resolution, not a string of gaps.
 _RUN = 20
 _HOUR = 3600
+_EPOCH = datetime(1970, 1, 1)
 
 
 def row_lengths(time: Array, stated: Array | None, step: float | None) -> Array:
@@ -66,9 +67,6 @@ def _commonest(lengths: Array) -> float:
 
 def _is_monthly(spacing: Array) -> bool:
     return bool(np.all(np.abs(spacing / DAY - 29.5) < 1.6))
-
-
-_EPOCH = datetime(1970, 1, 1)
 
 
 class Placement:
@@ -155,19 +153,16 @@ class Placement:
     @property
     def standard_time(self) -> str:
         """The offset of the file's clock without daylight saving, as `zone` takes it."""
-        named = self._form.zone or self.stamps.zone
-        first = (
-            self._timeline.first.replace(tzinfo=zone_of(named)) if named else self._timeline.first
-        )
+        first = self._timeline.first
+        if named := self._form.zone or self.stamps.zone:
+            first = first.replace(tzinfo=zone_of(named))
         return str(timezone(standard_offset(first))).removeprefix("UTC") or "+00:00"
 
     def line(self, place: int | np.intp) -> str:
         return self.stamps.row(self.rows[place])
 
     def _order(self, instants: Instants) -> list[tuple[float, int, int]]:
-        """Sort the rows and keep one for each time. Returns the pairs of rows that shared a
-        time.
-        """
+        """Sort the rows and keep one for each time. Returns the pairs that shared a time."""
         rows = instants.rows
         order = np.lexsort((-rows if self._form.duplicates == "last" else rows, instants.time))
         rows, time = rows[order], instants.time[order]
@@ -176,14 +171,9 @@ class Placement:
         again = np.diff(time, prepend=np.nan) == 0
         twins = [(time[n], rows[n - 1], rows[n]) for n in np.flatnonzero(again)]
         self.rows, time, self.lone = rows[~again], time[~again], instants.lone[order][~again]
-        written = self._form.step
-        step = (
-            None
-            if written is None
-            else np.inf
-            if written == UNTIL_NEXT
-            else written.total_seconds()
-        )
+        step = None
+        if written := self._form.step:
+            step = np.inf if written == UNTIL_NEXT else written.total_seconds()
         if self._form.cumulative:  # The first reading only opens the first interval.
             self.start, self.end = np.append(time[0], time[:-1]), time
         elif self.ends:
@@ -242,7 +232,9 @@ class Placement:
             advice = "if one replaces the other, set `duplicates: first` or `duplicates: last`"
             if len(twins) > max(used.sum() / 2, 2):
                 advice = f"if they are different meters, pick one with `where`; {advice}"
-            raise InputError(f"{both}; {self._zone_advice()}{advice}")
+            if not self._timeline.zone:
+                advice = f"if the clocks change then, set time.zone; otherwise {advice}"
+            raise InputError(f"{both}; {advice}")
         self.warnings.append(f"dropped {len(twins)} duplicate row(s); the first: {both}")
 
     def _check_overlap(self) -> None:
@@ -264,9 +256,6 @@ class Placement:
         self.piece_slot = np.searchsorted(self.edges, self.piece_start, side="right") - 1
         row = np.searchsorted(self.start, self.piece_start, side="right") - 1
         self.piece_row = np.where(self.end[row] > self.piece_start, row, -1)
-
-    def _zone_advice(self) -> str:
-        return "" if self._timeline.zone else "if the clocks change then, set time.zone; otherwise "
 
     def _look_at_clock(self) -> None:
         """Warn of readings that are possible, but may not be what the user means."""
