@@ -15,7 +15,7 @@ import yaml
 
 from gridbazaar.common.errors import InputError
 from gridbazaar.common.fields import folded
-from gridbazaar.scenario.series.encoding import decoded, read_bytes, unicode_encoding
+from gridbazaar.scenario.series.encoding import read_unicode
 
 MAX_BYTES = 500_000_000
 MAX_DEPTH = 50
@@ -45,8 +45,7 @@ _ADVICE = {
 
 
 def read_yaml(path: Path) -> Any:
-    data = read_bytes(path, MAX_BYTES)
-    return parse_yaml(decoded(data, unicode_encoding(data), "save the file as UTF-8"))
+    return parse_yaml(read_unicode(path, MAX_BYTES, "save the file as UTF-8"))
 
 
 def parse_yaml(text: str) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 from gridbazaar.common.errors import InputError, located, suggestion
 from gridbazaar.common.fields import folded
 from gridbazaar.scenario.network.records import INDEX, TableRow
+from gridbazaar.scenario.series.encoding import read_unicode
 
 TABLES = {
     "bus": "buses",
@@ -81,10 +82,7 @@ def read_network(path: Path, omit: Collection[str], warnings: list[str]) -> Netw
 
 
 def _contents(path: Path) -> Mapping[str, Any]:
-    from gridbazaar.scenario.series.encoding import decoded, read_bytes, unicode_encoding
-
-    data = read_bytes(path, _MOST_BYTES)
-    whole = _parsed(decoded(data, unicode_encoding(data), "save it as UTF-8"))
+    whole = _parsed(read_unicode(path, _MOST_BYTES, "save it as UTF-8"))
     net = _parsed(whole.get("_object")) if _class_of(whole) == "pandapowerNet" else None
     if not isinstance(net, Mapping):
         raise InputError("is not a network as to_json writes it in pandapower 2 or later")

@@ -10,6 +10,8 @@ from unicodedata import normalize
 
 from gridbazaar.common.errors import InputError, some_names
 from gridbazaar.common.fields import Model, folded
+from gridbazaar.scenario.series.encoding import read_bytes, unicode_encoding
+from gridbazaar.scenario.series.schema import Source
 
 INDEX = "index"
 _UNNAMED = ("", "unnamed:_0")
@@ -103,7 +105,6 @@ def read_records(
 ) -> list[TableRow]:
     """The rows under the header, which is the first row that names most of the `known` columns."""
     from gridbazaar.scenario.series.files import open_sheets
-    from gridbazaar.scenario.series.schema import Source
 
     encoding = source.encoding or _legacy_encoding(path, warnings)
     sheets = open_sheets(path, Source(file=source.file, sheet=source.sheet, encoding=encoding))
@@ -136,8 +137,6 @@ def read_records(
 
 def _legacy_encoding(path: Path, warnings: list[str]) -> str | None:
     """The encoding of a file that is not Unicode. A wrong guess would corrupt the names."""
-    from gridbazaar.scenario.series.encoding import read_bytes, unicode_encoding
-
     data = read_bytes(path, _MOST_BYTES)
     if data.startswith((b"PK\x03\x04", b"PAR1")) or b"\0" in data:
         return None

@@ -55,6 +55,11 @@ def decoded(data: bytes, encoding: str, advice: str) -> str:
         raise InputError(f"unknown encoding {encoding!r}") from None
 
 
+def read_unicode(path: Path, limit: int, advice: str) -> str:
+    data = read_bytes(path, limit)
+    return decoded(data, unicode_encoding(data), advice)
+
+
 def guessed_text(data: bytes) -> str:
     """Text in any common encoding. Digits are the same in all, so a wrong guess harms no number."""
     encoding = unicode_encoding(data)
