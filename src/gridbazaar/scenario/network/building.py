@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InputError, located, suggestion
@@ -13,9 +14,15 @@ from gridbazaar.devices.network.device import Network
 from gridbazaar.devices.network.feeder import Bus, Line
 from gridbazaar.devices.renewables import PV
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.scenario.network import schema as written
-from gridbazaar.scenario.network.branches import electrical
-from gridbazaar.scenario.network.schema import Branch, BusRow, NetworkSection
+from gridbazaar.scenario.network.schema import (
+    Branch,
+    BusRow,
+    LineRow,
+    LoadRow,
+    NetworkSection,
+    SwitchRow,
+    TransformerRow,
+)
 from gridbazaar.scenario.network.tables import Tables
 from gridbazaar.scenario.network.topology import with_outages
 from gridbazaar.scenario.series.reader import SeriesReader
@@ -38,16 +45,16 @@ def with_network(
                 raise InputError(f"agent '{agent.name}': power_factor: there is no network")
         return list(agents)
     with located("network"):
-        section = validated(written.NetworkSection, source, series)
+        section = validated(NetworkSection, source, series)
         mega = 1e3 if setting.units.power == "kW" else 1.0
         tables = Tables(section, series, folder, mega)
         section, agents = tables.section, [_renamed(agent, tables) for agent in agents]
-        branches: list[written.Branch] = [
-            *tables.rows("lines", written.LineRow),
-            *tables.rows("transformers", written.TransformerRow),
-            *tables.rows("switches", written.SwitchRow),
+        branches: list[Branch] = [
+            *tables.rows("lines", LineRow),
+            *tables.rows("transformers", TransformerRow),
+            *tables.rows("switches", SwitchRow),
         ]
-        buses = make_buses(section, tables.rows("buses", written.BusRow), branches)
+        buses = make_buses(section, tables.rows("buses", BusRow), branches)
         if not (lines := make_lines(branches, buses, mega)):
             raise InputError("has no line in service")
         listed = _listed_agents(tables, buses, series.warnings)
@@ -67,10 +74,7 @@ def with_network(
 
 
 def _slack(
-    section: written.NetworkSection,
-    buses: Mapping[str, Bus],
-    agents: Sequence[AgentSpec],
-    horizon: Horizon,
+    section: NetworkSection, buses: Mapping[str, Bus], agents: Sequence[AgentSpec], horizon: Horizon
 ) -> str:
     ties = [
         agent.bus for agent in agents if agent.bus in buses and agent.devices_in(horizon, "tie")
@@ -95,7 +99,7 @@ def _listed_agents(tables: Tables, buses: dict[str, Bus], warnings: list[str]) -
     section, agents = tables.section, []
     uses: Counter[str] = Counter()
     for table, word, make in (("loads", "load", _load), ("generation", "generation", _generation)):
-        for row in filter(lambda row: row.in_service, tables.rows(table, written.LoadRow)):
+        for row in filter(lambda row: row.in_service, tables.rows(table, LoadRow)):
             name = row.name or f"{word}-{row.bus}"
             uses[name] += 1
             with located(f"{word} '{name}'"):
@@ -112,9 +116,7 @@ def _listed_agents(tables: Tables, buses: dict[str, Bus], warnings: list[str]) -
     return agents
 
 
-def _load(
-    name: str, row: written.LoadRow, section: NetworkSection, buses: dict[str, Bus]
-) -> AgentSpec:
+def _load(name: str, row: LoadRow, section: NetworkSection, buses: dict[str, Bus]) -> AgentSpec:
     """A household for a load. Reactive demand with almost no active demand goes to the bus."""
     factor = None if row.reactive is None else 1.0
     if row.reactive and row.power > _LEAST_POWER_FACTOR * abs(row.reactive):
@@ -128,7 +130,7 @@ def _load(
 
 
 def _generation(
-    name: str, row: written.LoadRow, section: NetworkSection, buses: dict[str, Bus]
+    name: str, row: LoadRow, section: NetworkSection, buses: dict[str, Bus]
 ) -> AgentSpec:
     """Its output may be curtailed. Its reactive power stays as it is given."""
     output = row.power * section.generation_profile
@@ -154,7 +156,7 @@ def _renamed(agent: AgentSpec, tables: Tables) -> AgentSpec:
 
 
 def _placed(
-    agent: AgentSpec, section: written.NetworkSection, network: Network, buses: Mapping[str, Bus]
+    agent: AgentSpec, section: NetworkSection, network: Network, buses: Mapping[str, Bus]
 ) -> AgentSpec:
     with located(f"agent '{agent.name}'"):
         if agent.bus is None and agent.kind not in ("utility", "operator"):
@@ -198,10 +200,55 @@ def make_lines(branches: Sequence[Branch], buses: Mapping[str, Bus], mega: float
             if branch.start == branch.end:
                 raise InputError(f"starts and ends at bus '{branch.start}'")
             kv = [known_bus(bus, buses).kv for bus in (branch.start, branch.end)]
-            fields = electrical(branch, kv[0], kv[1], mega)
+            fields = _electrical(branch, kv[0], kv[1], mega)
         lines.append(Line(name=name, start=branch.start, end=branch.end, **fields))
     require_unique("lines", (line.name for line in lines))
     return lines
+
+
+def _electrical(branch: Branch, start_kv: float, end_kv: float, mega: float) -> dict[str, Any]:
+    """The fields of a `Line`: any branch is one impedance between two shunts."""
+    if isinstance(branch, TransformerRow):
+        return _transformer(branch, start_kv, end_kv, mega)
+    assert isinstance(branch, LineRow)
+    if not math.isclose(start_kv, end_kv):
+        raise InputError(f"joins {start_kv:g} kV to {end_kv:g} kV, which needs a transformer")
+    by_current = math.sqrt(3) * end_kv * (branch.max_current or 0) / 1e3 * mega
+    limit = min(filter(None, (branch.limit, by_current)), default=None)
+    return {"r": branch.r, "x": branch.x, "b": branch.b, "g": branch.g, "limit": limit}
+
+
+def _transformer(
+    row: TransformerRow, start_kv: float, end_kv: float, mega: float
+) -> dict[str, Any]:
+    if row.resistance > row.impedance:
+        raise InputError(f"resistance ({row.resistance:g}) is above impedance ({row.impedance:g})")
+    if row.iron_loss > row.rating:
+        raise InputError(f"iron_loss ({row.iron_loss:g}) is above rating ({row.rating:g})")
+    from_kv, to_kv = row.from_kv or start_kv, row.to_kv or end_kv
+    from_tap, to_tap = 1 + row.from_tap / 100, 1 + row.to_tap / 100
+    ratio = (from_kv * from_tap) / (to_kv * to_tap) / (start_kv / end_kv)
+    if not 0.5 < ratio < 2:
+        raise InputError(
+            f"is wound for {from_kv:g} to {to_kv:g} kV, but joins {start_kv:g} to {end_kv:g} kV"
+        )
+    ohms = (to_kv * to_tap) ** 2 / (row.rating / mega)
+    leakage = complex(row.resistance, math.sqrt(row.impedance**2 - row.resistance**2)) / 100
+    iron = row.iron_loss / row.rating
+    core = complex(iron, -math.sqrt(max((row.no_load_current / 100) ** 2 - iron**2, 0)))
+    # The core lies between the two halves of the leakage. This turns that T into an equal Π.
+    spread = 1 + leakage * core / 4
+    series, shunt = leakage * spread * ohms, core / spread / ohms * 1e6
+    return {
+        "r": max(series.real, 0),
+        "x": series.imag,
+        "g": shunt.real,
+        "b": shunt.imag,
+        "ratio": ratio,
+        "limit": (row.limit or row.rating) * end_kv / to_kv,
+        "start_share": from_tap / to_tap,
+        "is_transformer": True,
+    }
 
 
 def known_bus(name: str, buses: Mapping[str, Bus]) -> Bus:
