@@ -34,6 +34,7 @@ _HARMLESS = {
     *("soc_percent", "min_e_mwh", "max_e_mwh", "efficiency_percent"),
     *("self_discharge_percent_per_day", "curve_style", "id_q_capability_characteristic"),
 }
+_PANDAPOWERS_OWN = ("vn_kv", "from_bus", "hv_bus", "et", "p_mw")
 _IDLE = ("0", "0.0", "0,0", "false")
 _RANGES = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "reactive_capability_curve")
 # The share of a closed switch's impedance that is reactance, as pandapower has it.
@@ -62,9 +63,9 @@ class Translator:
     def entries(self, table: str, records: Iterable[TableRow], source: str) -> Iterator[FieldRow]:
         translate: Callable[[TableRow], Row] = getattr(self, f"_{table}")
         unused: dict[str, None] = {}
+        own_index = ("bus",) if table == "buses" else ()
         for record in records:
             with located(record.place):
-                own_index = ("bus",) if table == "buses" else ()
                 index = record.text(*own_index, "line", "trafo", "switch", "load", "sgen", INDEX)
                 index = index and index.removesuffix(".0")
                 fields = {name: v for name, v in translate(record).items() if v is not None}
@@ -73,9 +74,7 @@ class Translator:
                 for column, cell in record.left.items()
                 if column not in _HARMLESS and cell.lower() not in _IDLE
             }
-            theirs = not record.columns.isdisjoint(("vn_kv", "from_bus", "hv_bus", "et", "p_mw"))
-            if table == "buses" and "bus" in record.columns:
-                theirs = True
+            theirs = not record.columns.isdisjoint((*own_index, *_PANDAPOWERS_OWN))
             yield FieldRow(record.place, fields, True, index, theirs)
         if unused:
             self._warn(f"{source}: these columns are not used: {', '.join(unused)}")

@@ -59,17 +59,17 @@ def reconnected(scenario: Scenario, outages: Mapping[str, Iterable[int]] | None 
     agents: dict[str, AgentSpec] = {}
     for bus, by_rule in groups.items():
         # The operator's rule, which is the plain one, must lead at the slack.
-        rules = sorted(by_rule, key=lambda rule: (rule.dispatched, abs(rule.ratio))) or [
-            ReactiveRule()
-        ]
-        for place, rule in enumerate(rules, start=1):
+        rules = sorted(by_rule, key=lambda rule: (rule.dispatched, abs(rule.ratio)))
+        for place, rule in enumerate(rules or [ReactiveRule()], start=1):
             name = bus if place == 1 else f"{bus}/{place}"
             size = sum(sizes[agent.name] for agent in by_rule[rule])
             connections.append(_connection(name, bus, rule, size, by_rule[rule], horizon))
             agents |= {a.name: a.model_copy(update={"bus": name}) for a in by_rule[rule]}
     tied = _tied(groups[network.slack][ReactiveRule()], horizon)
     with located("network"):
-        _check_connections(connections, tied)
+        require_unique("buses", (connection.name for connection in connections))
+        if not tied.any() and all(connection.source is None for connection in connections):
+            raise InputError("nothing sets the voltage: it needs a grid, a generator or a battery")
     price = _supply_price(scenario.agents, horizon)
     network = network.model_copy(
         update={"connections": tuple(connections), "tied": tied, "supply_price": price}
@@ -78,12 +78,6 @@ def reconnected(scenario: Scenario, outages: Mapping[str, Iterable[int]] | None 
     devices = tuple(network if device is before else device for device in operator.devices)
     agents[operator.name] = operator.model_copy(update={"devices": devices})
     return replace(scenario, agents=tuple(agents[agent.name] for agent in scenario.agents))
-
-
-def _check_connections(connections: Sequence[BusConnection], tied: Array) -> None:
-    require_unique("buses", (connection.name for connection in connections))
-    if not tied.any() and all(connection.source is None for connection in connections):
-        raise InputError("nothing sets the voltage: it needs a grid, a generator or a battery")
 
 
 def _supply_price(agents: Sequence[AgentSpec], horizon: Horizon) -> Array | None:
@@ -108,7 +102,7 @@ def _connection(
         reactive_ratio(agent.power_factor) * nominal
         for agent in agents
         if supplies(agent, horizon) and agent.name not in names
-        for device in loads(agent, horizon)
+        for device in agent.devices_in(horizon, *LOADS)
         if (nominal := device.baseline(horizon)) is not None
     )
     # In an island its own inverters can supply that, which shedding could not remove.
@@ -176,10 +170,6 @@ def supplies(agent: AgentSpec, horizon: Horizon) -> bool:
     return bool(agent.devices_in(horizon, *_GENERATING, *_FORMING))
 
 
-def loads(agent: AgentSpec, horizon: Horizon) -> list[Device]:
-    return agent.devices_in(horizon, *LOADS)
-
-
 def able_to_shed(agent: AgentSpec, lost_load: Array | None, horizon: Horizon) -> AgentSpec:
     """With a `shed` device for the load that it could not otherwise avoid."""
     if lost_load is None or agent.kind == "operator":
@@ -188,7 +178,9 @@ def able_to_shed(agent: AgentSpec, lost_load: Array | None, horizon: Horizon) ->
         raise InputError(
             f"network.lost_load needs the device name '{SHED}'; give your device another name"
         )
-    known = [device.limits(horizon) for device in loads(agent, horizon) if device.name != SHED]
+    known = [
+        load.limits(horizon) for load in agent.devices_in(horizon, *LOADS) if load.name != SHED
+    ]
     least = np.maximum(sum((limits.lower for limits in known if limits), horizon.zeros()), 0)
     devices = [device for device in agent.devices if device.name != SHED]
     if least.any():

@@ -213,9 +213,7 @@ class Tables:
             branch["limit"] = min(limit, branch.get("limit") or branch.get("rating") or limit)
 
     def _open(self, branch: Row, ends: set[str]) -> None:
-        """Open a branch. If only one end is open, it still draws charging current and iron
-        losses.
-        """
+        """A branch with only one end open still draws charging current and iron losses."""
         draws = any(branch.get(field) for field in ("b", "g", "iron_loss", "no_load_current"))
         if len(ends) > 1 or not (draws and branch.get("in_service") and self._entries["buses"]):
             branch["in_service"] = False

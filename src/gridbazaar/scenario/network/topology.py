@@ -17,7 +17,6 @@ def with_outages(
     network: Network, outages: Iterable[tuple[str, Iterable[int]]], slots: int
 ) -> Network:
     """The network with these further outages, checked to be whole and radial."""
-
     out = {line.name: set(line.out) for line in network.lines}
     for name, when in outages:
         if name not in out:
@@ -69,12 +68,8 @@ def _loop(lines: Sequence[Line]) -> list[str]:
     parts = nx.utils.UnionFind()
     for count, line in enumerate(lines):
         if parts[line.start] == parts[line.end]:
-            tree = _graph(lines[:count])
+            tree = nx.Graph([(old.start, old.end, {"name": old.name}) for old in lines[:count]])
             way = nx.shortest_path(tree, line.end, line.start)
             return [line.name, *(tree.edges[step]["name"] for step in pairwise(way))]
         parts.union(line.start, line.end)
     return []
-
-
-def _graph(lines: Sequence[Line]) -> Any:
-    return nx.Graph([(line.start, line.end, {"name": line.name}) for line in lines])
