@@ -21,6 +21,7 @@ from gridbazaar.scenario.series.reader import FORMS
 from gridbazaar.scenario.series.schema import SessionFile
 
 Schema: TypeAlias = dict[str, Any]
+_NOTES = ("description", "default")
 _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
 
 
@@ -41,6 +42,9 @@ def scenario_schema() -> Schema:
     def part(model: type[BaseModel]) -> Schema:
         return dict(parts[_name(ref(model))])
 
+    def fields(model: type[BaseModel]) -> Any:
+        return part(model)["properties"]
+
     numbers = {"type": "array", "items": {"type": "number"}}
     parts["series"] = {"anyOf": [{"type": "number"}, numbers, *map(ref, forms)]}
     parts["plant"] = {"anyOf": [ref(plant) for plant in _plants()]}
@@ -48,10 +52,11 @@ def scenario_schema() -> Schema:
     kinds = {kind: ref(device) for kind, device in DEVICES.items()}
     nested: list[type[BaseModel]] = [*_plants(), Connection, Inverter]
     _allow_draws(parts, [*kinds.values(), *map(ref, nested)])
-    for kind, reference in kinds.items():
-        parts[_name(reference)]["properties"]["kind"] = {"const": kind}
-        _allow_plants(parts[_name(reference)]["properties"], DEVICES[kind])
-    car = parts[_name(kinds["ev"])]["properties"]
+    for kind, tagged in (*DEVICES.items(), *CHARGES.items()):
+        fields(tagged)["kind"] = {"const": kind}
+    for device in DEVICES.values():
+        _allow_plants(fields(device), device)
+    car = fields(DEVICES["ev"])
     car["trips"]["anyOf"].append(ref(Profile))
     car["sessions"]["anyOf"].append(ref(SessionFile))
     top = part(Setting)
@@ -62,19 +67,11 @@ def scenario_schema() -> Schema:
         "type": "array",
         "items": _agent(part(AgentSpec), part(Group), kinds),
     }
-    names = {"enum": list(MECHANISMS)}, {"type": "string", "pattern": ":"}
-    parts["MarketRules"]["properties"]["mechanism"]["anyOf"] = list(names)
-    charges = {kind: ref(charge) for kind, charge in CHARGES.items()}
-    for kind, reference in charges.items():
-        parts[_name(reference)]["properties"]["kind"] = {"const": kind}
     rules = parts["MarketRules"]["properties"]
-    for name, shape in {
-        "charges": {"type": "array", "items": _one_of(charges)},
-        "sharing": ref(Sharing),
-    }.items():
-        rules[name] = {"description": rules[name]["description"], **shape}
-    price = parts[_name(ref(Sharing))]["properties"]["price"]
-    price["anyOf"] = [{"enum": list(PRICE_RULES)}, {"$ref": "#/$defs/series"}]
+    rules["mechanism"]["anyOf"] = [{"enum": list(MECHANISMS)}, {"type": "string", "pattern": ":"}]
+    charges = {kind: ref(charge) for kind, charge in CHARGES.items()}
+    _reshape(rules, charges={"type": "array", "items": _one_of(charges)}, sharing=ref(Sharing))
+    fields(Sharing)["price"]["anyOf"] = [{"enum": list(PRICE_RULES)}, {"$ref": "#/$defs/series"}]
     for merged in (Setting, AgentSpec, Group):
         del parts[_name(ref(merged))]
     return top | {
@@ -101,17 +98,19 @@ def _one_of(kinds: dict[str, Schema]) -> Schema:
 
 def _agent(agent: Schema, group: Schema, kinds: dict[str, Schema]) -> Schema:
     fields = group["properties"] | agent["properties"]
-    shapes: dict[str, Schema] = {
-        "devices": {"type": "array", "items": _one_of(kinds)},
-        "bus": {"anyOf": [fields["bus"], {"type": "array", "items": fields["bus"]}]},
-    }
-    for name, shape in shapes.items():
-        fields[name] = {"description": fields[name]["description"], **shape}
+    bus = {"anyOf": [fields["bus"], {"type": "array", "items": fields["bus"]}]}
+    _reshape(fields, devices={"type": "array", "items": _one_of(kinds)}, bus=bus)
     return agent | {
         "properties": fields,
         "required": [name for name in agent["required"] if name != "name"],
         "anyOf": [{"required": ["name"]}, {"required": ["columns"]}],
     }
+
+
+def _reshape(fields: Schema, **shapes: Schema) -> None:
+    """Give some fields another shape, and keep their descriptions."""
+    for name, shape in shapes.items():
+        fields[name] = {"description": fields[name]["description"], **shape}
 
 
 def _allow_draws(parts: Schema, waiting: list[Schema]) -> None:
@@ -122,9 +121,7 @@ def _allow_draws(parts: Schema, waiting: list[Schema]) -> None:
             done.add(name)
             waiting += _references(parts[name])
             for key, field in (fields := parts[name].get("properties", {})).items():
-                notes = {
-                    note: field.pop(note) for note in ("description", "default") if note in field
-                }
+                notes = {note: field.pop(note) for note in _NOTES if note in field}
                 fields[key] = notes | {"anyOf": [field, {"$ref": "#/$defs/draw"}]}
 
 
@@ -159,7 +156,7 @@ def _tidied(node: Any) -> Any:
     if not isinstance(node, dict):
         return node
     if "x-part" in node:
-        notes = {note: node[note] for note in ("description", "default") if note in node}
+        notes = {note: node[note] for note in _NOTES if note in node}
         return notes | {"$ref": f"#/$defs/{node['x-part']}"}
     return {_BOUNDS.get(key, key): _tidied(value) for key, value in node.items()}
 
