@@ -18,8 +18,8 @@ from support import home, load, scenario, utility
 import gridbazaar
 from gridbazaar import InputError, load_result
 from gridbazaar.devices.loads import FixedLoad
-from gridbazaar.results.csv_tables import read_table, write_table
 from gridbazaar.results.files import write_files
+from gridbazaar.results.table_files import read_table, write_table
 
 
 def assert_same(found, expected):

@@ -10,19 +10,18 @@ import tempfile
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 import msgspec
 import pandas as pd
 
 from gridbazaar.common.errors import InputError, require_format, suggestion
-from gridbazaar.results import csv_tables, parquet_tables
-from gridbazaar.results.csv_tables import ColumnTypes
 from gridbazaar.results.data import FORMAT, STANDARD_TABLES
+from gridbazaar.results.table_files import ColumnTypes, read_table, write_table
 
 TableFormat: TypeAlias = Literal["csv", "parquet"]
 
-_TABLE_FORMATS = {"csv": csv_tables, "parquet": parquet_tables}
+_TABLE_FORMATS = get_args(TableFormat)
 MANIFEST, SUMMARY, REPORT = "manifest.json", "summary.json", "report.html"
 _PLAIN_NAME = re.compile(r"\w[\w .+=,()-]{0,200}")
 
@@ -35,9 +34,7 @@ class Manifest(msgspec.Struct, omit_defaults=True):
     table_format: TableFormat = "csv"
 
     def read_table(self, folder: Path, name: str) -> pd.DataFrame:
-        path, reader = folder / f"{name}.{self.table_format}", _TABLE_FORMATS[self.table_format]
-        table: pd.DataFrame = reader.read_table(path, self.tables[name])
-        return table
+        return read_table(folder / f"{name}.{self.table_format}", self.tables[name])
 
 
 class _ManifestVersion(msgspec.Struct):
@@ -110,8 +107,10 @@ def write_files(
         _require_free(folder, [MANIFEST, *names])
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as staging:
-            write = _TABLE_FORMATS[table_format].write_table
-            layouts = {n: write(t, Path(staging, f"{n}.{table_format}")) for n, t in tables.items()}
+            layouts = {
+                name: write_table(table, Path(staging, f"{name}.{table_format}"))
+                for name, table in tables.items()
+            }
             for name, text in texts.items():
                 _write_text(Path(staging, name), text)
             manifest = msgspec.json.encode(Manifest(FORMAT, names, layouts, table_format))
