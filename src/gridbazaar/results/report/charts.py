@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.results.data import ResultData
-from gridbazaar.results.report import energy, figures, homes, money, network
+from gridbazaar.results.report import energy, figures, money, network
 from gridbazaar.results.report.figures import Figure, axis, bars, figure
 
 _FLOOR = 1e-9
@@ -77,9 +77,9 @@ _SETTLED: dict[str, Callable[[ResultData], Figure | None]] = {
     "load": energy.load,
     "load_duration": energy.load_duration,
     "storage": energy.storage,
-    "cars": homes.cars,
-    "indoor_temperature": homes.indoor_temperature,
-    "hot_water": homes.hot_water,
+    "cars": energy.cars,
+    "indoor_temperature": energy.indoor_temperature,
+    "hot_water": energy.hot_water,
     "contracts": money.contracts,
     "bus_prices": network.bus_prices,
     "voltages": network.voltages,

@@ -1,4 +1,4 @@
-"""Charts of power and stored energy, with the devices gathered into a few groups."""
+"""Charts of power, stored energy and heat, with the devices gathered into a few groups."""
 
 from collections.abc import Mapping
 from itertools import cycle
@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gridbazaar.common.arrays import Array, Indices, largest
+from gridbazaar.devices.base import Device
+from gridbazaar.devices.heating import HeatPump, WaterHeater
+from gridbazaar.devices.vehicle import Vehicle
 from gridbazaar.results.data import HOME_TYPES, ResultData
 from gridbazaar.results.report import figures
 from gridbazaar.results.report.figures import MANY_DAYS, Figure, TimeAxis, axis, points, units_of
@@ -100,6 +103,44 @@ def storage(result: ResultData) -> Figure | None:
     traces = [clock.levels(name, stored[name], colour) for name, colour in coloured(stored).items()]
     energy = axis(f"Energy ({units_of(result).energy})", rangemode="tozero")
     return clock.figure("Energy in store", energy, traces)
+
+
+def cars(result: ResultData) -> Figure | None:
+    label = f"Energy ({units_of(result).energy})"
+    return _spread(result, Vehicle, "energy", "Energy in each car", label)
+
+
+def indoor_temperature(result: ResultData) -> Figure | None:
+    return _spread(result, HeatPump, "temperature", "Temperature indoors", "Temperature (°C)")
+
+
+def hot_water(result: ResultData) -> Figure | None:
+    return _spread(
+        result, WaterHeater, "temperature", "Temperature in each tank", "Temperature (°C)"
+    )
+
+
+def _spread(
+    result: ResultData, device: type[Device], state: str, title: str, label: str
+) -> Figure | None:
+    """The mean over all such devices, between the lowest and the highest."""
+    states, devices = result.tables.get("states"), result.tables.get("devices")
+    if states is None or devices is None:
+        return None
+    owned = devices.loc[devices["kind"] == device.kind, ["agent", "device"]]
+    if owned.empty or (rows := states[states["state"] == state].merge(owned)).empty:
+        return None
+    clock = TimeAxis(result)
+    by_slot = rows.groupby("slot")["value"].agg(["min", "mean", "max"]).reindex(range(clock.slots))
+    if len(owned) == 1:
+        traces = [clock.levels(device.chart_label, by_slot["mean"], figures.BLUE)]
+    else:
+        traces = [
+            clock.levels("Highest", by_slot["max"], figures.MIST),
+            clock.levels("Lowest", by_slot["min"], figures.MIST) | {"fill": "tonexty"},
+            clock.levels(f"Mean of {len(owned):,}", by_slot["mean"], figures.BLUE),
+        ]
+    return clock.figure(title, axis(label), traces)
 
 
 def supplier(result: ResultData) -> str:

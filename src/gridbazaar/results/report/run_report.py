@@ -19,7 +19,6 @@ from gridbazaar.results.report.energy import (
     totals_by_group,
 )
 from gridbazaar.results.report.figures import Figure, units_of
-from gridbazaar.results.report.homes import unmet
 from gridbazaar.results.report.money import gain_in_words, saved_by_home, total_saved, type_label
 from gridbazaar.results.report.network import energy_prices, live_buses
 from gridbazaar.results.report.page import (
@@ -33,6 +32,7 @@ from gridbazaar.results.report.page import (
 )
 from gridbazaar.scenario.catalogue import MECHANISMS
 
+_MOST_UNMET = 20
 _UNMET = (
     "These devices had the largest shortfalls, although they came as near to their needs as they "
     "could. The file unmet.csv lists every device and slot."
@@ -71,7 +71,7 @@ def _sections(result: ResultData) -> Iterator[Section]:
         "Cars, heating and hot water",
         figures=_charts(result, "cars", "indoor_temperature", "hot_water"),
     )
-    yield Section("Needs that were not met", _UNMET, unmet(result), decimals=2)
+    yield Section("Needs that were not met", _UNMET, _unmet(result), decimals=2)
     yield from _network(result)
     if "contracts" in result.tables:
         yield _contracts(result)
@@ -136,6 +136,16 @@ def _load(result: ResultData) -> Section:
         text = "A curve with no market goes above the grid's import limit, which it ignores."
     title = "Load before and after" if worlds else "Load"
     return Section(title, text, None, _charts(result, "load", "load_duration"))
+
+
+def _unmet(result: ResultData) -> pd.DataFrame | None:
+    """The devices that lacked the most."""
+    if (rows := result.tables.get("unmet")) is None:
+        return None
+    lacking = f"Energy lacking ({units_of(result).energy})"
+    columns = {lacking: ("energy", "sum"), "Slots": ("slot", "size"), "First slot": ("slot", "min")}
+    totals = rows.groupby(["agent", "device"]).agg(**columns).nlargest(_MOST_UNMET, lacking)
+    return totals.rename_axis(["Agent", "Device"]).reset_index()
 
 
 def _network(result: ResultData) -> Iterator[Section]:
