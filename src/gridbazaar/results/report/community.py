@@ -4,7 +4,6 @@ from calendar import month_name
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any
 
 import pandas as pd
 
@@ -108,17 +107,15 @@ def _coverage(result: ResultData) -> list[Figure]:
         bars("To members", names, -given, figures.YELLOW),
         bars("To the supplier", names, given - members["exported"], figures.MIST),
     ]
-    layout: dict[str, Any] = {
-        "barmode": "relative",
-        "xaxis": {"type": "category"},
-        "legend": {"traceorder": "normal"},
-    }
-    energy = axis(f"Energy ({units_of(result).energy})")
-    return [
-        figures.figure(
-            "Where each member's energy came from and went", traces, yaxis=energy, **layout
-        )
-    ]
+    chart = figures.figure(
+        "Where each member's energy came from and went",
+        traces,
+        yaxis=axis(f"Energy ({units_of(result).energy})"),
+        barmode="relative",
+        xaxis={"type": "category"},
+        legend={"traceorder": "normal"},
+    )
+    return [chart]
 
 
 def _rules(result: ResultData) -> Section:

@@ -22,6 +22,7 @@ WORLDS = {
     "baseline_optimised": ("No market, each home optimising", figures.GREEN),
 }
 """The columns of the baselines, with their labels and colours."""
+WITH_MARKET = ("With the market", figures.BLUE)
 Flows: TypeAlias = dict[str, tuple[Array, Array]]
 """What each group of devices supplies, and what it uses as a negative, in each slot."""
 
@@ -51,12 +52,13 @@ def daily_supply(result: ResultData, flows: Flows | None = None) -> Figure | Non
         for name, colour in coloured(flows).items()
         if flows[name][0].any()
     ]
-    axes = {
-        "xaxis": {"title": {"text": "Day"}},
-        "yaxis": axis(f"Energy ({units_of(result).energy})"),
-    }
     return figures.figure(
-        "Energy supplied each day", traces, half=False, barmode="relative", hovermode="x", **axes
+        "Energy supplied each day",
+        traces,
+        barmode="relative",
+        hovermode="x",
+        xaxis={"title": {"text": "Day"}},
+        yaxis=axis(f"Energy ({units_of(result).energy})"),
     )
 
 
@@ -153,10 +155,7 @@ def _imports(result: ResultData) -> list[tuple[str, str, Array]]:
     table = result.tables["load"]
     series = [
         (name, colour, np.maximum(table[column].to_numpy(), 0))
-        for column, (name, colour) in {
-            **WORLDS,
-            "supplied": ("With the market", figures.BLUE),
-        }.items()
+        for column, (name, colour) in {**WORLDS, "supplied": WITH_MARKET}.items()
         if column in table
     ]
     return series if any(values.any() for _, _, values in series) else []

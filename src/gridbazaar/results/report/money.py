@@ -9,7 +9,7 @@ import pandas as pd
 from gridbazaar.common.errors import some_names
 from gridbazaar.results.data import HOME_TYPES, ResultData
 from gridbazaar.results.report import figures
-from gridbazaar.results.report.energy import WORLDS
+from gridbazaar.results.report.energy import WITH_MARKET, WORLDS
 from gridbazaar.results.report.figures import (
     MANY_DAYS,
     Figure,
@@ -70,7 +70,7 @@ def savings(result: ResultData) -> Figure | None:
     labels = [type_label(kind, "\n") for kind in by_type]
     traces = [
         bars(name, labels, [row[column] / row["homes"] for row in by_type.values()], colour)
-        for column, (name, colour) in {**WORLDS, "paid": ("With the market", figures.BLUE)}.items()
+        for column, (name, colour) in {**WORLDS, "paid": WITH_MARKET}.items()
         if all(column in row for row in by_type.values())
     ]
     bill = axis(f"Bill per home ({units_of(result).currency})")

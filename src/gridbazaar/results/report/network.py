@@ -65,14 +65,10 @@ def _spread(result: ResultData, title: str, y_axis: dict[str, Any], wide: pd.Dat
     traces = []
     if wide.shape[1] > _MOST_NAMED:
         band = {"legendgroup": "band", "fillcolor": "rgba(98, 178, 220, 0.25)"}
-        traces = [
-            clock.steps("Lowest", wide.min(axis=1), figures.SKY, width=0) | band,
-            clock.steps("Highest", wide.max(axis=1), figures.SKY, width=0)
-            | band
-            | {"fill": "tonexty"},
-        ]
-        traces[0]["showlegend"] = False
-        traces[1]["name"] = f"Up to the highest of {wide.shape[1]:,}"
+        label = f"Up to the highest of {wide.shape[1]:,}"
+        lowest = clock.steps("Lowest", wide.min(axis=1), figures.SKY, width=0)
+        highest = clock.steps(label, wide.max(axis=1), figures.SKY, width=0)
+        traces = [lowest | band | {"showlegend": False}, highest | band | {"fill": "tonexty"}]
         wide = wide[list(dict.fromkeys([wide.max().idxmax(), wide.min().idxmin()]))]
     named = zip(wide.items(), figures.PALETTE, strict=False)
     traces += [clock.steps(str(name), values, colour) for (name, values), colour in named]

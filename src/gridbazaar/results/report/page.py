@@ -82,13 +82,11 @@ def render_page(
     )
 
 
-def _chart(figure: Any) -> dict[str, Any]:
-    """The title becomes a caption, which wraps on a narrow screen. The page sets the width."""
+def _chart(figure: Figure) -> dict[str, Any]:
+    """The title becomes a caption, which wraps on a narrow screen."""
     safe = figures.as_text(figure)
     layout = safe["layout"]
-    title = layout.pop("title", "")
-    layout.pop("width", None)
-    caption = title.get("text", "") if isinstance(title, dict) else title
+    caption = layout.pop("title")["text"]
     return {
         "caption": unescape(caption.replace("<br>", " ")),
         "height": layout.pop("height", 340),

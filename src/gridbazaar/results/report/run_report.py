@@ -151,9 +151,9 @@ def _unmet(result: ResultData) -> pd.DataFrame | None:
 def _network(result: ResultData) -> Iterator[Section]:
     units, parts = units_of(result), []
     if (prices := energy_prices(result)) is not None:
-        parts.append(_range(prices, "bus", "price", units.price))
+        parts.append(_range(prices, "price", units.price))
     if (buses := live_buses(result)) is not None:
-        parts.append(_range(buses, "bus", "voltage", "per unit"))
+        parts.append(_range(buses, "voltage", "per unit"))
     if parts:
         table = pd.concat(parts, axis=1).rename_axis("Bus").reset_index()
         figures = _charts(result, "bus_prices", "voltages")
@@ -169,8 +169,8 @@ def _network(result: ResultData) -> Iterator[Section]:
         yield Section("Lines", "", table, _charts(result, "lines"), table_last=True)
 
 
-def _range(rows: pd.DataFrame, label: str, value: str, unit: str) -> pd.DataFrame:
-    ends = rows.groupby(label, sort=False)[value].agg(["min", "max"])
+def _range(rows: pd.DataFrame, value: str, unit: str) -> pd.DataFrame:
+    ends = rows.groupby("bus", sort=False)[value].agg(["min", "max"])
     return ends.set_axis([f"{end} {value} ({unit})" for end in ("Lowest", "Highest")], axis=1)
 
 
