@@ -84,8 +84,7 @@ def settle(
         hint = " (here, write an option as --set OPTION=VALUE)" * ("set `" in str(error))
         raise InputError(f"{error}{hint}") from None
     summary, community = result.summary, result.summary["community"]
-    for warning in summary["warnings"][:_MOST_WARNINGS]:
-        warn(warning)
+    warn(*summary["warnings"][:_MOST_WARNINGS])
     if (more := len(summary["warnings"]) - _MOST_WARNINGS) > 0:
         warn(f"{more:,} more warnings are in summary.json")
     members, units = result.tables["members"], summary["units"]

@@ -21,11 +21,9 @@ from gridbazaar.common.errors import SolveError
 from gridbazaar.common.progress import reported_to
 
 if TYPE_CHECKING:
-    from gridbazaar.market.outcome import Round
-
-if TYPE_CHECKING:
     import pandas as pd
 
+    from gridbazaar.market.outcome import Round
     from gridbazaar.studies.study import Study
 
 # No markup and no emoji codes: names from a scenario must print as they are.
@@ -49,8 +47,9 @@ def complain(message: str) -> None:
     err.print(Text.assemble(("error: ", "bold red"), message), soft_wrap=True)
 
 
-def warn(message: str) -> None:
-    err.print(Text.assemble(("warning: ", "bold yellow"), message), soft_wrap=True)
+def warn(*messages: str) -> None:
+    for message in messages:
+        err.print(Text.assemble(("warning: ", "bold yellow"), message), soft_wrap=True)
 
 
 def results_folder(chosen: Path | None, name: str) -> Path:
@@ -71,12 +70,10 @@ def live_progress(title: str, days: int = 1) -> Iterator[Callable[["Round"], Non
             task, estimate = bar.add_task(title), TimeLeft()
 
             def show_stage(stage: str, done: int, count: int) -> None:
-                state = (
-                    f"{stage}, {done / count:.0%}{estimate(stage, done, count)}"
-                    if done < count
-                    else ""
-                )
-                bar.update(task, description=f"{title}: {state}" if state else title)
+                state = ""
+                if done < count:
+                    state = f": {stage}, {done / count:.0%}{estimate(stage, done, count)}"
+                bar.update(task, description=title + state)
 
             def show_round(latest: "Round") -> None:
                 if bar.disable:
@@ -117,8 +114,7 @@ def conclude(summary: Mapping[str, Any], folder: Path, warned: Collection[str] =
     from gridbazaar.results.report.money import gain_in_words
 
     fresh = [warning for warning in summary["warnings"] if warning not in warned]
-    for notice in fault_notices(summary)[:10] + fresh[:10]:
-        warn(notice)
+    warn(*fault_notices(summary)[:10], *fresh[:10])
     if summary["status"] != "converged":
         complain(f"{summary['status'].replace('_', ' ')}: {summary['reason']}")
         say(f"The partial results of this run are in {folder}")
@@ -168,8 +164,7 @@ def _savings(savings: Mapping[str, Mapping[str, float]], currency: str) -> Table
     for title in ("Homes", f"Paid, {currency}", *_SAVINGS.values()):
         table.add_column(title, justify="right")
     for kind, row in savings.items():
-        # Adding zero turns −0.0 into 0.0.
-        saved = [f"{round(row[key], 2) + 0.0:,.2f}" for key in _SAVINGS]
+        saved = [f"{row[key]:z,.2f}" for key in _SAVINGS]
         table.add_row(kind, f"{row['homes']:,}", f"{row['paid']:,.2f}", *saved)
     return table
 

@@ -23,7 +23,7 @@ from gridbazaar.cli.output import (
     say,
     warn,
 )
-from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.common.errors import InputError, located, suggestion
 from gridbazaar.scenario.bundled import bundled
 
 if TYPE_CHECKING:
@@ -73,8 +73,7 @@ def run(
         loaded = load_scenario(scenario)
     # The libraries and the scenario stay to the end, so the collector need never walk them.
     gc.freeze()
-    for warning in loaded.warnings:
-        warn(warning)
+    warn(*loaded.warnings)
     folder = results_folder(out, loaded.name)
     require_writable(folder, loaded.inputs, table_format)
     # The scenario as written has served its purpose, and takes a kilobyte for each agent.
@@ -97,7 +96,6 @@ Reading = Mapping[str, Any]
 def check(scenario: ScenarioArgument, every: EveryOption = False) -> None:
     """Validate a scenario, and show what was read from it and from its files."""
     from gridbazaar.agents.host import Host
-    from gridbazaar.common.errors import located
     from gridbazaar.scenario.loader import load_scenario
 
     loaded = load_scenario(scenario)
@@ -117,8 +115,7 @@ def check(scenario: ScenarioArgument, every: EveryOption = False) -> None:
     say(f"  Devices  {_tally(Counter(d.kind for agent in loaded.agents for d in agent.devices))}")
     for line in _files(loaded.readings, units, every):
         say(line)
-    for warning in loaded.warnings:
-        warn(warning)
+    warn(*loaded.warnings)
 
 
 @commands.command()

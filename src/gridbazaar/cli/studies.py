@@ -1,8 +1,10 @@
 """The commands made of many runs: `reproduce`, `sweep`, `check-strategy` and `programs`."""
 
 import re
+from collections.abc import Iterable
 from importlib import import_module
 from inspect import signature
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
@@ -21,6 +23,14 @@ from gridbazaar.cli.output import (
 from gridbazaar.common.errors import InputError, SolveError, located
 
 commands = typer.Typer()
+
+
+def _writable_folder(chosen: Path | None, name: str, inputs: Iterable[Path] = ()) -> Path:
+    from gridbazaar.results.files import require_writable
+
+    folder = results_folder(chosen, name)
+    require_writable(folder, inputs)
+    return folder
 
 
 @commands.command()
@@ -46,14 +56,11 @@ def reproduce(
     ] = False,
 ) -> None:
     """Print a paper's published figures beside ours."""
-    from gridbazaar.results.files import require_writable
-
     reproduction = import_module(f"gridbazaar.studies.papers.{paper}").reproduce
     options = {name: value for name, value in {"mode": mode, "full": full}.items() if value}
     for name in options.keys() - signature(reproduction).parameters.keys():
         raise InputError(f"--{name} does not apply to {paper}")
-    folder = results_folder(out, f"reproduce-{paper}")
-    require_writable(folder)
+    folder = _writable_folder(out, f"reproduce-{paper}")
     with live_progress(f"Reproducing {paper}"):
         study = reproduction(**options)
     present(study, folder)
@@ -72,13 +79,11 @@ def heuristics(
     ] = 100,
 ) -> None:
     """Compare particle swarm and grey wolf optimisation with a scenario's exact optimum."""
-    from gridbazaar.results.files import require_writable
     from gridbazaar.scenario.loader import load_scenario
     from gridbazaar.studies.heuristics import compare_heuristics
 
     loaded = load_scenario(scenario)
-    folder = results_folder(out, f"heuristics-{loaded.name}")
-    require_writable(folder, loaded.inputs)
+    folder = _writable_folder(out, f"heuristics-{loaded.name}", loaded.inputs)
     with live_progress(f"Searching {loaded.name}"):
         study = compare_heuristics(loaded, runs=runs, particles=particles, iterations=iterations)
     present(study, folder)
@@ -106,13 +111,11 @@ def misreport(
     ] = None,
 ) -> None:
     """Measure what an agent gains by misreporting its costs or its limits."""
-    from gridbazaar.results.files import require_writable
     from gridbazaar.scenario.loader import load_scenario
     from gridbazaar.studies.misreporting import FACTORS, measure_misreporting
 
     loaded = load_scenario(scenario)
-    folder = results_folder(out, f"misreport-{loaded.name}")
-    require_writable(folder, loaded.inputs)
+    folder = _writable_folder(out, f"misreport-{loaded.name}", loaded.inputs)
     with live_progress(f"Misreporting in {loaded.name}"):
         study = measure_misreporting(loaded, agent, fields=fields or (), factors=factors or FACTORS)
     present(study, folder)
@@ -150,15 +153,13 @@ def sweep(
     ] = True,
 ) -> None:
     """Run a scenario for every combination of some fields' values and seeds, into one table."""
-    from gridbazaar.cli.output import present
     from gridbazaar.scenario.loader import load_scenario
     from gridbazaar.studies import sweep as sweeps
     from gridbazaar.studies.sweep_files import destination, sweep_study
 
     grid = _grid(settings or [])
     loaded = load_scenario(scenario)
-    for warning in loaded.warnings:
-        warn(warning)
+    warn(*loaded.warnings)
     folder = results_folder(out, f"{loaded.name}-sweep")
     table = sweeps.sweep(
         loaded,
@@ -252,17 +253,14 @@ def programs(
     ] = None,
 ) -> None:
     """Compare and rank the demand-response programs."""
-    from gridbazaar.results.files import require_writable
     from gridbazaar.scenario.loader import load_scenario
     from gridbazaar.studies.executors import LocalPool
     from gridbazaar.studies.programs.report import compare_programs
 
     weights = dict(map(_weight, weight)) if weight else None
     loaded = load_scenario(scenario)
-    for warning in loaded.warnings:
-        warn(warning)
-    folder = results_folder(out, f"programs-{loaded.name}")
-    require_writable(folder, loaded.inputs)
+    warn(*loaded.warnings)
+    folder = _writable_folder(out, f"programs-{loaded.name}", loaded.inputs)
     bar = Progress(console=err, transient=True, disable=not err.is_terminal)
     task = bar.add_task("Comparing programs", total=None)
     with bar, LocalPool(workers) as pool:
