@@ -91,28 +91,15 @@ class Comparison:
     @cached_property
     def ranking(self) -> pd.DataFrame:
         """Best first, with the points that each index gave."""
-        earned = points(self.expected, self.weights)
-        score, runs = earned.sum(axis=1), self.runs
+        earned, runs = points(self.expected, self.weights), self.runs
         is_best = runs["score"] >= runs.groupby("scenario")["score"].transform("max") - 1e-9
-        table = pd.DataFrame(
-            {
-                "rank": _ranks(score),
-                "score": score,
-                "chance_of_first": self._mean(is_best.to_frame())["score"],
-            }
-        ).join(earned.add_suffix("_points"))
-        return table.sort_values("rank", kind="stable").reset_index()
+        chance = self._mean(is_best.to_frame())["score"].rename("chance_of_first")
+        return _ranked(earned).join(chance).join(earned.add_suffix("_points")).reset_index()
 
     @cached_property
     def scalings(self) -> pd.DataFrame:
         """The rank and the score of each case under each way to scale the indices, best first."""
-        tables = {
-            name: pd.DataFrame({"rank": _ranks(score), "score": score}).sort_values(
-                "rank", kind="stable"
-            )
-            for name in SCALINGS
-            for score in [points(self.expected, self.weights, name).sum(axis=1)]
-        }
+        tables = {name: _ranked(points(self.expected, self.weights, name)) for name in SCALINGS}
         return pd.concat(tables, names=["scaling"]).reset_index()
 
     @cached_property
@@ -146,8 +133,11 @@ class Comparison:
         return weighted.groupby(self.runs["program"], sort=False).sum()
 
 
-def _ranks(score: "pd.Series[float]") -> "pd.Series[int]":
-    return score.round(6).rank(method="min", ascending=False).astype(int)
+def _ranked(earned: pd.DataFrame) -> pd.DataFrame:
+    """The rank and the score of each row of points, best first."""
+    score = earned.sum(axis=1)
+    rank = score.round(6).rank(method="min", ascending=False).astype(int)
+    return pd.DataFrame({"rank": rank, "score": score}).sort_values("rank", kind="stable")
 
 
 def compare(
