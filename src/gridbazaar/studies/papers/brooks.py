@@ -96,15 +96,11 @@ def _by_price_rise(cases: Cases) -> pd.DataFrame:
     rows = []
     for rise in _PRICE_RISES:
         raised = {"buy": buy + rise, "sell": np.minimum(sell + rise, buy)}
-        rows.append(
-            {
-                f"{name}, {field} raised": power
-                for field, price in raised.items()
-                for name, power in _first_hour(
-                    cases.result(scheduled_wind={field: price.tolist()})
-                ).items()
-            }
-        )
+        row: dict[str, float] = {}
+        for field, price in raised.items():
+            powers = _first_hour(cases.result(scheduled_wind={field: price.tolist()}))
+            row |= {f"{name}, {field} raised": power for name, power in powers.items()}
+        rows.append(row)
     return pd.DataFrame(rows, index=pd.Index(_PRICE_RISES, name="rise, £/kWh"))
 
 

@@ -32,13 +32,14 @@ def reproduce(mode: Mode = "mesa") -> Study:
     first, second = Cases("nwulu-1", mode), Cases("nwulu-2", mode, tolerance=1e-4)
     base = first.result()
     sections = first_case_sections(first, base) | second_case_sections(second)
+    sections |= {"misreporting": _misreporting(first), "delivery": _delivery(first)}
     lead = (
         f"Case 1's hourly schedules are within {worst_power_error(base):.3f} kW of the "
         "paper's. That takes the grid price to be the value of interruptibility, exports to earn "
         "it, and generators to be able to stop after hour 24. Case 2 rests on stand-ins."
     )
     title = "Nwulu and Xia: dispatch with demand-response contracts"
-    return paper_study(title, lead, sections | beyond_the_paper(first), _STAND_INS)
+    return paper_study(title, lead, sections, _STAND_INS)
 
 
 WEIGHTS = [tenths / 10 for tenths in range(11)]
@@ -65,11 +66,8 @@ def customers(source: Source) -> list[dict[str, Any]]:
 
 def totals(result: Result, price: pd.Series) -> dict[str, float]:
     """The paper's transaction cost counts exports as a cost too, although they earn."""
-    traded, contracts, table = (
-        supply(result)["utility"],
-        result.tables["contracts"],
-        result.tables["devices"],
-    )
+    traded = supply(result)["utility"]
+    contracts, table = result.tables["contracts"], result.tables["devices"]
     return {
         "fuel": cost_of(result, "generator"),
         "transactions": (price * traded.abs()).sum(),
@@ -158,10 +156,8 @@ def _worst_cell(name: str, ours: pd.DataFrame) -> pd.DataFrame:
 
 def _weights(cases: Cases) -> dict[str, Section]:
     ours, theirs = by_weight(cases), published(10)
-    money, energy = (
-        ["fuel", "transactions", "incentives"],
-        ["curtailed", "generated", "transferred"],
-    )
+    money = ["fuel", "transactions", "incentives"]
+    energy = ["curtailed", "generated", "transferred"]
     return {
         "table-10-money": Section(
             "Table 10: the weight w, in $",
@@ -217,10 +213,6 @@ _CLAIMS = (0.0, 0.25, 0.5, 0.75, 1.0)
 # At other hours the generators and the tie have no room to make up for a shortfall.
 _SUNNY_HOURS = range(9, 16)
 _COMPLIANCE = 0.6
-
-
-def beyond_the_paper(cases: Cases) -> dict[str, Section]:
-    return {"misreporting": _misreporting(cases), "delivery": _delivery(cases)}
 
 
 def _misreporting(cases: Cases) -> Section:
