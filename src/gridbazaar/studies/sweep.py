@@ -30,7 +30,7 @@ from gridbazaar.scenario.overrides import changed
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.simulation.runner import Mode, run
 from gridbazaar.studies.executors import LocalPool, dask_executor
-from gridbazaar.studies.sweep_files import Fingerprints, Journal, Row, destination, sweep_study
+from gridbazaar.studies.sweep_files import Fingerprints, Row, SweepJournal, destination, sweep_study
 
 Measure: TypeAlias = Callable[[Result], Mapping[str, object]]
 
@@ -184,7 +184,7 @@ def sweep(
     executor = _executor(scheduler, workers)
     if out is not None:
         require_writable(Path(out), base.inputs)
-    journal = None if out is None else Journal(Path(out))
+    journal = None if out is None else SweepJournal(Path(out))
     keys = _keys(experiment, runs) if journal else [str(number) for number in range(len(runs))]
     earlier = journal.rows if journal and resume else {}
     rows = {key: row for key, row in earlier.items() if row.get("status", ERROR) != ERROR}

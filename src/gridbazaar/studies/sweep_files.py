@@ -32,7 +32,7 @@ FILE = "sweep.jsonl"
 FORMAT = 1
 
 
-class Journal:
+class SweepJournal:
     def __init__(self, folder: Path) -> None:
         self._path = folder / FILE
         try:
