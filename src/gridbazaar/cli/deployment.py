@@ -72,11 +72,9 @@ def deploy(
     from gridbazaar.scenario.loader import load_scenario
 
     loaded = load_scenario(scenario)
-    for warning in loaded.warnings:
-        warn(warning)
+    warn(*loaded.warnings)
     changes = sites.deploy(loaded, out, broker, rekey or ())
-    for warning in changes.warnings:
-        warn(warning)
+    warn(*changes.warnings)
     # The solvers are compiled on first use. Done here, it does not delay this machine's agents.
     load_solvers(loaded.participants, loaded.setting)
     say(f"{loaded.name}: {len(loaded.agents)} agents in {out}, at {changes.endpoint}", "bold green")
@@ -240,8 +238,7 @@ def join(
     from gridbazaar.deployment.site import REQUEST_FILE
 
     member, warnings = membership.join(invitation, description, out)
-    for warning in warnings:
-        warn(warning)
+    warn(*warnings)
     say(f"{member.name}: its folder is {out}", "bold green")
     say(f"Send {out / REQUEST_FILE}, and nothing else, to whoever keeps the site.")
     say(f"Once it is admitted, start `gridbazaar agent {out}`.")

@@ -22,6 +22,7 @@ from typing import Any
 from gridbazaar.common.errors import InputError
 
 PREFIX = "gridbazaar.common.plugins.at_"
+_DEPTH = len(PREFIX.split("."))
 
 _edits: Counter[Path] = Counter()
 _read: dict[str, dict[Path, bytes | None]] = defaultdict(dict)
@@ -43,7 +44,7 @@ def import_from(folder: Path | None, name: str) -> ModuleType:
 
 def written_name(module: str) -> str:
     """A module's name as its author knows it."""
-    return module.split(".", 3)[-1] if module.startswith(PREFIX) else module
+    return module.split(".", _DEPTH)[-1] if module.startswith(PREFIX) else module
 
 
 def source_files(folder: Path, reference: str) -> list[Path]:
@@ -103,7 +104,7 @@ def _lies_in(folder: Path, name: str) -> bool:
 
 def _place(module: str) -> tuple[str, Path]:
     """The package that one of our modules belongs to, and the folder that it stands for."""
-    package = ".".join(module.split(".")[:3])
+    package = ".".join(module.split(".")[:_DEPTH])
     spelt = package.removeprefix(PREFIX).partition("_")[0]
     return package, Path(os.fsdecode(bytes.fromhex(spelt)))
 
@@ -139,7 +140,7 @@ class _Finder:
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
         if not name.startswith(PREFIX):
             return None
-        steps = name.split(".")[3:]
+        steps = name.split(".")[_DEPTH:]
         stem = _place(name)[1].joinpath(*steps)
         if steps and (file := _file_of(stem)):
             return spec_from_file_location(name, file, loader=_Loader(name, str(file)))
