@@ -17,7 +17,7 @@ from gridbazaar.broker.agent_client import AgentWorkers
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.fork_server import ChildReports
 from gridbazaar.broker.operator_client import OperatorClient
-from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.charges.base import Levy
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.messages import Bid, Fault, Open, Surcharge, Terms

@@ -28,7 +28,7 @@ from gridbazaar.common.errors import InputError
 from gridbazaar.deployment import site as sites
 from gridbazaar.deployment.deploy import deploy
 from gridbazaar.protocols.messages import Fault, Open
-from gridbazaar.solvers.kernel_cache import tolerate_damage
+from gridbazaar.solvers.compiled.jit import tolerate_damage
 
 
 def on(day):

@@ -20,7 +20,7 @@ from support import (
 )
 
 import gridbazaar
-from gridbazaar.agents.offer_validation import flaw_in_offer
+from gridbazaar.agents.validation import flaw_in_offer
 from gridbazaar.protocols.offers import Band, Run
 
 both_modes = pytest.mark.parametrize("mode", ["mesa", "central"])

@@ -9,7 +9,7 @@ from support import agent, assert_balanced, home, paid_by, power_of, scenario
 
 import gridbazaar
 from gridbazaar import Order, Strategy
-from gridbazaar.market.mechanisms.matching import match
+from gridbazaar.market.mechanisms.auctions import match
 
 MECHANISMS = ["welfare", "double-auction", "pay-as-bid"]
 

@@ -10,7 +10,7 @@ from support import agent, battery, home, load, pv, scenario, utility
 import gridbazaar
 from gridbazaar.results.build import operator_result
 from gridbazaar.results.report.page import Section
-from gridbazaar.simulation.central.solve import solve_centrally
+from gridbazaar.simulation.central.clearing import solve_centrally
 from gridbazaar.studies.study import Study, stacked
 
 CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)

@@ -24,7 +24,7 @@ from gridbazaar.protocols.messages import (
     Quote,
     addressed,
 )
-from gridbazaar.scenario.market_reader import load_mechanism
+from gridbazaar.scenario.part_readers import load_mechanism
 from gridbazaar.solvers.agent_problem import solve_together
 from gridbazaar.solvers.compiled.response import ResponseBatch, warm_up
 from gridbazaar.time.horizon import Horizon

@@ -11,8 +11,7 @@ from msgspec.structs import replace
 
 from gridbazaar.agents.delivery import Delivery, foreseen, order_to_deliver
 from gridbazaar.agents.history import History, closed_part, entering, plans_over
-from gridbazaar.agents.order_making import make_orders, storage_power
-from gridbazaar.agents.orders import after_fees
+from gridbazaar.agents.orders import after_fees, make_orders, storage_power
 from gridbazaar.agents.strategies.base import Optimiser, Strategy
 from gridbazaar.agents.strategies.runner import StrategyRunner, make_strategy
 from gridbazaar.common.arrays import Array
@@ -21,7 +20,7 @@ from gridbazaar.devices.audit import audited
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.portfolio import joint_ranges
 from gridbazaar.market.mechanisms.base import Mechanism
-from gridbazaar.market.self_supply import self_supply
+from gridbazaar.market.network import self_supply
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import ENERGY, Bid, Bill, Join, Open, Quote, Receipt, addressed
 from gridbazaar.solvers.agent_problem import AgentProblem

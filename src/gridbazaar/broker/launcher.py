@@ -15,12 +15,11 @@ from types import ModuleType
 import cloudpickle
 
 from gridbazaar.agents.operator import Operator
-from gridbazaar.broker.awaited import Awaited
 from gridbazaar.broker.connection import Link, require_descriptors
 from gridbazaar.broker.fork_server import ChildReports, LaunchPlan, ProcessAgents
 from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
 from gridbazaar.broker.logs import listing
-from gridbazaar.broker.operator_client import OperatorClient
+from gridbazaar.broker.operator_client import Awaited, OperatorClient
 from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError
 from gridbazaar.common.plugins import describe_failure
 from gridbazaar.market.outcome import Round

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridbazaar.common.arrays import Array, Indices
-from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.charges.base import Levy
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import FLOAT64, Bids, Quotes, Refused

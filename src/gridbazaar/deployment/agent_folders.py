@@ -1,5 +1,7 @@
-"""An agent's devices and setting, to and from the plain values of its folder."""
+"""An agent to and from the plain values of its folder, and the terms that all must share."""
 
+import hashlib
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,12 +15,12 @@ from gridbazaar.common.fields import ListedSeries, Units
 from gridbazaar.common.members import Member
 from gridbazaar.common.validation import validated
 from gridbazaar.deployment.site import AGENT_FILE, AgentFile, read_agent_file, read_identity
-from gridbazaar.deployment.terms import fingerprint
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.scenario.agent_reader import AgentReader
 from gridbazaar.scenario.catalogue import kind_of
-from gridbazaar.scenario.market_reader import read_market
-from gridbazaar.time.timeline import Timeline
+from gridbazaar.scenario.part_readers import AgentReader, read_market
+from gridbazaar.time.timeline import Timeline, spoken
+
+EDITION = "edition"
 
 
 @dataclass(frozen=True)
@@ -110,3 +112,51 @@ def plain_spec(spec: AgentSpec) -> dict[str, Any]:
 def _market(file: AgentFile) -> tuple[object, ...]:
     rules = {**(file.setting.get("market") or {}), "charges": None, "sharing": None}
     return file.broker, rules, *(file.setting.get(part) for part in ("time", "units", "seed"))
+
+
+def terms_of(setting: Setting, edition: str = "") -> dict[str, str]:
+    """The parts of a setting that give bids their meaning. Tolerances and deadlines do not."""
+    time = setting.time
+    # Part of a term that every release compares, as an older one would take a period for a day.
+    every = f", cleared every {spoken(time.intraday.total_seconds())}" if time.intraday else ""
+    terms = {
+        "time.start": time.first.isoformat() if time.start else None,
+        "time.zone": time.zone,
+        "time.step": spoken(time.step.total_seconds()),
+        "time.slots": time.slots,
+        "time.days": "live" if time.live else f"{time.days}{every}" if time.days else None,
+        "time.lookahead": None if time.slots else time.lookahead,
+        "units.power": setting.units.power,
+        "units.currency": setting.units.currency,
+        "market.mechanism": setting.market.mechanism_name,
+        "market.reserve": None if setting.market.reserve is None else "set",
+        "name": setting.name,
+        "seed": setting.seed,
+    }
+    written = {name: "not set" if value is None else str(value) for name, value in terms.items()}
+    return written | {EDITION: edition} if edition else written
+
+
+def fingerprint(setting: Setting, broker_key: str) -> str:
+    """A digest of what must not change during a run. Members, tolerances and deadlines may."""
+    time = setting.time
+    fixed = [broker_key, setting.market.mechanism, setting.units.price]
+    fixed += [time.first.isoformat(), f"{time.hours} {time.slots} {time.days} {time.lookahead}"]
+    if time.live:
+        fixed.append(f"live in {time.zone}")
+    if time.intraday:
+        fixed.append(f"every {time.intraday}")
+    return hashlib.sha256(json.dumps(fixed).encode()).hexdigest()
+
+
+def require_same(own: Mapping[str, str], market: Mapping[str, str]) -> None:
+    """Refuse differing terms. One that only the other side knows is ignored."""
+    for name, value in own.items():
+        if market.get(name, value) == value:
+            continue
+        cause = (
+            "its devices or series were changed by another deploy"
+            if name == EDITION
+            else f"its {name} is {value}, but the market's is {market[name]:.100}"
+        )
+        raise InputError(f"{cause}; use a folder from the same deploy as the operator's")

@@ -71,7 +71,10 @@ class Journal:
             self._connection.close()
 
     def go_live(self, market: str, rehearsal: Rehearsal | None, time: Timeline) -> MarketClock:
-        """`market` is a fingerprint of what must not change while the journal is kept."""
+        """The market's clock, which goes on across a restart with the same options.
+
+        `market` is a fingerprint of what must not change while the journal is kept.
+        """
         self._import_live_file(
             set(self._names) - {n for (n,) in self._rows("SELECT agent FROM agents")}
         )
@@ -84,7 +87,16 @@ class Journal:
                 f"{self.path} belongs to another site, start, step, unit or mechanism; "
                 "choose another --out for this market"
             )
-        return self._clock(rehearsal, time)
+        blobs = dict(self._rows("SELECT agent, clock FROM agents WHERE clock NOT NULL"))
+        earlier = [restored(blobs[name], MarketClock) for name in self._names if name in blobs]
+        if any((one.rehearsal is None) != (rehearsal is None) for one in earlier):
+            was, now = ("the real market", "a rehearsal")[:: 1 if rehearsal else -1]
+            raise InputError(f"{self.path} belongs to {was}; give {now} another --out")
+        same = next((one for one in earlier if one.rehearsal == rehearsal), None)
+        clock = same or MarketClock.starting(rehearsal, time)
+        rows = [(stored(clock), name) for name in self._names]
+        self._change("UPDATE agents SET clock = ? WHERE agent = ?", rows)
+        return clock
 
     def inputs(self, name: str, day: int, run: str | None = None) -> Inputs | None:
         """What was read when the day opened, in the given run or else in any."""
@@ -115,19 +127,6 @@ class Journal:
         with self.transaction() as tables:
             tables.executemany(statement, rows)
 
-    def _clock(self, rehearsal: Rehearsal | None, timeline: Timeline) -> MarketClock:
-        """The market's clock. With the same options, a restart continues the earlier clock."""
-        blobs = dict(self._rows("SELECT agent, clock FROM agents WHERE clock NOT NULL"))
-        earlier = [restored(blobs[name], MarketClock) for name in self._names if name in blobs]
-        if any((one.rehearsal is None) != (rehearsal is None) for one in earlier):
-            was, now = ("the real market", "a rehearsal")[:: 1 if rehearsal else -1]
-            raise InputError(f"{self.path} belongs to {was}; give {now} another --out")
-        same = next((one for one in earlier if one.rehearsal == rehearsal), None)
-        clock = same or MarketClock.starting(rehearsal, timeline)
-        rows = [(stored(clock), name) for name in self._names]
-        self._change("UPDATE agents SET clock = ? WHERE agent = ?", rows)
-        return clock
-
     def _import_live_file(self, names: Collection[str]) -> None:
         """Copy these agents' rows in one step, and leave that file as it is."""
         if not names or not (path := self.path.with_name(_FORMER_LIVE_FILE)).exists():
@@ -139,9 +138,7 @@ class Journal:
                     tables.execute(f"REPLACE INTO {table} VALUES ({','.join('?' * len(row))})", row)
 
     def _log_ahead(self) -> None:
-        """Switch to a write-ahead log, so that no reader blocks a commit. Retry while it is
-        busy.
-        """
+        """Switch to a write-ahead log, so that no reader blocks a commit."""
         end = time.monotonic() + _LOCK_SECONDS
         while True:
             try:

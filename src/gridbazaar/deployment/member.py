@@ -12,7 +12,7 @@ from gridbazaar.agents.history import entering
 from gridbazaar.agents.participant import Participant
 from gridbazaar.broker.agent_client import Ending
 from gridbazaar.common.errors import InputError, SolveError
-from gridbazaar.deployment.agent_folders import AgentFolder
+from gridbazaar.deployment.agent_folders import AgentFolder, require_same, terms_of
 from gridbazaar.deployment.journal import KEPT_DAYS
 from gridbazaar.deployment.live.clock import MarketClock
 from gridbazaar.deployment.live.inputs import Inputs, day_of, read_inputs
@@ -24,7 +24,6 @@ from gridbazaar.deployment.live.measured import (
     read_measured_file,
 )
 from gridbazaar.deployment.member_journal import BOOKS, Booked, MemberJournal
-from gridbazaar.deployment.terms import require_same, terms_of
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.setting import AgentSpec, Setting
@@ -84,7 +83,7 @@ class DeployedMember:
 
     def write_replay(self, folder: Path, ending: Ending) -> None:
         # Imported only now, so that pandas takes no memory while the market runs.
-        from gridbazaar.deployment.agent_results import write_replay_of
+        from gridbazaar.deployment.results import write_replay_of
 
         write_replay_of(
             folder, self.own.spec, self.own.setting, ending, self._books.all_booked(self.name)

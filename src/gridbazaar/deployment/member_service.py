@@ -31,10 +31,10 @@ from gridbazaar.broker.logs import listing
 from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError
 from gridbazaar.deployment.agent_folders import AgentFolder
 from gridbazaar.deployment.live.clock import MarketClock, day_at
-from gridbazaar.deployment.live.day_folders import write_day
 from gridbazaar.deployment.live.inputs import day_of, read_inputs
 from gridbazaar.deployment.member import DeployedMember, OwnDay
 from gridbazaar.deployment.member_journal import BOOKS, MemberJournal, history_of
+from gridbazaar.deployment.results import write_day
 from gridbazaar.deployment.services import ServiceOptions
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
 from gridbazaar.protocols.codec import AnyFrame
@@ -287,7 +287,7 @@ class MemberService:
         if not self._may_have_booked:
             return
         # Imported only now, so that pandas takes no memory while a replay runs.
-        from gridbazaar.deployment.agent_results import write_live_day
+        from gridbazaar.deployment.results import write_live_day
 
         self._may_have_booked, written = False, []
         for name, day in self._books.unwritten():

@@ -21,15 +21,13 @@ from gridbazaar.broker.logs import listing
 from gridbazaar.broker.operator_client import OperatorClient
 from gridbazaar.common.errors import GridbazaarError
 from gridbazaar.common.members import Member
-from gridbazaar.deployment.agent_folders import AgentFolder, read_members
+from gridbazaar.deployment.agent_folders import AgentFolder, read_members, terms_of
 from gridbazaar.deployment.journal import KEPT_DAYS
-from gridbazaar.deployment.live.day_folders import day_folder, write_day
 from gridbazaar.deployment.live.inputs import Inputs, day_of, read_inputs
 from gridbazaar.deployment.live.status_page import DayStatus, MarketStatus, serving
 from gridbazaar.deployment.operator_journal import JOURNAL, OperatorJournal
-from gridbazaar.deployment.operator_results import live_result, write_replay
+from gridbazaar.deployment.results import day_folder, live_result, write_day, write_replay
 from gridbazaar.deployment.services import ServiceOptions
-from gridbazaar.deployment.terms import terms_of
 from gridbazaar.deployment.wire_market import WireMarket
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.codec import Progress

@@ -17,7 +17,7 @@ import numpy as np
 from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.plugins import is_built_in
 from gridbazaar.devices.base import UNMET, Device, Plan, cp
-from gridbazaar.devices.offering import own_offer
+from gridbazaar.devices.portfolio import own_offer
 from gridbazaar.devices.switching import has_start_rules, ramp_rules, start_rules, starts_in
 from gridbazaar.protocols.messages import Range
 from gridbazaar.protocols.offers import AnyForm, Band, Offer, Run, Store, Task, Unit

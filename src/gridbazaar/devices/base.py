@@ -213,9 +213,7 @@ class Device(Timed):
         return is_defined and self.has_integer_choices
 
     def commit(self, plan: Plan, horizon: Horizon, price: Array, draw: float) -> Self:
-        """Return itself if it can run `plan` as it stands, or else a copy with choices
-        `decided`.
-        """
+        """Itself if it can run `plan` as it stands, or else a copy with its choices `decided`."""
         return self
 
     def offer(self, horizon: Horizon) -> Offer | None:
@@ -241,9 +239,7 @@ class Device(Timed):
         return self
 
     def loosened(self) -> dict[str, Self]:
-        """For each of its limits by name, a copy without that limit, to explain an infeasible
-        day.
-        """
+        """By the name of each limit, a copy without that limit, to explain an infeasible day."""
         return {}
 
     def incurred(self, plan: Plan, horizon: Horizon) -> Array:

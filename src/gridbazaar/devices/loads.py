@@ -43,8 +43,7 @@ class FixedLoad(Device):
         return Range(self.power, self.power)
 
     def offer(self, horizon: Horizon) -> Offer:
-        limits = self.limits(horizon)
-        return (Band(lower=limits.lower, upper=limits.upper),)
+        return (Band(lower=self.power, upper=self.power),)
 
     def baseline(self, horizon: Horizon) -> Array:
         return self.power

@@ -1,7 +1,7 @@
 """Generation that follows the weather: taken as it comes, or promised ahead."""
 
 from types import MappingProxyType
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
@@ -26,6 +26,14 @@ class Renewable(Device):
     power: PowerSeries
     """The power available."""
 
+    plant: ClassVar[Any]
+    """The model by which `power` may be written as weather."""
+
+    @field_validator("power", mode="before")
+    @classmethod
+    def _from_weather(cls, written: Any, info: ValidationInfo) -> Any:
+        return power_of(cls.plant, written, info)
+
     def formulate(self, horizon: Horizon) -> Formulation:
         power = cp.Variable(horizon.slots)
         return Formulation(power, within(power, self.limits(horizon)))
@@ -45,25 +53,17 @@ class PV(Renewable):
     """Solar panels. `power` may also be `{irradiance, area, efficiency}`."""
 
     kind = "pv"
+    plant = Panels
     chart_label = "Solar"
     forecast_fields = MappingProxyType({"power": "sun"})
-
-    @field_validator("power", mode="before")
-    @classmethod
-    def _from_weather(cls, written: Any, info: ValidationInfo) -> Any:
-        return power_of(Panels, written, info)
 
 
 class Wind(Renewable):
     """A wind turbine. `power` may also be a `speed` with the turbine's fields."""
 
     kind = "wind"
+    plant = SteadyWind
     forecast_fields = MappingProxyType({"power": "wind"})
-
-    @field_validator("power", mode="before")
-    @classmethod
-    def _from_weather(cls, written: Any, info: ValidationInfo) -> Any:
-        return power_of(SteadyWind, written, info)
 
 
 class ScheduledWind(Device):

@@ -14,8 +14,7 @@ from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import located
 from gridbazaar.common.plugins import as_input_error, is_built_in
 from gridbazaar.ledger.accounts import Accounts, BillLine, label_of
-from gridbazaar.ledger.charges.base import Charge, Posted
-from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.charges.base import Charge, Levy, Posted
 from gridbazaar.ledger.charges.sharing import Sharing
 from gridbazaar.ledger.charges.tariffs import OwnTariffs
 from gridbazaar.ledger.meters import Meters

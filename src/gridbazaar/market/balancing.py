@@ -145,9 +145,7 @@ class NetworkBalancing(Balancing):
         return super()._gap(room) * np.where(_has_most(room), 1, _OVERSHOOT)
 
     def _operator_stiffness(self, room: Array) -> Array:
-        """Low at the supplier's bus: at a negative price, the network would waste power in
-        losses.
-        """
+        """Low at the supplier's bus, or at a negative price the network would waste power."""
         peak, give = self._book.peak(), self._book.imbalance() / _OPERATOR_PUSH
         give_by_market = np.maximum(give / np.where(_has_most(room), 1, _FIRMNESS), _GIVE)
         size = np.clip(room, _LEAST_ROOM * peak, peak)

@@ -10,7 +10,7 @@ from msgspec.structs import astuple
 from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.common.members import Member
 from gridbazaar.devices.base import sparse
-from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.charges.base import Levy
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
 from gridbazaar.protocols.messages import ENERGY, RESERVE, Bid, Join, Phase, Quote, Terms
 from gridbazaar.protocols.offers import Award, Offer

@@ -6,15 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gridbazaar.common.arrays import Array, read_only
+from gridbazaar.devices.switching import starts_in
 from gridbazaar.ledger.accounts import Accounts
-from gridbazaar.ledger.charges.base import Posted
-from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.charges.base import Levy, Posted
 from gridbazaar.ledger.ledger import Ledger
 from gridbazaar.ledger.meters import Meters
 from gridbazaar.market.bid_table import BidTable
-from gridbazaar.market.choices.uplift import uplift
-from gridbazaar.protocols.messages import ENERGY, Bill, Tariff
+from gridbazaar.protocols.messages import ENERGY, RESERVE, Bill, Tariff
+from gridbazaar.protocols.offers import Unit
 from gridbazaar.time.horizon import Horizon
+
+# A loss below this share of the cost is the rounds' tolerance.
+_NOISE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -129,3 +132,36 @@ def make_bills(
         )
         for agent, (member, paid) in enumerate(zip(book.members, money.paid.tolist(), strict=True))
     ]
+
+
+def uplift(book: BidTable, horizon: Horizon, amounts: Array, price: Array) -> Array:
+    """What each agent pays to cover the losses of the units that the operator switched on.
+
+    With the units' states fixed, the price does not pay for starting and idling, so without this
+    no owner would follow an award. Consumers share it by their net energy.
+    """
+    losses, settled = np.zeros(book.agents), slice(horizon.traded)
+    for agent, outputs in book.outputs.items():
+        award = book.awards.get(agent, {})
+        for unit in book.offers.get(agent, ()):
+            if isinstance(unit, Unit) and unit.device in award.keys() & outputs.keys():
+                on = award[unit.device]
+                output = np.clip(outputs[unit.device], unit.min * on, unit.max * on)
+                cost = _cost(unit, on, output)[settled].sum()
+                loss = cost - (price[book.market[agent]] * output)[settled].sum()
+                losses[agent] += loss * (loss > _NOISE * abs(cost))
+        if (row := book.extra_rows.get(agent, {}).get(RESERVE)) is not None:
+            earned = -(price[book.market[row]] * amounts[row])[settled].sum()
+            losses[agent] = max(losses[agent] - max(earned, 0), 0)
+    if not losses.any():
+        return losses
+    consumed = np.maximum(amounts[: book.agents, settled].sum(axis=1), 0)
+    consumed *= ~np.isin(book.kinds, ("utility", "storage", "generator"))
+    if not consumed.any():
+        consumed[book.operator] = 1
+    return np.asarray((losses.sum() * consumed / consumed.sum() - losses) * horizon.hours)
+
+
+def _cost(unit: Unit, on: Array, output: Array) -> Array:
+    running = (unit.quadratic * output + unit.linear) * output + unit.no_load * on
+    return running + unit.start_cost * starts_in(on, unit.was_on)

@@ -13,7 +13,7 @@ import numpy as np
 from msgspec.structs import astuple
 
 from gridbazaar.common.arrays import Array, Indices, Mask, read_only
-from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.charges.base import Levy
 from gridbazaar.protocols.messages import Bid, FromAgent, Phase, Quote, Terms
 from gridbazaar.protocols.offers import Award
 from gridbazaar.time.horizon import Outlook

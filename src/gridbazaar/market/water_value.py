@@ -12,7 +12,7 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array, Mask
 from gridbazaar.market.bid_table import BidTable
-from gridbazaar.market.choices.bidders import pooled
+from gridbazaar.market.choices.awards import pooled
 from gridbazaar.market.outlook import least_worth
 from gridbazaar.protocols.offers import AnyForm, Band, Rest, Store, Tie, Unit
 from gridbazaar.solvers.offer_forms import pieces_of

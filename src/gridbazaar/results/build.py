@@ -19,13 +19,17 @@ from gridbazaar.results import tables
 from gridbazaar.results.analysis.bound import lookahead_warnings, offer_warnings, quality_of
 from gridbazaar.results.analysis.causes import explain_infeasibility
 from gridbazaar.results.analysis.savings import add_savings
-from gridbazaar.results.breaches import until_first_breach
 from gridbazaar.results.community import add_community
 from gridbazaar.results.data import FORMAT
-from gridbazaar.results.faults import fault_summary, fault_table
+from gridbazaar.results.faults import (
+    fault_summary,
+    fault_table,
+    unmet_table,
+    unmet_warnings,
+    until_first_breach,
+)
 from gridbazaar.results.result import Result
-from gridbazaar.results.unmet import unmet_table, unmet_warnings
-from gridbazaar.scenario.market_reader import load_mechanism
+from gridbazaar.scenario.part_readers import load_mechanism
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.time.timeline import Timeline
 

@@ -17,7 +17,7 @@ from gridbazaar.market.setting import Setting
 from gridbazaar.protocols.messages import ENERGY, Tariff
 from gridbazaar.results.data import ResultData
 from gridbazaar.results.stored_terms import FORMAT, write_terms
-from gridbazaar.results.tables import DeviceDay
+from gridbazaar.results.tables import DeviceDay, power_by_agent
 
 _METERED_ITEMS = (*TRADED_ITEMS, "shared_bought", "shared_sold", "tariff", "rent")
 
@@ -81,10 +81,9 @@ def _usage(
     spans = [slice(d.first_slot - first, d.first_slot - first + d.power.shape[1]) for d in days]
     horizon = cut(setting.time.whole(), slice(first, first + spans[-1].stop))
     price, market = _prices(members, days)
-    energy, by_day = np.zeros((len(members), horizon.slots)), []
+    energy, by_day = hours * power_by_agent(days, list(row_of)), []
     for day, span in zip(days, spans, strict=True):
         rows = [row_of[name] for name in day.agents]
-        energy[rows, span] = day.power * hours
         items = {item: np.zeros(len(members)) for item in (*energy_items, *kept)}
         for item in items.keys() & day.accounts.items.keys():
             items[item][rows] = day.accounts.items[item]

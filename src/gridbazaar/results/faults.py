@@ -1,13 +1,21 @@
-"""Which agents had a fault on which days, for the summary and for messages."""
+"""What went wrong in a run: agents' faults, breaches that the audit found, and unmet needs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from gridbazaar.common.errors import SolveError
+from gridbazaar.agents.history import History
+from gridbazaar.common.errors import SolveError, some_names
+from gridbazaar.common.fields import Units
+from gridbazaar.devices.audit import BREACH
+from gridbazaar.devices.base import UNMET, UNMET_DEGREES
 from gridbazaar.market.outcome import DayOutcome
+from gridbazaar.market.setting import AgentSpec
+from gridbazaar.results.tables import DeviceDay, SlotTables, entries
+from gridbazaar.scenario.scenario import Scenario
 
 
 def fault_summary(days: Sequence[DayOutcome]) -> dict[str, Any]:
@@ -72,3 +80,59 @@ def day_ranges(days: Sequence[int]) -> str:
 
 def _on(days: Sequence[int]) -> str:
     return f" on day{'s' * (len(days) > 1)} {day_ranges(days)}" if days else ""
+
+
+def until_first_breach(
+    scenario: Scenario,
+    days: Sequence[DayOutcome],
+    histories: Mapping[str, History],
+    former: Mapping[str, Mapping[int, AgentSpec]],
+) -> Sequence[DayOutcome]:
+    """The run ends on such a day, so that no schedule is written that a device cannot follow."""
+    specs = {agent.name: agent for agent in scenario.agents}
+    cleared = [day for day in days if day.status == "converged"]
+    for entry in entries(cleared, list(specs), specs, histories, former):
+        for name, excess in entry.plan.states.items():
+            if name.startswith(BREACH):
+                day, slot = entry.day, int(np.argmax(excess != 0))
+                reason = (
+                    f"the audit found that device '{entry.labels[1]}' of agent '{entry.agent}' "
+                    f"breaks its {name.removeprefix(BREACH)} by {excess[slot]:.4g} in "
+                    f"{scenario.setting.time.describe(day.first_slot + slot)}"
+                )
+                earlier = [other for other in days if other.day < day.day]
+                return [*earlier, DayOutcome(day.day, day.first_slot, "not_converged", reason)]
+    return days
+
+
+def unmet_table(tables: SlotTables, found: Sequence[DeviceDay]) -> pd.DataFrame:
+    """A row for each slot in which a device fell short. It is empty if none did."""
+    frames = []
+    for entry in found:
+        if (energy := entry.plan.states.get(UNMET)) is None:
+            continue
+        degrees = entry.plan.states.get(UNMET_DEGREES, np.full(len(energy), np.nan))
+        slots = np.flatnonzero((energy > 0) | (np.abs(degrees) > 1e-4))
+        if len(slots):
+            agent, device = entry.labels
+            columns = {
+                "agent": agent,
+                "device": device,
+                "energy": energy[slots],
+                "degrees": degrees[slots],
+            }
+            frames.append(tables.frame(entry.day.first_slot + slots, columns))
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+
+
+def unmet_warnings(table: pd.DataFrame | None, units: Units) -> list[str]:
+    if table is None or table.empty:
+        return []
+    totals = table.groupby(["agent", "device"])["energy"].sum().sort_values(ascending=False)
+    names = some_names([f"{agent}/{device}" for agent, device in totals.index])
+    worst = table["degrees"].abs().max()
+    degrees = f", and temperatures were up to {worst:.2g} K out of bounds" if worst > 0 else ""
+    return [
+        f"the needs of {names} could not be met in full: {totals.sum():.4g} {units.energy} "
+        f"was lacking{degrees}; unmet.csv has the slots, from {table['time'].min():%Y-%m-%d %H:%M}"
+    ]

@@ -22,7 +22,7 @@ from gridbazaar.ledger.charges.sharing import Sharing
 from gridbazaar.ledger.usage import BillingTerms
 from gridbazaar.protocols.messages import Tariff
 from gridbazaar.scenario.catalogue import kind_of
-from gridbazaar.scenario.market_reader import read_market
+from gridbazaar.scenario.part_readers import read_market
 
 FORMAT = 1
 

@@ -203,6 +203,17 @@ def own_tables(
     return {name: pd.concat(frames, ignore_index=True) for name, frames in parts.items()}
 
 
+def power_by_agent(days: Sequence[DayOutcome], names: Sequence[str]) -> Array:
+    """A row for each name, which is zero on a day that the agent missed."""
+    net, end = np.empty((len(names), sum(day.power.shape[1] for day in days))), 0
+    for day in days:
+        place = {name: row for row, name in enumerate(day.agents)}
+        padded = np.vstack([day.power, np.zeros(day.power.shape[1])])
+        start, end = end, end + day.power.shape[1]
+        net[:, start:end] = padded[[place.get(name, -1) for name in names]]
+    return net
+
+
 def net_power(days: Sequence[DayOutcome], names: set[str]) -> Array:
     """The total that the named agents took in each slot."""
     return np.concatenate(

@@ -1,7 +1,7 @@
-"""From a file, a bundled name or a mapping to a checked scenario."""
+"""From a file, a bundled name or a mapping to a checked scenario, and changes to its agents."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,18 +11,18 @@ from gridbazaar.common.fields import Model
 from gridbazaar.common.memory import without_collection
 from gridbazaar.common.progress import tracked
 from gridbazaar.common.validation import as_list, as_mapping, validated
+from gridbazaar.devices.base import Device
 from gridbazaar.devices.generator import ReserveRequirement
+from gridbazaar.devices.network.device import Network
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.scenario.agent_reader import AgentReader
 from gridbazaar.scenario.bundled import bundled
-from gridbazaar.scenario.charge_checks import check_charges
+from gridbazaar.scenario.checks import check_agents, check_charges, check_intraday
 from gridbazaar.scenario.enrolment import enrolled
 from gridbazaar.scenario.groups import GROUP_FIELDS, OwnColumn, check_size, members
-from gridbazaar.scenario.intraday_checks import check_intraday
-from gridbazaar.scenario.market_reader import load_mechanism, read_market
 from gridbazaar.scenario.network.building import with_network
-from gridbazaar.scenario.network.connections import reconnected
+from gridbazaar.scenario.network.connections import network_of, reconnected
 from gridbazaar.scenario.network.schema import NetworkSection
+from gridbazaar.scenario.part_readers import AgentReader, load_mechanism, read_market
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.scenario.series.live import LiveSeries
 from gridbazaar.scenario.series.reader import SeriesReader
@@ -147,31 +147,51 @@ def with_operator(setting: Setting, agents: list[AgentSpec]) -> list[AgentSpec]:
     ]
 
 
-def check_agents(agents: Sequence[AgentSpec]) -> None:
-    name, uses = Counter(agent.name for agent in agents).most_common(1)[0]
-    if uses > 1:
-        raise InputError(f"{uses} agents are called '{name}'; names must differ")
-    kinds = Counter(agent.kind for agent in agents)
-    if kinds["operator"] > 1:
-        raise InputError(f"a market has one operator, not {kinds['operator']}")
-    has_network = any(device.role == "network" for agent in agents for device in agent.devices)
-    for agent in agents:
-        with located(f"agent '{agent.name}'"):
-            if agent.bus is not None and not has_network:
-                raise InputError(f"bus: '{agent.bus}' is unknown, as the scenario has no network")
-            check_agent(agent)
+def read_agent(scenario: Scenario, written: Mapping[str, Any]) -> AgentSpec:
+    """One agent as the scenario's file would give it, so its series cover the whole run."""
+    setting = scenario.setting
+    series = SeriesReader(setting.time, setting.units, scenario.folder)
+    with located(f"agent '{written.get('name')}'"):
+        for field in written.keys() & GROUP_FIELDS:
+            raise InputError(f"{field}: agents are added one at a time")
+        return AgentReader(setting, series, scenario.folder).read(dict(written))
 
 
-def check_agent(agent: AgentSpec) -> None:
-    if agent.kind == "operator" and (agent.strategy or agent.forecast_error):
-        raise InputError("the operator takes no strategy and no forecast_error")
-    if agent.kind == "operator" and any(device.may_deviate for device in agent.devices):
-        raise InputError("compliance: the operator delivers as it trades; use a contractor")
-    if agent.kind != "operator" and not agent.devices and agent.strategy is None:
-        raise InputError("has neither devices nor a strategy")
-    if agent.options and agent.strategy is None:
-        raise InputError("options: there is no strategy to pass them to")
-    if agent.markup != 1 and agent.kind not in ("utility", "storage"):
-        raise InputError("markup: only a utility or a storage agent has one")
-    if agent.penalty is not None and agent.kind != "storage":
-        raise InputError("penalty: only a storage agent has one")
+def with_devices(scenario: Scenario, agent: AgentSpec, devices: Iterable[object]) -> AgentSpec:
+    """Each device is an object or is as written. All are read anew, as they may share limits."""
+    kept = {name: getattr(agent, name) for name in agent.model_fields_set}
+    return read_agent(scenario, kept | {"devices": list(devices)})
+
+
+def with_fields(device: Device, fields: Mapping[str, object]) -> Device:
+    """Unchecked, for `with_devices` to read."""
+    kept = {name: getattr(device, name) for name in device.model_fields_set}
+    changed = type(device).model_construct(**kept)
+    # A misspelt field has to reach the reader, which names it.
+    vars(changed).update(fields)
+    changed.model_fields_set.update(fields)
+    return changed
+
+
+def with_agents(scenario: Scenario, agents: Sequence[AgentSpec]) -> Scenario:
+    """Checked as when it was read, with its program and its network fitted to these agents."""
+    if len(agents) < 2:
+        raise InputError("a market needs a member besides its operator")
+    check_agents(agents)
+    check_intraday(scenario.setting, agents)
+    load_mechanism(scenario.setting, scenario.folder).check(agents)
+    if network := network_of(scenario):
+        agents = [_on_a_bus(agent, network) for agent in agents]
+    fitted = reconnected(enrolled(replace(scenario, agents=tuple(agents))))
+    return replace(scenario, agents=fitted.agents)
+
+
+def _on_a_bus(agent: AgentSpec, network: Network) -> AgentSpec:
+    if agent.bus is None:
+        raise InputError(f"agent '{agent.name}' needs a bus, as the scenario has a network")
+    buses = [network.slack, *(bus.name for bus in network.buses)]
+    if agent.bus not in (*buses, *(connection.name for connection in network.connections)):
+        raise InputError(
+            f"agent '{agent.name}': there is no bus '{agent.bus}'; {suggestion(agent.bus, buses)}"
+        )
+    return agent

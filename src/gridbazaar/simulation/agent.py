@@ -11,7 +11,7 @@ from gridbazaar.common.arrays import Array, read_only
 from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.devices.base import Device
 from gridbazaar.market.setting import AgentSpec
-from gridbazaar.scenario.amendments import with_devices, with_fields
+from gridbazaar.scenario.loader import with_devices, with_fields
 
 
 class MarketAgent(mesa.Agent):  # type: ignore[misc]

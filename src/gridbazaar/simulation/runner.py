@@ -50,7 +50,7 @@ def clear(
 ) -> Record:
     # Each mode imports only what it needs: cvxpy, Mesa and ZeroMQ are slow to load.
     if mode == "central":
-        from gridbazaar.simulation.central.solve import solve_centrally
+        from gridbazaar.simulation.central.clearing import solve_centrally
 
         return solve_centrally(scenario)
     if mode == "processes":

@@ -9,7 +9,7 @@ from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.errors import InfeasibleError, SolveError
 from gridbazaar.common.seeding import GOLDEN_RATIO
 from gridbazaar.devices.base import Device, Plan
-from gridbazaar.devices.offering import joint_offer, with_award
+from gridbazaar.devices.portfolio import joint_offer, with_award
 from gridbazaar.protocols.messages import ENERGY, Quote
 from gridbazaar.protocols.offers import Award, Offer
 from gridbazaar.solvers.compiled.response import CompiledResponse, respond

@@ -11,7 +11,7 @@ from gridbazaar.common.errors import InputError, located
 from gridbazaar.common.seeding import stream
 from gridbazaar.results.report.page import Section
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
-from gridbazaar.scenario.market_reader import load_mechanism
+from gridbazaar.scenario.part_readers import load_mechanism
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.simulation.runner import run
 from gridbazaar.studies.study import Study, lines, stacked

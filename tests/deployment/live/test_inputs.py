@@ -16,10 +16,10 @@ from gridbazaar.common.errors import InputError
 from gridbazaar.deployment.agent_folders import read_agent_folders
 from gridbazaar.deployment.journal import KEPT_DAYS
 from gridbazaar.deployment.live.clock import MarketClock, Rehearsal
-from gridbazaar.deployment.live.day_folders import write_day
 from gridbazaar.deployment.live.inputs import day_of, read_inputs
 from gridbazaar.deployment.member import DeployedMember
 from gridbazaar.deployment.member_journal import MemberJournal
+from gridbazaar.deployment.results import write_day
 from gridbazaar.results.files import write_files
 from gridbazaar.time.timeline import Timeline
 

@@ -6,8 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from gridbazaar.agents.order_making import PlacedOrders, make_orders
-from gridbazaar.agents.orders import Order, OrderSet
+from gridbazaar.agents.orders import Order, OrderSet, PlacedOrders, make_orders
 from gridbazaar.agents.strategies.base import Changes
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InputError, located, suggestion

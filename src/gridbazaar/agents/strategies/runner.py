@@ -1,25 +1,25 @@
-"""Running one agent's strategy: what it is given, and what is accepted from it."""
+"""Running one agent's strategy: what it is given, what is accepted from it, and what it saves."""
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
+from io import BytesIO
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+from msgspec import DecodeError, msgpack
 from msgspec.structs import replace
 
 from gridbazaar.agents.delivery import nominal, pinned
-from gridbazaar.agents.order_making import PlacedOrders
-from gridbazaar.agents.orders import OrderSet, at_any_price, best_answer, read_orders
+from gridbazaar.agents.orders import OrderSet, PlacedOrders, at_any_price, best_answer, read_orders
 from gridbazaar.agents.strategies.base import Optimiser, Situation, Strategy
 from gridbazaar.agents.strategies.built_in import STRATEGIES
 from gridbazaar.agents.strategies.optimiser import StrategyOptimiser
-from gridbazaar.agents.strategies.saved_state import packed, unpacked
 from gridbazaar.common.arrays import Array, read_only
-from gridbazaar.common.errors import InputError, located, suggestion
+from gridbazaar.common.errors import InputError, located, require_format, suggestion
 from gridbazaar.common.plugins import defined_at, load_class
 from gridbazaar.common.plugins.timeout import Deadline
 from gridbazaar.common.seeding import stream
@@ -30,6 +30,8 @@ from gridbazaar.solvers.agent_problem import AgentProblem
 from gridbazaar.time.horizon import Horizon
 
 _MOST_RELAPSES = 3
+FORMAT = 1
+_ARRAY = 1
 
 
 def make_strategy(spec: AgentSpec, setting: Setting, folder: Path | None) -> Strategy:
@@ -263,3 +265,34 @@ class StrategyRunner:
 
     def _refusal(self, problem: str, whose: str = "") -> InputError:
         return InputError(f"{defined_at(self._strategy.bid)} returned{whose} {problem}")
+
+
+def packed(state: object) -> bytes:
+    try:
+        return msgpack.encode((FORMAT, state), enc_hook=_plain)
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
+        raise InputError(
+            f"save_state() should return numbers, text, arrays, lists and dicts, but {error}"
+        ) from None
+
+
+def unpacked(saved: bytes) -> Any:
+    try:
+        version, state = msgpack.decode(saved, ext_hook=_array)
+    except (DecodeError, TypeError, ValueError, EOFError) as error:
+        raise InputError(f"its saved state cannot be read: {error}") from None
+    require_format(version, FORMAT, "its saved state")
+    return state
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
+    if not isinstance(value, np.ndarray):
+        raise TypeError(f"it gave a {type(value).__name__}")
+    np.save(content := BytesIO(), value, allow_pickle=False)
+    return msgpack.Ext(_ARRAY, content.getvalue())
+
+
+def _array(code: int, content: memoryview) -> Any:
+    return np.load(BytesIO(content), allow_pickle=False)

@@ -6,15 +6,20 @@ from pathlib import Path
 
 from gridbazaar.common.errors import InputError, located
 from gridbazaar.common.validation import as_list, as_mapping, validated
-from gridbazaar.deployment.agent_folders import AgentFolder, read_members, read_setting
+from gridbazaar.deployment.agent_folders import (
+    AgentFolder,
+    read_members,
+    read_setting,
+    require_same,
+    terms_of,
+)
 from gridbazaar.deployment.live.clock import day_at
 from gridbazaar.deployment.site import AGENT_FILE, AgentFile, read_agent_file
-from gridbazaar.deployment.terms import require_same, terms_of
 from gridbazaar.market.setting import AgentSpec, MarketRules, Setting
-from gridbazaar.scenario.agent_reader import AgentReader
+from gridbazaar.scenario.checks import check_agent
 from gridbazaar.scenario.groups import Columns, OwnColumn
-from gridbazaar.scenario.loader import check_agent, with_operator
-from gridbazaar.scenario.market_reader import read_market
+from gridbazaar.scenario.loader import with_operator
+from gridbazaar.scenario.part_readers import AgentReader, read_market
 from gridbazaar.scenario.series.live import LiveSeries, Reading
 
 

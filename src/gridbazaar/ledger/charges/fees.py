@@ -10,8 +10,7 @@ from gridbazaar.common.arrays import Array
 from gridbazaar.common.fields import Name, NonNegative, Number, PriceSeries
 from gridbazaar.common.members import Patterns
 from gridbazaar.ledger.accounts import Accounts, BillLine, by_item
-from gridbazaar.ledger.charges.base import Charge, Posted
-from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.charges.base import Charge, Levy, Posted
 from gridbazaar.ledger.meters import Meters, dates_of
 from gridbazaar.protocols.messages import Surcharge
 
@@ -49,9 +48,7 @@ class EnergyFee(Charge):
         ]
 
     def levy(self, meters: Meters) -> Levy:
-        """Every import pays the lower rate, and the rest is a levy on the community's net
-        import.
-        """
+        """Every import pays the lower rate. The rest falls on the community's net import."""
         # A rebate is left out of the bids, since it would reward importing and exporting in turn.
         step = np.maximum(self.import_ - self._discount(meters) + self.export, 0)
         return Levy.of_rates(meters.horizon, above=step - self.export, below=-self.export)

@@ -11,8 +11,7 @@ from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.common.fields import Count, Name, NonNegative
 from gridbazaar.common.members import picked
 from gridbazaar.ledger.accounts import Accounts, BillLine
-from gridbazaar.ledger.charges.base import Charge, Posted
-from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.charges.base import Charge, Levy, Posted
 from gridbazaar.ledger.meters import Meters, spans_by
 from gridbazaar.protocols.messages import Peak
 

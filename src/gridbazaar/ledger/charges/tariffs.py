@@ -9,8 +9,7 @@ from gridbazaar.common.arrays import Array, Mask
 from gridbazaar.common.fields import Name, PriceSeries
 from gridbazaar.devices.base import Device
 from gridbazaar.ledger.accounts import Accounts, BillLine
-from gridbazaar.ledger.charges.base import Charge, Posted
-from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.charges.base import Charge, Levy, Posted
 from gridbazaar.ledger.keys import ratio
 from gridbazaar.ledger.meters import Meters
 from gridbazaar.protocols.messages import Tariff

@@ -32,9 +32,7 @@ def has_choices(book: BidTable) -> bool:
 
 
 def draws(count: int, seed: int, day: int) -> Array:
-    """Evenly spread numbers in [0, 1), so that identical agents round in the relaxed
-    proportions.
-    """
+    """Evenly spread in [0, 1), so that identical agents round in the relaxed proportions."""
     return (stream(seed, "draws", day).random() + np.arange(count) * GOLDEN_RATIO) % 1
 
 

@@ -10,8 +10,7 @@ from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InputError
 from gridbazaar.devices.base import Device
 from gridbazaar.ledger.accounts import Accounts, share_key
-from gridbazaar.ledger.charges.base import Charge, Posted
-from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.charges.base import Charge, Levy, Posted
 from gridbazaar.ledger.meters import Meters
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.setting import AgentSpec

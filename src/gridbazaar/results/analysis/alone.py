@@ -12,7 +12,7 @@ from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.common.progress import tracked
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.portfolio import only_power
-from gridbazaar.ledger.charges.levy import Levy
+from gridbazaar.ledger.charges.base import Levy
 from gridbazaar.ledger.meters import Meters, declaration
 from gridbazaar.market.choices import commitment
 from gridbazaar.market.mechanisms.base import Mechanism, ledger_for

@@ -16,11 +16,10 @@ from gridbazaar.agents.history import History
 from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.errors import SolveError, some_names
 from gridbazaar.devices.base import Device
-from gridbazaar.devices.offering import joint_offer, own_offer
-from gridbazaar.devices.portfolio import joint_ranges
+from gridbazaar.devices.portfolio import joint_offer, joint_ranges, own_offer
 from gridbazaar.market.bid_table import market_of
+from gridbazaar.market.network import informed, reporting, self_supply
 from gridbazaar.market.outcome import DayOutcome
-from gridbazaar.market.self_supply import informed, reporting, self_supply
 from gridbazaar.market.setting import devices_in
 from gridbazaar.protocols.messages import ENERGY, Quote, Range, Terms, local_quote
 from gridbazaar.protocols.offers import Rest

@@ -17,7 +17,7 @@ from gridbazaar.results.analysis.alone import Schedules
 from gridbazaar.results.analysis.baseline import Baseline, Baselines, MarketSchedules
 from gridbazaar.results.faults import missing_agents
 from gridbazaar.results.result import Result
-from gridbazaar.results.tables import supply_figures
+from gridbazaar.results.tables import power_by_agent, supply_figures
 from gridbazaar.scenario.scenario import Scenario
 
 # A loss or a rent below this many times the market's tolerance is rounding error.
@@ -33,7 +33,7 @@ def add_savings(
     costs = result.tables["devices"].groupby("agent", sort=False)["cost"].sum()
     # A home that was missing has no bill to compare.
     costs = costs.reindex(homes).mask(np.isin(homes, missing_agents(result.summary)))
-    net = cache(lambda: _net_power(days, homes))
+    net = cache(lambda: power_by_agent(days, homes))
     baselines = Baselines(scenario, mechanism, cleared, lambda: Schedules(net(), costs.to_numpy()))
     result.summary["warnings"] += baselines.warnings
     if baselines.worlds:
@@ -44,17 +44,6 @@ def add_savings(
         losers = gains < -unsure * turnover.reindex(gains.index) - 1e-6 * turnover.max()
         result.summary["worse_off"] = gains.index[losers].tolist()
     _add_scarcity_rent(result, scenario, mechanism, days, cleared)
-
-
-def _net_power(days: Sequence[DayOutcome], names: Sequence[str]) -> Array:
-    """A row for each name, which is zero on a day that the agent missed."""
-    net, end = np.empty((len(names), sum(day.power.shape[1] for day in days))), 0
-    for day in days:
-        place = {name: row for row, name in enumerate(day.agents)}
-        padded = np.vstack([day.power, np.zeros(day.power.shape[1])])
-        start, end = end, end + day.power.shape[1]
-        net[:, start:end] = padded[[place.get(name, -1) for name in names]]
-    return net
 
 
 def _add_baselines(result: Result, worlds: Mapping[str, Baseline], own_cost: pd.Series) -> None:
@@ -103,7 +92,9 @@ def _add_scarcity_rent(
             # Most ties stand alone, and the schedules of a long run are slow to search.
             alone = len(agent.devices) == 1
             power = (
-                _net_power(days, [agent.name])[0] if alone else cleared.power(agent.name, tie.name)
+                power_by_agent(days, [agent.name])[0]
+                if alone
+                else cleared.power(agent.name, tie.name)
             )
             if len(power) != horizon.slots or any(market not in day.price for day in days):
                 continue

@@ -21,7 +21,7 @@ from gridbazaar.ledger.usage import BillingTerms, FixedItems
 from gridbazaar.results.data import HOME_TYPES, ResultData
 from gridbazaar.results.storage import read_result
 from gridbazaar.results.stored_terms import read_terms
-from gridbazaar.scenario.charge_checks import idle_meters
+from gridbazaar.scenario.checks import idle_meters
 from gridbazaar.scenario.loader import load_scenario
 from gridbazaar.scenario.yaml_reader import read_yaml
 from gridbazaar.time.timeline import Timeline

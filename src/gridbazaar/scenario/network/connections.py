@@ -14,7 +14,7 @@ from gridbazaar.devices.base import Device, Role
 from gridbazaar.devices.loads import Curtailment
 from gridbazaar.devices.network.device import Network, network_among
 from gridbazaar.devices.network.feeder import BusConnection
-from gridbazaar.market.self_supply import LOADS, must_report
+from gridbazaar.market.network import LOADS, must_report
 from gridbazaar.market.setting import AgentSpec, devices_in
 from gridbazaar.scenario.network.building import require_unique
 from gridbazaar.scenario.network.topology import with_outages

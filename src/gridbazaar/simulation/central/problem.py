@@ -16,7 +16,7 @@ from gridbazaar.devices.base import Device, Expression, Plan
 from gridbazaar.devices.portfolio import Portfolio
 from gridbazaar.ledger.charges.base import Posted
 from gridbazaar.market.bid_table import BidTable
-from gridbazaar.market.self_supply import informed, joint_supply
+from gridbazaar.market.network import informed, joint_supply
 from gridbazaar.protocols.messages import ENERGY
 from gridbazaar.solvers.mixed_integer import IntegerSolution, solve_mixed_integer
 from gridbazaar.solvers.peaks import peak_cost

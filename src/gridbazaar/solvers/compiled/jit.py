@@ -1,7 +1,9 @@
 """How kernels are compiled, and kept on disk between runs."""
 
 import hashlib
+import logging
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -12,6 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _NOT_COMPILED = ("__init__", "blocks", "response")
 _INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _REGROUP = {"reassoc", "nsz"}
+log = logging.getLogger(__name__)
 
 
 def kernel(function: Function) -> Function:
@@ -40,12 +43,46 @@ def entry_point(function: Function) -> Function:
     function.__qualname__ += f"_{_digest()}"
     options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        cached = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
         return cast(Function, numba.njit(**options)(function))
+    tolerate_damage(cached)
+    return cast(Function, cached)
 
 
 def _digest() -> str:
     files = sorted(Path(__file__).parent.glob("*.py"))
     sources = (file.read_bytes() for file in files if file.stem not in _NOT_COMPILED)
     return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
+
+
+def tolerate_damage(entry_point: Any) -> None:
+    """Make a kernel compile again where numba would raise on a cache file that it cannot read."""
+    cache = entry_point._cache
+    load = cache.load_overload
+
+    def load_or_forget(*arguments: Any) -> Any:
+        try:
+            return _load_bare(cache, *arguments) or load(*arguments)
+        except Exception:  # Unpickling and LLVM raise many kinds.
+            log.warning("the compiled solvers in %s are damaged; compiling them", cache.cache_path)
+            try:
+                cache.flush()
+            except OSError:
+                cache.disable()
+            return None
+
+    cache.load_overload = load_or_forget
+
+
+def _load_bare(cache: Any, signature: Any, context: Any) -> Any:
+    """Load a kernel without numba's compiler, whose set-up takes a tenth of a small market's run.
+
+    None if the kernel is not in the cache, or if numba no longer offers this way.
+    """
+    with suppress(AttributeError, ImportError, OSError, TypeError):
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(context)
+        return cache._load_overload(signature, context)
+    return None

@@ -29,7 +29,6 @@ from gridbazaar.solvers.compiled.layout import (
     STORED,
     UPPER,
 )
-from gridbazaar.solvers.kernel_cache import tolerate_damage
 from gridbazaar.time.horizon import Horizon
 
 Job: TypeAlias = tuple["CompiledResponse", Quote]
@@ -274,7 +273,6 @@ def warm_up() -> None:
 def _compiled(method: str) -> Callable[..., None]:
     """numba takes a while to import, and `check` or `central` never need it."""
     solve_batch: Callable[..., None] = import_module(f"{__package__}.{method}").solve_batch
-    tolerate_damage(solve_batch)
     return solve_batch
 
 

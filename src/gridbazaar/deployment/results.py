@@ -1,27 +1,45 @@
-"""A deployed agent's own results, with the devices and costs that the operator never sees."""
+"""What deployed processes write, for a whole replay or in a folder for each live day.
+
+A member's own results hold the devices and costs that the operator never sees.
+"""
 
 import json
 import logging
-from collections.abc import Sequence
+import os
+import re
+import shutil
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import date
 from pathlib import Path
 
 import numpy as np
-from msgspec.structs import replace
+from msgspec import structs
 
 from gridbazaar.agents.history import History, by_day
+from gridbazaar.agents.operator import Operator, SettledPeriod
 from gridbazaar.broker.agent_client import Ending
-from gridbazaar.common.errors import some_names
+from gridbazaar.broker.logs import listing
+from gridbazaar.common.errors import GridbazaarError, some_names
+from gridbazaar.common.members import Member
+from gridbazaar.deployment.agent_folders import AgentFolder, read_members
+from gridbazaar.deployment.live.inputs import Inputs, day_of
 from gridbazaar.deployment.member_journal import Booked, history_of
+from gridbazaar.deployment.services import ServiceOptions
+from gridbazaar.devices.network.device import network_among
 from gridbazaar.ledger.accounts import Accounts
 from gridbazaar.market.outcome import DayOutcome, add_period
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import ENERGY, Bill
 from gridbazaar.results import tables
+from gridbazaar.results.build import Record, operator_result
 from gridbazaar.results.data import FORMAT
-from gridbazaar.results.files import SUMMARY, write_files
-from gridbazaar.results.unmet import unmet_table
+from gridbazaar.results.faults import unmet_table
+from gridbazaar.results.files import MANIFEST, SUMMARY, discard, write_files
+from gridbazaar.results.result import Result
 
 log = logging.getLogger(__name__)
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def write_statement(
@@ -101,7 +119,7 @@ def write_live_day(folder: Path, spec: AgentSpec, setting: Setting, booked: Book
         spec.model_copy(update={"devices": devices}),
         setting,
         Ending(bill.run, "converged" if booked.bill else "not_converged", booked.reason),
-        [as_day(replace(bill, day=0), setting)],
+        [as_day(structs.replace(bill, day=0), setting)],
         {0: plans},
         days_settled=int(booked.bill is not None),
         fallback=None if booked.bill else "own_plan",
@@ -132,3 +150,67 @@ def as_day(bill: Bill, setting: Setting) -> DayOutcome:
         accounts=Accounts({item: np.array([amount]) for item, amount in bill.items.items()}),
         ahead={ENERGY: bill.price[closed:traded]},
     )
+
+
+def write_replay(
+    own: AgentFolder, operator: Operator, options: ServiceOptions
+) -> tuple[Result, Path]:
+    """The result includes the bills of agents revoked during the run."""
+    members = {member.name: member for member in own.members}
+    for name in {name for day in operator.days for name in day.agents} - members.keys():
+        members[name] = Member(name=name, kind="household")
+    spec, history, last = operator.own.spec, operator.own.history, operator.days[-1]
+    histories = {spec.name: history} if network_among(spec.devices) else {}
+    members |= dict.fromkeys(histories, spec)
+    record = Record(operator.days, operator.rounds, histories)
+    result = operator_result(own.setting, list(members.values()), record, "deployment")
+    saved = result.save(options.out)
+    if spec.devices:
+        days = [day for day in operator.days if day.status == "converged"]
+        ending = Ending(operator.run, last.status, last.reason)
+        write_statement(options.own_folder(spec.name), spec, own.setting, ending, days, history)
+    return result, saved
+
+
+def live_result(own: AgentFolder, run: str, day: SettledPeriod, inputs: Inputs) -> Result:
+    """The day's result, in the form of an ordinary run of that one day."""
+    number = day.outcome.day
+    setting, _ = day_of(inputs, own.folder, number)
+    record = Record([replace(day.outcome, day=0)], [replace(r, day=0) for r in day.rounds])
+    members = read_members(inputs.file)
+    result = operator_result(as_one_day(setting), members, record, "deployment")
+    estimated = result.summary.setdefault("estimated", [])
+    result.summary["live"] = {"day": number, "run": run}
+    result.summary["fallback"] = None if result.converged else "own_plan"
+    result.summary["warnings"] += inputs.warnings
+    if estimated:
+        result.summary["warnings"].append(
+            f"the data of {listing(estimated)} did not cover the day, and was estimated"
+        )
+    return result
+
+
+def day_folder(out: Path, day: date) -> Path:
+    return out / "days" / day.isoformat()
+
+
+def write_day(out: Path, day: date, keep: int, write: Callable[[Path], object]) -> None:
+    """Write a day's folder atomically, and remove all but the latest `keep` days."""
+    folder, partial = day_folder(out, day), out / ".day-being-written"
+    if folder.exists():
+        write(folder)
+        return
+    try:
+        shutil.rmtree(partial, ignore_errors=True)
+        write(partial)
+        for path in partial.iterdir():
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+        folder.parent.mkdir(exist_ok=True)
+        partial.rename(folder)
+    except OSError as error:
+        raise GridbazaarError(f"cannot write results to {folder}: {error.strerror}") from None
+    # Days are counted rather than dated, so that a clock that jumps ahead cannot remove them all.
+    ours = (path.parent for path in folder.parent.glob(f"*/{MANIFEST}"))
+    for old in sorted(one for one in ours if _DATE.fullmatch(one.name) and one <= folder)[:-keep]:
+        discard(old)

@@ -1,13 +1,15 @@
-"""Checking a scenario's charges, sharing and tariffs against its agents."""
+"""Checking that a scenario's agents, charges and time axis fit together."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from gridbazaar.common.errors import InputError, located, suggestion
+from gridbazaar.common.fields import folded
 from gridbazaar.common.members import picked
-from gridbazaar.common.plugins import as_input_error
+from gridbazaar.common.plugins import as_input_error, is_built_in
+from gridbazaar.devices.base import Device
 from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.ledger.meters import Meters, declaration
 from gridbazaar.market.mechanisms.base import Mechanism
@@ -75,3 +77,59 @@ def _check_taxed(charge: Charge, items: list[str]) -> None:
     for item in charge.taxed_items or ():
         if item not in (*items, *_OTHER_ITEMS):
             raise InputError(f"items: the bills have no item '{item}'; {suggestion(item, items)}")
+
+
+def check_intraday(setting: Setting, agents: Sequence[AgentSpec]) -> None:
+    if setting.time.intraday and (problem := next(_obstacles(setting, agents), None)):
+        raise InputError(f"time.intraday cannot be combined with {problem}")
+
+
+def _obstacles(setting: Setting, agents: Sequence[AgentSpec]) -> Iterator[str]:
+    rules, interval = setting.market, setting.time.intraday
+    assert interval
+    if folded(rules.mechanism_name) != "welfare":
+        yield f"the mechanism {rules.mechanism_name}; use welfare"
+    if rules.sharing and rules.sharing.interval and interval % rules.sharing.interval:
+        yield "a sharing interval that does not divide it"
+    for charge in rules.charges:
+        if not is_built_in(type(charge)):
+            yield f"the plug-in charge '{charge.name}', which may take each clearing for a day"
+        if charge.name == "intraday":
+            yield "a charge called 'intraday'; give it another name"
+    for agent in agents:
+        if agent.strategy is not None:
+            yield f"the strategy of agent '{agent.name}'"
+        for device in agent.devices:
+            is_prepared = device.slot_by_slot or type(device).resumed is not Device.resumed
+            if not (is_prepared or is_built_in(type(device))):
+                yield f"device '{device.name}' of agent '{agent.name}', as it has no resumed()"
+
+
+def check_agents(agents: Sequence[AgentSpec]) -> None:
+    name, uses = Counter(agent.name for agent in agents).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"{uses} agents are called '{name}'; names must differ")
+    kinds = Counter(agent.kind for agent in agents)
+    if kinds["operator"] > 1:
+        raise InputError(f"a market has one operator, not {kinds['operator']}")
+    has_network = any(device.role == "network" for agent in agents for device in agent.devices)
+    for agent in agents:
+        with located(f"agent '{agent.name}'"):
+            if agent.bus is not None and not has_network:
+                raise InputError(f"bus: '{agent.bus}' is unknown, as the scenario has no network")
+            check_agent(agent)
+
+
+def check_agent(agent: AgentSpec) -> None:
+    if agent.kind == "operator" and (agent.strategy or agent.forecast_error):
+        raise InputError("the operator takes no strategy and no forecast_error")
+    if agent.kind == "operator" and any(device.may_deviate for device in agent.devices):
+        raise InputError("compliance: the operator delivers as it trades; use a contractor")
+    if agent.kind != "operator" and not agent.devices and agent.strategy is None:
+        raise InputError("has neither devices nor a strategy")
+    if agent.options and agent.strategy is None:
+        raise InputError("options: there is no strategy to pass them to")
+    if agent.markup != 1 and agent.kind not in ("utility", "storage"):
+        raise InputError("markup: only a utility or a storage agent has one")
+    if agent.penalty is not None and agent.kind != "storage":
+        raise InputError("penalty: only a storage agent has one")
