@@ -14,12 +14,12 @@ from gridbazaar.common.errors import InfeasibleError, SolveError
 Term: TypeAlias = tuple[Any, Indices]
 """A factor and some columns. The factor is a number, a value for each column, or a matrix."""
 
-# On problems as small as these, restarts and searches of sub-problems take most of the time.
+# With few choices among many other variables, restarts, searches of sub-problems and further
+# threads take most of the time and find nothing that plain branching does not.
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "threads": 1,
     "mip_allow_restart": False,
-    "mip_feasibility_tolerance": 1e-7,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_rins": False,
@@ -103,7 +103,7 @@ class LinearProgramme:
         if len(choices := np.flatnonzero(whole)):
             highs.setOptionValue("mip_abs_gap", slack / self._money)
             bound = _choose(highs, choices, effort)
-        if not _run(highs, is_proof=not len(choices)):
+        if not run_highs(highs, is_proof=not len(choices)):
             raise SolveError("the choices that the search found could not be priced")
         found, cost = highs.getSolution(), float(highs.getInfo().objective_function_value)
         return Solution(
@@ -119,7 +119,7 @@ class LinearProgramme:
         highs, _ = self._scaled()
         choices = np.flatnonzero(whole)
         if not 0 < len(choices) <= _MOST_WHOLE:
-            solved = _run(highs, is_proof=True)
+            solved = run_highs(highs, is_proof=True)
             return highs.getInfo().objective_function_value * self._money if solved else -np.inf
         return _choose(highs, choices, effort) * self._money
 
@@ -140,9 +140,7 @@ class LinearProgramme:
         shape = self._height, self._width
         matrix = sparse.csr_array((factors / row_units[rows], (rows, columns)), shape)
         matrix.eliminate_zeros()
-        highs = highspy.Highs()  # type: ignore[no-untyped-call, unused-ignore]
-        for option, value in _OPTIONS.items():
-            highs.setOptionValue(option, value)
+        highs = new_highs(mip_feasibility_tolerance=1e-7)
         highs.addVars(self._width, lower / units, upper / units)
         highs.changeColsCost(self._width, np.arange(self._width), cost * units / self._money)
         highs.changeObjectiveOffset(self.offset / self._money)
@@ -163,7 +161,7 @@ def _choose(highs: Any, choices: Indices, effort: Effort) -> float:
     # Finding any solution at all is worth a much longer search.
     for limit in (nodes, 10 * nodes):
         highs.setOptionValue("mip_max_nodes", limit)
-        if _run(highs, is_proof=True):
+        if run_highs(highs, is_proof=True):
             break
     else:
         raise SolveError("the search ended before it found whole choices that fit")
@@ -177,16 +175,20 @@ def _choose(highs: Any, choices: Indices, effort: Effort) -> float:
     return bound
 
 
-def run_highs(highs: Any) -> None:
+def new_highs(**options: float) -> Any:
+    """An empty model, with these options besides the usual ones."""
+    highs = highspy.Highs()  # type: ignore[no-untyped-call, unused-ignore]
+    for option, value in (_OPTIONS | options).items():
+        highs.setOptionValue(option, value)
+    return highs
+
+
+def run_highs(highs: Any, *, is_proof: bool) -> bool:
+    """Whether it found a solution. With `is_proof`, it is an error if there can be none."""
     if highs.run() == highspy.HighsStatus.kError:
         # HiGHS keeps the number of threads that its first caller asked for.
         highs.setOptionValue("threads", 0)
         highs.run()
-
-
-def _run(highs: Any, *, is_proof: bool) -> bool:
-    """Whether it found a solution. With `is_proof`, it is an error if there can be none."""
-    run_highs(highs)
     if is_proof and highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
         raise InfeasibleError("no whole start times and on/off states fit")
     return bool(highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible)

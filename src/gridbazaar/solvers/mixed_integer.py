@@ -11,31 +11,19 @@ from typing import Any
 
 import clarabel
 import cvxpy as cp
-import highspy
 import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
 
 from gridbazaar.common.arrays import Array, Indices
-from gridbazaar.common.errors import InfeasibleError, SolveError
-from gridbazaar.solvers.linear import run_highs
+from gridbazaar.common.errors import SolveError
+from gridbazaar.solvers.linear import new_highs, run_highs
 from gridbazaar.solvers.scaling import scaled
 
 _ITERATIONS = 40
-# With few choices among many other variables, restarts, searches of sub-problems and further
-# threads take most of the time and find nothing that plain branching does not.
-_HIGHS: dict[str, Any] = {
-    "output_flag": False,
-    # On the cuts' tiny coefficients, presolve's free-column substitution (8) and probing (15) give
-    # wrong optima and false infeasibility.
-    "presolve_rule_off": 1 << 8 | 1 << 15,
-    "threads": 1,
-    "mip_allow_restart": False,
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-}
+# On the cuts' tiny coefficients, presolve's free-column substitution (8) and probing (15) give
+# wrong optima and false infeasibility.
+_UNSAFE_RULES = 1 << 8 | 1 << 15
 
 
 @dataclass(frozen=True)
@@ -119,16 +107,12 @@ class _OuterModel:
         lower = np.where(np.arange(len(upper)) < self._dims.zero, upper, -np.inf)
         whole = np.isin(np.arange(len(self._c)), self._whole)
         rows = sparse.csr_array(cuts @ self._matrix)
-        highs = highspy.Highs()  # type: ignore[no-untyped-call, unused-ignore]
-        for option, value in {**_HIGHS, "mip_rel_gap": gap, "time_limit": seconds}.items():
-            highs.setOptionValue(option, value)
+        highs = new_highs(presolve_rule_off=_UNSAFE_RULES, mip_rel_gap=gap, time_limit=seconds)
         highs.addVars(len(whole), np.where(whole, 0, -np.inf), np.where(whole, 1, np.inf))
         highs.changeColsCost(len(whole), np.arange(len(whole)), self._c)
         highs.changeColsIntegrality(len(whole), np.arange(len(whole)), whole.astype(np.uint8))
         highs.addRows(len(upper), lower, upper, rows.nnz, rows.indptr, rows.indices, rows.data)
-        run_highs(highs)
-        if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
-            raise InfeasibleError("no whole start times and on/off states fit")
+        run_highs(highs, is_proof=True)
         if not (found := highs.getSolution()).value_valid:
             return None, -np.inf
         picked = np.round(np.array(found.col_value)[self._whole]) + 0.0
