@@ -118,6 +118,12 @@ def _not_boolean(value: object) -> object:
     return value
 
 
+def _convex(coefficient: float) -> float:
+    if coefficient < 0:
+        raise ValueError(f"{coefficient:g} is negative, so the cost is not convex")
+    return coefficient
+
+
 def _printable(name: str) -> str:
     if not name.strip() or not name.isprintable():
         raise ValueError(f"{name!r} is blank or has a control character")
@@ -139,6 +145,7 @@ NonNegative = Annotated[Number, Field(ge=0)]
 Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 Efficiency = Annotated[Number, Field(gt=0, le=1)]
+QuadraticCost = Annotated[Number, AfterValidator(_convex)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
 Name = Annotated[str, Field(max_length=200, coerce_numbers_to_str=True), AfterValidator(_printable)]
 # Hours since local midnight, written as a clock time.

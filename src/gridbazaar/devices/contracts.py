@@ -15,6 +15,7 @@ from gridbazaar.common.fields import (
     Number,
     PowerSeries,
     PriceSeries,
+    QuadraticCost,
     SeriesOf,
     Share,
 )
@@ -33,7 +34,7 @@ class Customer(Timed):
 
     name: Name
     """Its name, which must be unique within the contracts."""
-    k1: Number
+    k1: QuadraticCost
     """The quadratic coefficient of its cost. It cannot be negative."""
     k2: NonNegative
     """The linear coefficient of its cost: what the first unit costs the least willing type."""
@@ -51,13 +52,6 @@ class Customer(Timed):
     """The type that it claims, and is paid as. Defaults to the truth."""
     compliance: Annotated[Array, SeriesOf("other", signed=False)] | None = None
     """The share of the contracted curtailment that it delivers. Defaults to all."""
-
-    @field_validator("k1")
-    @classmethod
-    def _convex(cls, k1: float) -> float:
-        if k1 < 0:
-            raise ValueError(f"{k1:g} is negative, so the cost is not convex")
-        return k1
 
     @field_validator("compliance")
     @classmethod

@@ -4,11 +4,11 @@ import math
 from typing import Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from gridbazaar.common.arrays import Array, Mask
 from gridbazaar.common.errors import InputError
-from gridbazaar.common.fields import NonNegative, Number, PowerSeries, Series
+from gridbazaar.common.fields import NonNegative, Number, PowerSeries, QuadraticCost, Series
 from gridbazaar.devices.base import Constraint, Device, Expression, Formulation, Plan, cp
 from gridbazaar.devices.switching import (
     SwitchingRule,
@@ -45,7 +45,7 @@ class Generator(Device):
     """The linear coefficient of its cost, per unit of energy."""
     min: NonNegative = 0.0
     """The least output while it is on."""
-    quadratic: Number = 0.0
+    quadratic: QuadraticCost = 0.0
     """The quadratic coefficient of its cost. It cannot be negative."""
     fixed: Number = 0.0
     """The no-load cost, per hour that it is on."""
@@ -79,13 +79,6 @@ class Generator(Device):
     """The carbon that it emits per unit of energy."""
     carbon_price: NonNegative = 0.0
     """The cost of a unit of `emissions`."""
-
-    @field_validator("quadratic")
-    @classmethod
-    def _convex(cls, quadratic: float) -> float:
-        if quadratic < 0:
-            raise ValueError(f"{quadratic:g} is negative, so the cost is not convex")
-        return quadratic
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
