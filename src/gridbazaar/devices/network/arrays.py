@@ -42,7 +42,9 @@ class NetworkArrays:
         beyond = self._sizes + (np.abs(self.fixed_reactive) + self.reactive_range).max(axis=1)
         for ends in (self.start, self.end):
             np.add.at(beyond, ends, np.hypot(self.g, self.b) / 2)
-        order, parent = csgraph.breadth_first_order(self._graph(), self.slack, directed=False)
+        links = np.ones(len(self.start)), (self.start, self.end)
+        graph = sparse.csr_array(links, shape=(self.buses, self.buses))
+        order, parent = csgraph.breadth_first_order(graph, self.slack, directed=False)
         beyond[self.slack] = 0
         for bus in order[:0:-1]:
             beyond[parent[bus]] += beyond[bus]
@@ -109,10 +111,6 @@ class NetworkArrays:
         graph = sparse.csr_array((np.ones(len(line)), ends), shape=(nodes, nodes))
         labels = csgraph.connected_components(graph, directed=False)[1]
         return np.asarray(labels, dtype=np.intp).reshape(self.buses, self.slots)
-
-    def _graph(self) -> Any:
-        links = np.ones(len(self.start)), (self.start, self.end)
-        return sparse.csr_array(links, shape=(self.buses, self.buses))
 
     def _places(self, buses: Iterable[str]) -> Indices:
         return np.array([self._place[bus] for bus in buses], dtype=np.intp)

@@ -1,6 +1,6 @@
 """The network as one of the operator's devices: it buys at some buses and sells at the others."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -40,11 +40,8 @@ class Network(Device, Feeder):
         return self
 
     def formulate(self, horizon: Horizon) -> Formulation:
-        layout, reported = NetworkArrays(self, horizon.first, horizon.slots), self.self_supply or {}
-        own = [
-            sum((reported[name] for name in c.self_supplying if name in reported), horizon.zeros())
-            for c in self.connections
-        ]
+        layout = NetworkArrays(self, horizon.first, horizon.slots)
+        own = self.by_connection(self.self_supply or {}, horizon)
         model = BranchFlow(layout, self.tangent, _joined([own[c] for c in layout.self_supplying]))
 
         def row(flat: Expression, place: int) -> Expression:
@@ -82,7 +79,15 @@ class Network(Device, Feeder):
 
     def tables(self, plan: Plan, horizon: Horizon) -> dict[str, Rows]:
         flow = self.power_flow(plan, horizon)
-        return flow_tables(flow, self.buses, self.lines)
+        buses, lines = _buses(flow, self.buses), _lines(flow, self.lines)
+        return {"buses": buses, "lines": lines, "ac_check": _check(flow)}
+
+    def by_connection(self, supply: Mapping[str, Expression], horizon: Horizon) -> list[Expression]:
+        """Each connection's self-supply, from that of its agents."""
+        return [
+            sum((supply[name] for name in c.self_supplying if name in supply), horizon.zeros())
+            for c in self.connections
+        ]
 
     def given_states(
         self, at_slack: Expression, own: Iterable[Expression]
@@ -121,10 +126,6 @@ def _joined(rows: Sequence[Expression]) -> Expression:
     if all(isinstance(row, np.ndarray) for row in rows):
         return np.concatenate(rows) if rows else None
     return cp.hstack(rows)
-
-
-def flow_tables(flow: PowerFlow, buses: Sequence[Bus], lines: Sequence[Line]) -> dict[str, Rows]:
-    return {"buses": _buses(flow, buses), "lines": _lines(flow, lines), "ac_check": _check(flow)}
 
 
 def _buses(flow: PowerFlow, buses: Sequence[Bus]) -> Rows:

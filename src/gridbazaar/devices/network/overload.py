@@ -44,12 +44,7 @@ def find_overload(
     network: Network, demand: Array, slack: Range, supply: Mapping[str, Array], horizon: Horizon
 ) -> Overload:
     """`demand` has a row per connection. At the first, anything within `slack` will do."""
-    own = np.array(
-        [
-            sum((supply[name] for name in c.self_supplying if name in supply), horizon.zeros())
-            for c in network.connections
-        ]
-    )
+    own = np.array(network.by_connection(supply, horizon))
     relief = plan = relieved = None
     try:
         for _ in range(_TIGHTENINGS):
