@@ -3,6 +3,7 @@
 Speeds are in m/s, irradiance in W/m², areas in m² and power in W.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
@@ -26,22 +27,6 @@ AIR_DENSITY = 1.225
 BETZ_LIMIT = 16 / 27
 
 
-def pv_power(irradiance: Array, area: float, efficiency: float) -> Array:
-    return efficiency * area * irradiance
-
-
-def hub_speed(speed: Array, height: float, hub_height: float, shear: float) -> Array:
-    """The wind at the hub, by the power law, from a measurement at `height`."""
-    return speed * float((hub_height / height) ** shear)
-
-
-def rotor_power(
-    speed: Array, area: float, coefficient: float, air_density: float = AIR_DENSITY
-) -> Array:
-    """The share `coefficient` of the power in the wind that crosses a swept area."""
-    return 0.5 * air_density * coefficient * area * speed**3
-
-
 def power_coefficient(tip_speed_ratio: float, pitch: float = 0.0) -> float:
     """The usual fit for a three-bladed rotor, with the pitch in degrees. It peaks at 0.48."""
     inverse = 1 / (tip_speed_ratio + 0.08 * pitch) - 0.035 / (pitch**3 + 1)
@@ -59,12 +44,6 @@ def power_curve(speed: Array, cut_in: float, rated_speed: float, cut_out: float)
     along = np.clip((speed - cut_in) / (rated_speed - cut_in), 0, 1)
     share = along * (4 * midway - 1 + (2 - 4 * midway) * along)
     return np.where(speed < cut_out, np.clip(share, 0, 1), 0.0)
-
-
-def gusts(ceiling: Array, samples: int, sub_horizons: int, seed: int) -> Array:
-    """Speeds drawn evenly below each slot's ceiling, by sample, sub-horizon and slot."""
-    twister = np.random.Generator(np.random.MT19937(seed))
-    return twister.random((samples, sub_horizons, ceiling.size)) * ceiling
 
 
 _MOST_DRAWS = 20_000_000
@@ -98,7 +77,7 @@ class Panels(Plant):
     """The most power that the inverter can deliver."""
 
     def power(self, watts_per_unit: float) -> Array:
-        watts = pv_power(self.irradiance, self.area, self.efficiency)
+        watts = self.efficiency * self.area * self.irradiance
         return np.clip(watts / watts_per_unit, 0, self.rated)
 
 
@@ -148,12 +127,14 @@ class Turbine(Plant):
         return self
 
     def _output(self, measured: Array, watts_per_unit: float) -> Array:
-        speed = hub_speed(measured, self.height, self.hub_height or self.height, self.shear)
+        # The wind at the hub, by the power law.
+        speed = measured * ((self.hub_height or self.height) / self.height) ** self.shear
         cut_out = self.cut_out or np.inf
         if self.rated and self.rated_speed:
             return self.rated * power_curve(speed, self.cut_in, self.rated_speed, cut_out)
         share = self.power_coefficient or power_coefficient(self.tip_speed_ratio, self.pitch)
-        shaft = rotor_power(speed, self.area or 0.0, share, self.air_density)
+        # The rotor takes its share of the power in the wind that crosses the swept area.
+        shaft = 0.5 * self.air_density * share * (self.area or 0.0) * speed**3
         power = np.clip(self.efficiency * shaft / watts_per_unit, 0, self.rated)
         return np.where((speed >= self.cut_in) & (speed < cut_out), power, 0.0)
 
@@ -179,9 +160,11 @@ class GustyWind(Turbine):
     """The seed from which the speeds are drawn."""
 
     def power(self, watts_per_unit: float) -> Array:
-        if self.count * self.sub_horizons * self.max_speed.size > _MOST_DRAWS:
+        shape = self.count, self.sub_horizons, self.max_speed.size
+        if math.prod(shape) > _MOST_DRAWS:
             raise InputError(f"count × sub_horizons × slots is above the limit of {_MOST_DRAWS:,}")
-        speeds = gusts(self.max_speed, self.count, self.sub_horizons, self.seed)
+        twister = np.random.Generator(np.random.MT19937(self.seed))
+        speeds = twister.random(shape) * self.max_speed
         return np.asarray(self._output(speeds, watts_per_unit).mean(axis=1))
 
 
