@@ -112,6 +112,11 @@ def _keywords(annotation: Any) -> list[str]:
     return [word for literal in literals for word in get_args(literal) if isinstance(word, str)]
 
 
+def one_or_more(written: Any) -> Any:
+    """A single item may be written without a list around it."""
+    return written if isinstance(written, list | tuple) else [written]
+
+
 def _not_boolean(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError(f"should be a number, not {str(value).lower()}")
@@ -255,7 +260,7 @@ def _sign_advice(values: Array, written: object) -> str:
 def as_numbers(written: Any) -> Array:
     """A finite number, or a flat list of them, as an array."""
     expected = "should be a number, a list of numbers, {file, column} or {periods}"
-    items = written if isinstance(written, list | tuple) else [written]
+    items = one_or_more(written)
     if written is None or not {bool, list, tuple, dict}.isdisjoint(map(type, items)):
         raise InputError(expected)
     try:

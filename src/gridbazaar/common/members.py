@@ -6,16 +6,13 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import BeforeValidator, Field
 
-from gridbazaar.common.fields import Model, Name, Number
+from gridbazaar.common.fields import Model, Name, Number, one_or_more
 
 AgentKind: TypeAlias = Literal[
     "household", "storage", "utility", "generator", "contractor", "operator"
 ]
 Factor = Annotated[Number, Field(ge=1)]
-Patterns = Annotated[
-    tuple[Name, ...],
-    BeforeValidator(lambda some: some if isinstance(some, list | tuple) else [some]),
-]
+Patterns = Annotated[tuple[Name, ...], BeforeValidator(one_or_more)]
 """One name or pattern, or a list of them."""
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from datetime import date, datetime, time
+from datetime import date, datetime
 from itertools import pairwise
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -20,7 +20,7 @@ from pydantic import (
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InputError
-from gridbazaar.common.fields import Model, NonNegative
+from gridbazaar.common.fields import Model, NonNegative, one_or_more
 from gridbazaar.time.horizon import Horizon
 from gridbazaar.time.windows import Weekdays, Window, window_length
 
@@ -35,8 +35,6 @@ def _moment(written: Any, info: ValidationInfo) -> datetime:
     """On the scenario's own clock."""
     if isinstance(written, datetime):
         moment = written
-    elif isinstance(written, date):
-        moment = datetime.combine(written, time())
     else:
         try:
             moment = datetime.fromisoformat(str(written).strip().upper())
@@ -63,8 +61,7 @@ def _dates(written: Any, info: ValidationInfo) -> tuple[datetime, datetime]:
 
 
 def _window_or_dates(written: Any, info: ValidationInfo) -> Any:
-    items = written if isinstance(written, list | tuple) else [written]
-    if any(isinstance(item, date) or _DATED.match(str(item)) for item in items):
+    if any(isinstance(item, date) or _DATED.match(str(item)) for item in one_or_more(written)):
         return _dates(written, info)
     try:
         return _WINDOW.validate_python(written)

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, Wi
 
 from gridbazaar.common.arrays import Array, Mask
 from gridbazaar.common.errors import suggestion
-from gridbazaar.common.fields import Clock
+from gridbazaar.common.fields import Clock, one_or_more
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august"]
@@ -59,10 +59,6 @@ def _weekdays(written: Any) -> list[int]:
     return _cyclic(written, _DAYS)
 
 
-def _wrapped(written: Any) -> Any:
-    return written if isinstance(written, list | tuple) else [written]
-
-
 def _unwrapped(items: tuple[Any, ...]) -> Any:
     return items[0] if len(items) == 1 else items
 
@@ -81,7 +77,7 @@ Window = Annotated[tuple[Clock, Clock], BeforeValidator(_ends), _TEXTS]
 Windows = Annotated[tuple[Window, ...], BeforeValidator(_as_list), _TEXTS]
 _ONE_OR_MORE = Field(min_length=1), AfterValidator(_unwrapped), PlainSerializer(lambda same: same)
 OneOrMoreWindows = Annotated[Windows, *_ONE_OR_MORE, _TEXTS]
-OneOrMoreClocks = Annotated[tuple[Clock, ...], BeforeValidator(_wrapped), *_ONE_OR_MORE, _CLOCKS]
+OneOrMoreClocks = Annotated[tuple[Clock, ...], BeforeValidator(one_or_more), *_ONE_OR_MORE, _CLOCKS]
 """One alone is kept as it is, and several as a tuple."""
 Weekdays = Annotated[
     tuple[int, ...],
