@@ -185,10 +185,8 @@ def agent(
     with _logging(log_json):
         agent_folders = read_agent_folders(folders)
         first = agent_folders[0]
-        folder, address = (
-            results_folder(out, first.setting.name),
-            address_of(first.file.broker, broker),
-        )
+        folder = results_folder(out, first.setting.name)
+        address = address_of(first.file.broker, broker)
         rehearsal = Rehearsal(now, speed or 1.0) if now is not None or speed else None
         options = ServiceOptions(address, folder, wait, gather, rehearsal, status, mqtt)
         operator = next((one for one in agent_folders if one.spec.kind == "operator"), None)

@@ -186,14 +186,12 @@ class HeatPump(ThermalStore):
 
     @remembered
     def wanted(self, horizon: Horizon) -> Dynamics:
-        cop = (
-            self._ideal_share(self.supply, self.supply - self.outdoor)
-            if self.cop is None
-            else self.cop
-        )
+        cop = self._cop(self.cop, self.supply, self.supply - self.outdoor)
         store = self._store(horizon, self.heat_loss, self.outdoor, self.gains, cop)
         if self.cooling:
-            gain = store.discharge_gain * cop / self._cooling_cop()
+            given = self.cop if self.cooling_cop is None else self.cooling_cop
+            cooling_cop = self._cop(given, _CHILLED_WATER, self.outdoor - _CHILLED_WATER)
+            gain = store.discharge_gain * cop / cooling_cop
             store = store._replace(max_discharge=store.max_charge, discharge_gain=gain, cools=True)
         store = self._warm_at_the_end(store, horizon)
         # Heat that is left over saves nothing in weather that needs no heating.
@@ -201,15 +199,10 @@ class HeatPump(ThermalStore):
             return store._replace(end_value=0.0)
         return store
 
-    def _cooling_cop(self) -> Array:
-        given = self.cop if self.cooling_cop is None else self.cooling_cop
-        return (
-            self._ideal_share(_CHILLED_WATER, self.outdoor - _CHILLED_WATER)
-            if given is None
-            else given
-        )
-
-    def _ideal_share(self, water: float, lift: Array) -> Array:
+    def _cop(self, given: Array | None, water: float, lift: Array) -> Array:
+        """The one that is given, or else a share of the ideal one."""
+        if given is not None:
+            return given
         ideal = (water + _KELVIN) / np.maximum(lift, 1e-3)
         return np.clip(self.efficiency * ideal, _LEAST_COP, _MOST_COP)
 

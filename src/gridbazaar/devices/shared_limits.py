@@ -52,11 +52,8 @@ def sharing(
     if connection:
         if not devices:
             raise InputError("connection: it limits the agent's devices, but there are none")
-        most_in, most_out = connection.max_import, connection.max_export
-        lower, upper = (
-            -np.inf if most_out is None else -most_out,
-            np.inf if most_in is None else most_in,
-        )
+        lower = -np.inf if connection.max_export is None else -connection.max_export
+        upper = np.inf if connection.max_import is None else connection.max_import
         limits.append(
             SharedLimit(name="connection", devices=names, whole=True, lower=lower, upper=upper)
         )

@@ -139,10 +139,8 @@ class Vehicle(StorageLoad, ElectricStore):
     ) -> tuple[Array, Dynamics]:
         plugged, drain, floor, ceiling = np.zeros((4, horizon.slots))
         for session in calendar.sessions(self.sessions or ()):
-            first, last = (
-                calendar.slot_until(session.start + 1e-6),
-                calendar.slot_until(session.end),
-            )
+            first = calendar.slot_until(session.start + 1e-6)
+            last = calendar.slot_until(session.end)
             energy = session.energy * self.charge_efficiency * self._usage(first)
             plugged += calendar.share(session.start, session.end)
             drain += energy / horizon.hours * calendar.spread(session.end, session.end)
