@@ -8,17 +8,21 @@ that counts towards the command alone. With processes, the clearing includes sta
 
 import atexit
 import json
+import sys
 import time
+from importlib import import_module
 
+import gridbazaar
 from gridbazaar import cli
-from gridbazaar.simulation import runner
 from gridbazaar.solvers.compiled.response import warm_up
 
 
 def timed(clear):
     def clear_and_time(scenario, mode, *arguments):
         if mode == "processes":
-            import gridbazaar.broker.launcher  # noqa: F401
+            import_module("gridbazaar.broker.launcher")
+        elif runner.__package__.endswith("simulation"):  # An earlier release ran without Mesa.
+            import_module("mesa")
         warm_up()
         began = time.perf_counter()
         record = clear(scenario, mode, *arguments)
@@ -29,5 +33,6 @@ def timed(clear):
 
 
 if __name__ == "__main__":
+    runner = sys.modules[gridbazaar.run.__module__]
     runner.clear = timed(runner.clear)
     cli.main()

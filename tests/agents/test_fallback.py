@@ -132,7 +132,8 @@ def test_saved_state_carries_a_strategy_into_a_new_host():
         settling = isinstance(operator.outgoing[0], gridbazaar.Bill)
         operator.advance(host.handle(operator.outgoing))
         if settling:
-            saved, host = host.saved_states["h"], Host(loaded.participants, loaded.setting)
+            saved = host.participants["h"].saved_state
+            host = Host(loaded.participants, loaded.setting)
             host.participants["h"].restore_state(saved)
     assert [day.power[day.agents.index("h"), 0] for day in operator.days] == [1, 2, 3]
 

@@ -15,7 +15,8 @@ from gridbazaar.ledger.charges.fees import EnergyFee, Vat
 from gridbazaar.ledger.charges.peak import PeakCharge
 from gridbazaar.ledger.charges.sharing import PRICE_RULES, Sharing, ratio_price
 from gridbazaar.ledger.keys import KEYS
-from gridbazaar.ledger.usage import BillingTerms, Books, Usage, stretches
+from gridbazaar.ledger.ledger import Ledger
+from gridbazaar.ledger.usage import BillingTerms, Usage, stretches
 from gridbazaar.protocols.messages import Tariff
 from gridbazaar.time.timeline import Timeline
 
@@ -172,9 +173,10 @@ def test_no_key_shares_more_than_there_is_and_the_bills_sum_to_zero(
     tariffs = {"utility": Tariff(buy, buy / 3), "h1": Tariff(buy + 0.1, buy / 2)}
     terms = BillingTerms(horizon, MEMBERS, charges, sharing, tariffs, buy[None], np.zeros(7, int))
     usage = Usage(terms, *(np.pad(energy, ((0, 2), (0, 0))) for energy in (imported, exported)))
-    part = Books().bill(terms, next(stretches(usage)), sharing)
+    ledger = Ledger(charges, sharing)
+    accounts = ledger.close(meters := ledger.prepared(next(stretches(usage))))
 
-    taken, given_up = part.meters.flows.shared_in[:5], part.meters.flows.shared_out[:5]
+    taken, given_up = meters.flows.shared_in[:5], meters.flows.shared_out[:5]
     assert (taken >= 0).all() and (taken <= imported + 1e-9).all()
     assert (given_up >= 0).all() and (given_up <= exported + 1e-9).all()
 
@@ -189,7 +191,7 @@ def test_no_key_shares_more_than_there_is_and_the_bills_sum_to_zero(
             np.minimum(by_interval(imported), by_interval(exported))
         )
     # The operator's rent would make up any difference, so it must have none to make up.
-    items = part.accounts.items
+    items = accounts.items
     assert items["rent"] == approx(0, abs=1e-9)
     assert items["shared_bought"].sum() == approx(-items["shared_sold"].sum(), abs=1e-9)
-    assert part.accounts.paid.sum() == approx(0, abs=1e-9)
+    assert accounts.paid.sum() == approx(0, abs=1e-9)

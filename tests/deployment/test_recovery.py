@@ -9,6 +9,8 @@ import pytest
 from broker.harness import gate, small_market
 from support import ROOT, battery, home, load, paid_by
 
+from gridbazaar import load_result
+
 EVERYONE = ("operator", "utility", "villa", "gate")
 
 
@@ -201,3 +203,25 @@ def test_a_client_with_only_pyzmq_and_msgpack_joins(deployed):
     assert list(site.table("prices")["price"]) == pytest.approx(expected.prices["price"], abs=1e-3)
     paid = sum(float(line.split()[-1]) for line in client.stdout.splitlines())
     assert paid == pytest.approx(paid_by(expected)["guest"], rel=5e-3)
+
+
+def test_a_replay_that_clears_within_the_day_resumes_with_its_positions(deployed):
+    """The operator's journal is cut back to the middle of the first day."""
+    market = small_market(home("unsure", load(1), forecast_error=0.3), days=2)
+    site = deployed(market | {"time": market["time"] | {"intraday": "12h"}})
+    expected = paid_by(site.undisturbed())
+    site.start_broker()
+    site.start_agents("operator")
+    site.start_agents("utility", "villa", "flat", "unsure")
+    site.finish("operator", "utility")
+    for table in ("days", "bills", "rounds"):
+        site.journal(f"DELETE FROM {table} WHERE day > 0")
+    for label in ("operator", "utility"):
+        site.restart(label)
+    site.finish("operator", "utility")
+    bills = site.table("bills").set_index("agent")
+    assert bills["paid"].to_dict() == pytest.approx(expected, abs=1e-6)
+    assert abs(bills.loc["unsure", "intraday"]) > 0.01
+    own = load_result(site.out / "agents" / "unsure")
+    assert (own.summary["days_settled"], len(own.schedules)) == (2, 8)
+    assert own.summary["paid"] == pytest.approx(expected["unsure"], abs=1e-6)

@@ -28,3 +28,18 @@ class Forgetful(Mechanism):
 def test_a_mechanism_that_cannot_clear_is_refused(mechanism, message):
     with pytest.raises(InputError, match=message):
         gridbazaar.run(scenario(utility(), home("h", load(1)), mechanism=mechanism))
+
+
+class Toll(gridbazaar.Charge):
+    def amounts(self, meters):
+        return 0.5
+
+
+class Tolled(Mechanism):
+    def charges(self):
+        return [Toll()]
+
+
+def test_a_mechanisms_charge_with_no_name_is_billed_under_that_of_its_class():
+    bills = gridbazaar.run(scenario(utility(), home("h", load(1)), mechanism=Tolled)).bills
+    assert bills.set_index("agent")["Toll"].to_dict() == {"utility": -0.5, "h": 0.5, "operator": 0}

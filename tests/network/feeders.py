@@ -3,6 +3,8 @@
 import numpy as np
 from support import scenario
 
+from gridbazaar.devices.network.device import network_among
+
 
 def line(start, end, r=0.2, x=0.0, **fields):
     return {"from": start, "to": end, "r": r, "x": x, **fields}
@@ -28,3 +30,7 @@ def sweep(impedances, demands, volts=400.0):
         current = np.cumsum(np.conj(1e3 * np.array(demands) / voltage)[::-1])[::-1]
         voltage = volts - np.cumsum(np.array(impedances) * current)
     return np.abs(voltage) / volts, volts * np.conj(current[0]) / 1e3
+
+
+def network_of(scenario):
+    return network_among(scenario.operator.devices)

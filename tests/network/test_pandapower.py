@@ -6,13 +6,12 @@ from math import pi, sqrt
 
 import pandas as pd
 import pytest
-from network.feeders import column, sweep
+from network.feeders import column, network_of, sweep
 from pytest import approx
 from support import home, load, power_of, scenario, utility
 
 import gridbazaar
 from gridbazaar.common.errors import InputError
-from gridbazaar.scenario.network.connections import network_of
 
 CABLE = {"length_km": 1.0, "r_ohm_per_km": 0.12, "x_ohm_per_km": 0.01, "max_i_ka": 0.3}
 WINDINGS = {"sn_mva": 0.1, "vn_hv_kv": 20, "vn_lv_kv": 0.4, "vk_percent": 5, "vkr_percent": 3}
@@ -192,7 +191,10 @@ def test_a_row_changes_the_file_and_a_table_can_be_left_out(tmp_path):
     network = as_json(tmp_path, street(shunt={0: {"bus": 5, "in_service": True}}))
     network |= {"omit": ["shunt", "load"], "transformers": [{"name": 2, "limit": 50}]}
     read = loaded(tmp_path, network)
-    assert [(line.name, line.limit) for line in network_of(read).lines][1] == ("T1", 50)
+    assert [(line.name, line.limit) for line in network_of(read).lines][1] == (
+        "T1",
+        50,
+    )
     assert [agent.name for agent in read.participants] == ["utility"]
 
 

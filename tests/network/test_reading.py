@@ -3,14 +3,13 @@
 import re
 
 import pytest
-from network.feeders import line, networked
+from network.feeders import line, network_of, networked
 from pytest import approx
 from support import home, load, pv, utility
 
 import gridbazaar
 from gridbazaar.common.errors import InputError
 from gridbazaar.devices.network.device import Network
-from gridbazaar.scenario.network.connections import network_of
 
 AB = line("a", "b")
 LOOP = [AB, line("b", "c"), line("c", "d"), line("d", "b", name="tie")]
@@ -108,7 +107,11 @@ def test_open_switches_break_loops(tmp_path):
         "bus,element,et,closed\nc,9,l,False\nb,7,l,True\nc,d,b,True\nd,a,b,False\n"
     )
     scenario = loaded(tmp_path, lines={"file": "lines.csv"}, switches={"file": "switches.csv"})
-    assert [read.name for read in network_of(scenario).lines] == ["4", "7", "c-d"]
+    assert [read.name for read in network_of(scenario).lines] == [
+        "4",
+        "7",
+        "c-d",
+    ]
 
 
 def test_the_device_survives_being_written_out():

@@ -106,6 +106,13 @@ def test_a_live_site_clears_its_next_day_with_every_member(live):
     assert list(power_of(day, "newcomer")) == near([1, 1, 1, 1])
 
 
+def test_a_live_days_statement_charges_the_months_peak_no_more_than_its_bill(live):
+    day = gb.load_result(live / "days" / LIVE_DAYS[2])
+    totals = day.tables["statements"].query("item == 'total'").set_index("agent")["amount"]
+    bills = {name: paid_by(day)[name] for name in LIVE_HOMES}
+    assert totals.to_dict() == pytest.approx(bills, abs=0.02)
+
+
 def own_day(live, name):
     return gb.load_result(live / "agents" / name / "days" / LIVE_DAYS[2])
 

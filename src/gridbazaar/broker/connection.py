@@ -12,9 +12,8 @@ from typing import TypeAlias
 import zmq
 
 from gridbazaar.broker.keys import BrokerAddress, Identity
-from gridbazaar.broker.logs import listing
 from gridbazaar.broker.sheet_frames import packed_bids
-from gridbazaar.common.errors import InputError, UnreachableError
+from gridbazaar.common.errors import InputError, UnreachableError, listing
 from gridbazaar.market.sheets import BidSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import (

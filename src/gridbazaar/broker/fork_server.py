@@ -29,9 +29,8 @@ from gridbazaar.agents.host import Host
 from gridbazaar.broker.agent_client import AgentWorkers, load_solvers, serve
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
-from gridbazaar.broker.logs import listing
 from gridbazaar.broker.server import Broker
-from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError
+from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError, listing
 from gridbazaar.common.plugins import describe_failure
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import Bill

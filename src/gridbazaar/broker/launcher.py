@@ -18,9 +18,8 @@ from gridbazaar.agents.operator import Operator
 from gridbazaar.broker.connection import Link, require_descriptors
 from gridbazaar.broker.fork_server import ChildReports, LaunchPlan, ProcessAgents
 from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
-from gridbazaar.broker.logs import listing
 from gridbazaar.broker.operator_client import Awaited, OperatorClient
-from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError
+from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError, listing
 from gridbazaar.common.plugins import describe_failure
 from gridbazaar.market.outcome import Round
 from gridbazaar.market.setting import AgentSpec

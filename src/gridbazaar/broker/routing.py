@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from gridbazaar.broker.keys import Roster
-from gridbazaar.broker.logs import listing
+from gridbazaar.common.errors import listing
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import (
     FRAME_BURST,

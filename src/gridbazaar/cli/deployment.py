@@ -1,10 +1,12 @@
 """A market across machines: `deploy`, `broker`, `agent`, `status`, `join`, `admit` and `revoke`."""
 
+import json
 import logging
 import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 from threading import Event
 from typing import Annotated
@@ -67,7 +69,7 @@ def deploy(
 ) -> None:
     """Write a folder for the broker and for each participant, with its own key."""
     from gridbazaar.broker.agent_client import load_solvers
-    from gridbazaar.broker.logs import listing
+    from gridbazaar.common.errors import listing
     from gridbazaar.deployment import deploy as sites
     from gridbazaar.scenario.loader import load_scenario
 
@@ -178,9 +180,8 @@ def agent(
     _exit_on_sigterm(0)
     from gridbazaar.deployment.agent_folders import read_agent_folders
     from gridbazaar.deployment.live.clock import Rehearsal
-    from gridbazaar.deployment.member_service import take_part
-    from gridbazaar.deployment.services import ServiceOptions, in_background
-    from gridbazaar.deployment.site import address_of
+    from gridbazaar.deployment.member_service import in_background, take_part
+    from gridbazaar.deployment.site import ServiceOptions, address_of
 
     with _logging(log_json):
         agent_folders = read_agent_folders(folders)
@@ -302,8 +303,6 @@ def status(
 @contextmanager
 def _logging(as_json: bool) -> Iterator[None]:
     """With JSON logs, the error that ends the command is one of them."""
-    from gridbazaar.broker.logs import log_to_stderr
-
     log_to_stderr(as_json=as_json)
     try:
         yield
@@ -319,3 +318,20 @@ def _logging(as_json: bool) -> Iterator[None]:
 
 def _exit_on_sigterm(exit_status: int) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(exit_status))
+
+
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        line = {"time": time, "level": record.levelname.lower(), "message": record.getMessage()}
+        return json.dumps(line | getattr(record, "facts", {}))
+
+
+def log_to_stderr(*, as_json: bool) -> None:
+    handler = logging.StreamHandler()
+    plain = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S")
+    handler.setFormatter(_JsonLines() if as_json else plain)
+    logger = logging.getLogger("gridbazaar")
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False

@@ -1,6 +1,6 @@
 """The errors that users see. Each knows the exit status that it ends a command with."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -73,3 +73,7 @@ def require_format(version: int, known: int, what: object) -> None:
             f"{what} has format {version}, and this gridbazaar knows formats up to {known}: "
             "upgrade it"
         )
+
+
+def listing(names: Collection[str]) -> str:
+    return some_names(sorted(names))

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import BeforeValidator, Field
 
+from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.common.fields import Model, Name, Number, one_or_more
 
 AgentKind: TypeAlias = Literal[
@@ -33,6 +34,12 @@ class Member(Model):
     """The bus that it is connected to, if there is a network."""
     meter: Name | None = None
     """Its name in the meter files, if that differs from `name`."""
+
+
+def picked_or_refused(pattern: str, names: Collection[str], refusal: str) -> list[str]:
+    if not (found := picked(pattern, names)):
+        raise InputError(f"{refusal} '{pattern}'; {suggestion(pattern, names)}")
+    return found
 
 
 def picked(pattern: str, names: Collection[str]) -> list[str]:

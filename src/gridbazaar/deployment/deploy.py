@@ -14,8 +14,7 @@ from msgspec.structs import replace
 
 from gridbazaar.agents.host import Host
 from gridbazaar.broker.keys import Credential, Identity
-from gridbazaar.broker.logs import listing
-from gridbazaar.common.errors import InputError, located, suggestion
+from gridbazaar.common.errors import InputError, listing, located, suggestion
 from gridbazaar.common.plugins import describe_failure
 from gridbazaar.common.plugins.importing import source_files
 from gridbazaar.deployment import agent_folders

@@ -7,10 +7,12 @@ inputs of a replay never change, so its workers stay.
 import logging
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
+from threading import Thread
 from typing import TYPE_CHECKING
 
 from msgspec import structs
@@ -27,15 +29,14 @@ from gridbazaar.broker.agent_client import (
     while_connected,
 )
 from gridbazaar.broker.connection import Link
-from gridbazaar.broker.logs import listing
-from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError
+from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError, listing
 from gridbazaar.deployment.agent_folders import AgentFolder
 from gridbazaar.deployment.live.clock import MarketClock, day_at
 from gridbazaar.deployment.live.inputs import day_of, read_inputs
 from gridbazaar.deployment.member import DeployedMember, OwnDay
 from gridbazaar.deployment.member_journal import BOOKS, MemberJournal, history_of
 from gridbazaar.deployment.results import write_day
-from gridbazaar.deployment.services import ServiceOptions
+from gridbazaar.deployment.site import ServiceOptions
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
 from gridbazaar.protocols.codec import AnyFrame
 from gridbazaar.protocols.messages import (
@@ -317,3 +318,18 @@ def _require_strategy(today: OwnDay, member: DeployedMember) -> None:
     """Build the strategy now, so that a failure does not affect the process's other agents."""
     if today.spec.strategy is not None:
         make_strategy(today.spec, today.setting, member.own.folder.resolve())
+
+
+def in_background(take_part: Callable[[], Ending]) -> "Future[Ending]":
+    outcome: Future[Ending] = Future()
+
+    def attend() -> None:
+        try:
+            outcome.set_result(take_part())
+        except Exception as error:
+            if isinstance(error, GridbazaarError):
+                log.error("%s", error)
+            outcome.set_exception(error)
+
+    Thread(target=attend, daemon=True).start()
+    return outcome

@@ -17,9 +17,8 @@ from msgspec import structs
 from gridbazaar.agents.operator import Operator, SettledPeriod
 from gridbazaar.broker.agent_client import Ending
 from gridbazaar.broker.connection import Link
-from gridbazaar.broker.logs import listing
 from gridbazaar.broker.operator_client import OperatorClient
-from gridbazaar.common.errors import GridbazaarError
+from gridbazaar.common.errors import GridbazaarError, listing
 from gridbazaar.common.members import Member
 from gridbazaar.deployment.agent_folders import AgentFolder, read_members, terms_of
 from gridbazaar.deployment.journal import KEPT_DAYS
@@ -27,7 +26,7 @@ from gridbazaar.deployment.live.inputs import Inputs, day_of, read_inputs
 from gridbazaar.deployment.live.status_page import DayStatus, MarketStatus, serving
 from gridbazaar.deployment.operator_journal import JOURNAL, OperatorJournal
 from gridbazaar.deployment.results import day_folder, live_result, write_day, write_replay
-from gridbazaar.deployment.services import ServiceOptions
+from gridbazaar.deployment.site import ServiceOptions
 from gridbazaar.deployment.wire_market import WireMarket
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.codec import Progress

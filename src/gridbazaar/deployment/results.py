@@ -19,13 +19,12 @@ from msgspec import structs
 from gridbazaar.agents.history import History, by_day
 from gridbazaar.agents.operator import Operator, SettledPeriod
 from gridbazaar.broker.agent_client import Ending
-from gridbazaar.broker.logs import listing
-from gridbazaar.common.errors import GridbazaarError, some_names
+from gridbazaar.common.errors import GridbazaarError, listing, some_names
 from gridbazaar.common.members import Member
 from gridbazaar.deployment.agent_folders import AgentFolder, read_members
 from gridbazaar.deployment.live.inputs import Inputs, day_of
 from gridbazaar.deployment.member_journal import Booked, history_of
-from gridbazaar.deployment.services import ServiceOptions
+from gridbazaar.deployment.site import ServiceOptions
 from gridbazaar.devices.network.device import network_among
 from gridbazaar.ledger.accounts import Accounts
 from gridbazaar.market.outcome import DayOutcome, add_period

@@ -1,4 +1,4 @@
-"""The files of a site's folders, apart from the devices inside them.
+"""A site's files, apart from the devices inside them, and the options of a process that uses them.
 
 broker/       broker.json, secret.key
 agents/NAME/  agent.json, secret.key, and the agent's own plug-ins
@@ -17,6 +17,7 @@ import sys
 import tempfile
 from collections.abc import Mapping
 from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,6 +28,7 @@ from zmq.utils import z85
 from gridbazaar.broker.connection import Link, host_and_port
 from gridbazaar.broker.keys import BrokerAddress, Credential, Identity, Key, Roster
 from gridbazaar.common.errors import InputError, require_format
+from gridbazaar.deployment.live.clock import Rehearsal
 from gridbazaar.protocols.codec import MAX_AGENTS, Error, Query, Report
 
 log = logging.getLogger(__name__)
@@ -243,3 +245,28 @@ def fetch_report(folder: Path, endpoint: str | None, wait: float) -> Report:
                     return frame
                 if isinstance(frame, Error):
                     raise InputError(frame.reason)
+
+
+@dataclass(frozen=True)
+class ServiceOptions:
+    """Where a process connects and writes, and how long it waits."""
+
+    broker: BrokerAddress
+    out: Path
+    wait: float
+    gather: float
+    rehearsal: Rehearsal | None = None
+    status: str | None = None
+    mqtt: str | None = None
+
+    def require_use(self, is_live: bool, has_operator: bool, has_members: bool) -> None:
+        """Refuse an option that nothing in this process would use."""
+        if not is_live and (self.rehearsal or self.status or self.mqtt):
+            raise InputError("--now, --speed, --status and --mqtt need a scenario with time.live")
+        if self.status and not has_operator:
+            raise InputError("--status needs the operator's folder")
+        if self.mqtt and not has_members:
+            raise InputError("--mqtt needs a member's folder")
+
+    def own_folder(self, name: str) -> Path:
+        return self.out / "agents" / folder_name(name)

@@ -7,8 +7,8 @@ from contextlib import closing
 
 from gridbazaar.agents.operator import Exchange, Operator
 from gridbazaar.agents.validation import SILENCE
-from gridbazaar.broker.logs import listing
 from gridbazaar.broker.operator_client import OperatorClient
+from gridbazaar.common.errors import listing
 from gridbazaar.deployment.operator_journal import OperatorJournal
 from gridbazaar.market.outcome import Round
 from gridbazaar.protocols.codec import Progress

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, Field, InstanceOf, WithJsonSchema, model_validator
 
 from gridbazaar.common.fields import (
@@ -21,7 +22,7 @@ from gridbazaar.devices.base import Device, Role
 from gridbazaar.devices.shared_limits import Connection, Inverter, sharing
 from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.ledger.charges.sharing import Sharing
-from gridbazaar.ledger.charges.tariffs import SupplierTariff, declared_tariff
+from gridbazaar.ledger.charges.tariffs import SupplierTariff
 from gridbazaar.market.programs.schema import Programs, Uncertainty
 from gridbazaar.protocols.messages import Tariff
 from gridbazaar.time.horizon import Horizon, Timed
@@ -147,8 +148,20 @@ class AgentSpec(Member):
         return self.model_copy(update={"strategy": None, "options": {}, "forecast_error": 0.0})
 
     def declared_tariff(self, devices: Sequence[Device], horizon: Horizon) -> Tariff | None:
-        """What it tells the operator: its own supplier's prices, or as a utility its grid's."""
-        return declared_tariff(self.tariff, devices if self.kind == "utility" else (), horizon)
+        """What it tells the operator: its own supplier's prices, or as a utility its ties' best."""
+        if self.tariff is not None:
+            own = self.tariff.during(horizon)
+            return Tariff(own.buy, own.sell)
+        known = [
+            (*prices, steeper[0] - prices[0])
+            for tie in (devices if self.kind == "utility" else ())
+            if (prices := tie.tie_prices(horizon.zeros()))
+            and (steeper := tie.tie_prices(horizon.full(1)))
+        ]
+        if not known:
+            return None
+        buy, sell, slope = np.array(known).swapaxes(0, 1)
+        return Tariff(buy.min(axis=0), sell.max(axis=0), float(slope.min()))
 
     @property
     def member(self) -> Member:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridbazaar.common.errors import InputError, located, suggestion
 from gridbazaar.common.fields import folded
-from gridbazaar.common.members import picked
+from gridbazaar.common.members import picked_or_refused
 from gridbazaar.common.plugins import as_input_error, is_built_in
 from gridbazaar.devices.base import Device
 from gridbazaar.ledger.charges.base import Charge
@@ -63,10 +63,7 @@ def idle_meters(agents: Sequence[AgentSpec], horizon: Horizon) -> Meters:
 def _check(charge: Charge, meters: Meters) -> None:
     names = meters.names
     for pattern in charge.agents or ():
-        if not picked(pattern, names):
-            raise InputError(
-                f"agents: no agent is called '{pattern}'; {suggestion(pattern, names)}"
-            )
+        picked_or_refused(pattern, names, "agents: no agent is called")
     if charge.to is not None and charge.to not in names:
         raise InputError(f"to: no agent is called '{charge.to}'; {suggestion(charge.to, names)}")
     with as_input_error():

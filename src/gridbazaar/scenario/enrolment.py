@@ -7,14 +7,14 @@ from itertools import groupby
 import numpy as np
 
 from gridbazaar.common.arrays import Array, Indices, Mask, largest
-from gridbazaar.common.errors import InputError, located, suggestion
-from gridbazaar.common.members import picked
+from gridbazaar.common.errors import InputError, located
+from gridbazaar.common.members import picked_or_refused
 from gridbazaar.common.seeding import stream
 from gridbazaar.devices.loads import DemandResponse
+from gridbazaar.devices.network.device import network_among
 from gridbazaar.market.programs.schema import Periods, Programs
 from gridbazaar.market.programs.terms import Elasticity, offer
 from gridbazaar.market.setting import AgentSpec, devices_in
-from gridbazaar.scenario.network.connections import network_of
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.time.horizon import Horizon
 from gridbazaar.time.windows import Window
@@ -88,7 +88,7 @@ def outage_slots(scenario: Scenario) -> Mask:
     for device in devices_in(scenario.agents, horizon, "tie", "dispatchable"):
         if limits := device.limits(horizon):
             out |= (limits.lower == 0) & (limits.upper == 0)
-    if network := network_of(scenario):
+    if network := network_among(scenario.operator.devices):
         out[[slot for line in network.lines for slot in line.out]] = True
     return out
 
@@ -97,13 +97,8 @@ def _customers(programs: Programs, agents: Sequence[AgentSpec], horizon: Horizon
     names = [agent.name for agent in agents if fixed_demand([agent], horizon).any()]
     if not names:
         raise InputError("a program acts on fixed loads, and no agent has one")
-    for pattern in programs.customers:
-        if not picked(pattern, names):
-            raise InputError(
-                f"customers: no agent with a fixed load is called '{pattern}'; "
-                f"{suggestion(pattern, names)}"
-            )
-    return {name for pattern in programs.customers for name in picked(pattern, names)}
+    refusal = "customers: no agent with a fixed load is called"
+    return {name for one in programs.customers for name in picked_or_refused(one, names, refusal)}
 
 
 def _idle(programs: Programs, horizon: Horizon) -> list[str]:

@@ -13,14 +13,14 @@ from gridbazaar.common.progress import tracked
 from gridbazaar.common.validation import as_list, as_mapping, validated
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.generator import ReserveRequirement
-from gridbazaar.devices.network.device import Network
+from gridbazaar.devices.network.device import Network, network_among
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.scenario.bundled import bundled
 from gridbazaar.scenario.checks import check_agents, check_charges, check_intraday
 from gridbazaar.scenario.enrolment import enrolled
 from gridbazaar.scenario.groups import GROUP_FIELDS, OwnColumn, check_size, members
 from gridbazaar.scenario.network.building import with_network
-from gridbazaar.scenario.network.connections import network_of, reconnected
+from gridbazaar.scenario.network.connections import reconnected
 from gridbazaar.scenario.network.schema import NetworkSection
 from gridbazaar.scenario.part_readers import AgentReader, load_mechanism, read_market
 from gridbazaar.scenario.scenario import Scenario
@@ -180,7 +180,7 @@ def with_agents(scenario: Scenario, agents: Sequence[AgentSpec]) -> Scenario:
     check_agents(agents)
     check_intraday(scenario.setting, agents)
     load_mechanism(scenario.setting, scenario.folder).check(agents)
-    if network := network_of(scenario):
+    if network := network_among(scenario.operator.devices):
         agents = [_on_a_bus(agent, network) for agent in agents]
     fitted = reconnected(enrolled(replace(scenario, agents=tuple(agents))))
     return replace(scenario, agents=fitted.agents)

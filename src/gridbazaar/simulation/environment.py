@@ -12,7 +12,7 @@ from gridbazaar.agents.delivery import pinned
 from gridbazaar.agents.strategies.base import Strategy
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import GridbazaarError, InputError, suggestion
-from gridbazaar.common.members import picked
+from gridbazaar.common.members import picked_or_refused
 from gridbazaar.devices.portfolio import joint_ranges
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.protocols.messages import ENERGY, Quote, Range
@@ -205,9 +205,7 @@ def _chosen(scenario: Scenario, patterns: Iterable[str]) -> list[str]:
     names = [spec.name for spec in scenario.participants if spec.devices]
     chosen: list[str] = []
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        if not (found := picked(pattern, names)):
-            raise InputError(f"no agent with devices is '{pattern}'; {suggestion(pattern, names)}")
-        chosen += found
+        chosen += picked_or_refused(pattern, names, "no agent with devices is")
     if not chosen:
         raise InputError("name at least one agent that learns")
     return list(dict.fromkeys(chosen))

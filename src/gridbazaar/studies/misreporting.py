@@ -6,8 +6,8 @@ from dataclasses import replace
 import pandas as pd
 
 from gridbazaar.agents.strategies.built_in import Shading, numeric_field
-from gridbazaar.common.errors import InputError, located, suggestion
-from gridbazaar.common.members import picked
+from gridbazaar.common.errors import InputError, located
+from gridbazaar.common.members import picked_or_refused
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.faults import fault_notices
 from gridbazaar.results.report.page import Section
@@ -36,8 +36,7 @@ def measure_misreporting(
     """
     base = load_scenario(scenario)
     candidates = {spec.name: spec for spec in base.participants if spec.devices}
-    if not (names := picked(agent, candidates)):
-        raise InputError(f"no agent with devices is '{agent}'; {suggestion(agent, candidates)}")
+    names = picked_or_refused(agent, candidates, "no agent with devices is")
     paths = _paths([candidates[name] for name in names], fields)
     tried = sorted({*factors} - {1})
     if not tried or not all(0 < factor < float("inf") for factor in tried):

@@ -228,6 +228,6 @@ def test_old_days_leave_the_books_and_the_disk_but_a_users_file_stays(villa, tmp
 def test_a_rehearsals_clock_goes_on_after_a_restart_and_never_becomes_the_real_one(villa):
     member, books = villa
     rehearsal, time = Rehearsal("2027-03-01", 1e6), member.own.setting.time
-    assert books.clock(rehearsal, time) == books.clock(rehearsal, time)
+    assert books.go_live("market", rehearsal, time) == books.go_live("market", rehearsal, time)
     with pytest.raises(InputError, match="belongs to a rehearsal"):
-        books.clock(None, time)
+        books.go_live("market", None, time)

@@ -9,8 +9,7 @@ from typing import Any
 
 import msgspec
 
-from gridbazaar.broker.logs import listing
-from gridbazaar.common.errors import InputError
+from gridbazaar.common.errors import InputError, listing
 from gridbazaar.common.fields import folded
 from gridbazaar.common.validation import as_mapping
 from gridbazaar.deployment import agent_folders

@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from gridbazaar.common.arrays import Array
-from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.common.errors import InputError
 from gridbazaar.common.fields import Count, Name, NonNegative
-from gridbazaar.common.members import picked
+from gridbazaar.common.members import picked, picked_or_refused
 from gridbazaar.ledger.accounts import Accounts, BillLine
 from gridbazaar.ledger.charges.base import Charge, Levy, Posted
 from gridbazaar.ledger.meters import Meters, spans_by
@@ -50,9 +50,7 @@ class PeakCharge(Charge):
         if self.at == "community" and self.earlier.keys() - {"*"}:
             raise InputError("earlier: the community has one list of peaks, with no names")
         for pattern in self.earlier:
-            if not picked(pattern, meters.names):
-                advice = suggestion(pattern, meters.names)
-                raise InputError(f"earlier: no agent is called '{pattern}'; {advice}")
+            picked_or_refused(pattern, meters.names, "earlier: no agent is called")
 
     def post(self, meters: Meters) -> Posted:
         if self.at == "community" and not meters.alone:

@@ -1,19 +1,16 @@
 """A member's own supplier. It changes the member's prices, and gives it nothing to resell."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from pydantic import Field
 
 from gridbazaar.common.arrays import Array, Mask
 from gridbazaar.common.fields import Name, PriceSeries
-from gridbazaar.devices.base import Device
 from gridbazaar.ledger.accounts import Accounts, BillLine
 from gridbazaar.ledger.charges.base import Charge, Levy, Posted
 from gridbazaar.ledger.keys import ratio
 from gridbazaar.ledger.meters import Meters
 from gridbazaar.protocols.messages import Tariff
-from gridbazaar.time.horizon import Horizon, Timed
+from gridbazaar.time.horizon import Timed
 
 
 class SupplierTariff(Timed):
@@ -23,25 +20,6 @@ class SupplierTariff(Timed):
     """The price of imports."""
     sell: PriceSeries = Field(default=0, validate_default=True)
     """What exports earn."""
-
-
-def declared_tariff(
-    own: SupplierTariff | None, ties: Sequence[Device], horizon: Horizon
-) -> Tariff | None:
-    """A member's own tariff, or else the best prices among a utility's `ties` to the grid."""
-    if own is not None:
-        own = own.during(horizon)
-        return Tariff(own.buy, own.sell)
-    known = [
-        (*prices, steeper[0] - prices[0])
-        for tie in ties
-        if (prices := tie.tie_prices(horizon.zeros()))
-        and (steeper := tie.tie_prices(horizon.full(1)))
-    ]
-    if not known:
-        return None
-    buy, sell, slope = np.array(known).swapaxes(0, 1)
-    return Tariff(buy.min(axis=0), sell.max(axis=0), float(slope.min()))
 
 
 class OwnTariffs(Charge):

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from gridbazaar.devices.network.device import Network
 from gridbazaar.devices.network.feeder import Bus, Line
 from gridbazaar.devices.renewables import PV
 from gridbazaar.market.setting import AgentSpec, Setting
+from gridbazaar.scenario.network.connections import require_unique, with_outages
 from gridbazaar.scenario.network.schema import (
     Branch,
     BusRow,
@@ -24,7 +25,6 @@ from gridbazaar.scenario.network.schema import (
     TransformerRow,
 )
 from gridbazaar.scenario.network.tables import Tables
-from gridbazaar.scenario.network.topology import with_outages
 from gridbazaar.scenario.series.reader import SeriesReader
 from gridbazaar.time.horizon import Horizon
 
@@ -255,12 +255,6 @@ def known_bus(name: str, buses: Mapping[str, Bus]) -> Bus:
     if name not in buses:
         raise InputError(f"unknown bus '{name}'; {suggestion(name, buses)}")
     return buses[name]
-
-
-def require_unique(plural: str, names: Iterable[str]) -> None:
-    for name, uses in Counter(names).most_common(1):
-        if uses > 1:
-            raise InputError(f"{uses} {plural} are called '{name}'; names must differ")
 
 
 def _bus(section: NetworkSection, row: BusRow) -> Bus:

@@ -1,23 +1,22 @@
-"""Grouping the agents at each bus into the connections that the operator's network serves."""
+"""Fitting a network to its agents: their connections at each bus, and a shape that is radial."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridbazaar.common.arrays import Array
-from gridbazaar.common.errors import InputError, located
-from gridbazaar.devices.base import Device, Role
+from gridbazaar.common.errors import InputError, located, some_names, suggestion
+from gridbazaar.devices.base import Device, LazyModule, Role
 from gridbazaar.devices.loads import Curtailment
 from gridbazaar.devices.network.device import Network, network_among
-from gridbazaar.devices.network.feeder import BusConnection
+from gridbazaar.devices.network.feeder import BusConnection, Line
 from gridbazaar.market.network import LOADS, must_report
 from gridbazaar.market.setting import AgentSpec, devices_in
-from gridbazaar.scenario.network.building import require_unique
-from gridbazaar.scenario.network.topology import with_outages
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.time.horizon import Horizon
 
@@ -26,6 +25,8 @@ GENERATOR_POWER_FACTOR = 0.8
 _GENERATING: tuple[Role, ...] = ("dispatchable", "renewable")
 _FORMING: tuple[Role, ...] = ("dispatchable", "storage", "tie")
 """The roles that can set an island's voltage."""
+# networkx is slow to import, and most scenarios have no network.
+nx: Any = LazyModule("networkx")
 
 
 class ReactiveRule(NamedTuple):
@@ -35,13 +36,9 @@ class ReactiveRule(NamedTuple):
     ratio: float = 0.0
 
 
-def network_of(scenario: Scenario) -> Network | None:
-    return network_among(scenario.operator.devices)
-
-
 def reconnected(scenario: Scenario, outages: Mapping[str, Iterable[int]] | None = None) -> Scenario:
     """The scenario with its network fitted to the agents as they now are, and further outages."""
-    if (before := network_of(scenario)) is None:
+    if (before := network_among(scenario.operator.devices)) is None:
         return scenario
     horizon = scenario.setting.time.whole()
     network = with_outages(before, outages.items(), horizon.slots) if outages else before
@@ -203,3 +200,71 @@ def is_bounded(agent: AgentSpec, horizon: Horizon) -> bool:
     """A strategy may bid anything."""
     devices = [device for device in agent.devices if device.role != "network"]
     return agent.strategy is None and all(device.limits(horizon) for device in devices)
+
+
+def with_outages(
+    network: Network, outages: Iterable[tuple[str, Iterable[int]]], slots: int
+) -> Network:
+    """The network with these further outages, checked to be whole and radial."""
+    out = {line.name: set(line.out) for line in network.lines}
+    for name, when in outages:
+        if name not in out:
+            raise InputError(f"outages: no line '{name}' is in service; {suggestion(name, out)}")
+        out[name].update(map(int, when))
+        if (last := max(out[name], default=0)) >= slots:
+            raise InputError(f"outages: line '{name}': slot {last} is past the last, {slots - 1}")
+    lines = [
+        line.model_copy(update={"out": tuple(sorted(out[line.name]))}) for line in network.lines
+    ]
+    network = network.model_copy(update={"lines": tuple(lines)})
+    check_topology(network, slots)
+    return network
+
+
+def check_topology(network: Network, slots: int) -> None:
+    """Every bus can be reached from the slack, and no slot has a loop."""
+    reached = reached_from(network.slack, ((line.start, line.end) for line in network.lines))
+    if stranded := [bus.name for bus in network.buses if bus.name not in reached]:
+        subject = "bus {} is" if len(stranded) == 1 else "buses {} are"
+        raise InputError(
+            f"{subject.format(some_names(stranded, 12))} disconnected: no line in service "
+            f"leads there from the slack bus '{network.slack}'"
+        )
+    if len(network.lines) < len(network.buses):
+        return
+    outages = [set(line.out) for line in network.lines]
+    first_slots: dict[tuple[bool, ...], int] = {}
+    for slot in range(slots):
+        first_slots.setdefault(tuple(slot in out for out in outages), slot)
+    for out, slot in first_slots.items():
+        live = [line for line, is_out in zip(network.lines, out, strict=True) if not is_out]
+        if loop := _loop(live):
+            when = f" in slot {slot}" if any(outages) else ""
+            raise InputError(
+                f"line '{loop[0]}' closes a loop with {some_names(loop[1:], 12)}{when}, but "
+                "the model needs a radial network: give one of them in_service: false"
+            )
+
+
+def reached_from(bus: str, links: Iterable[Sequence[str]]) -> set[str]:
+    graph = nx.Graph([tuple(link) for link in links])
+    graph.add_node(bus)
+    return set(nx.node_connected_component(graph, bus))
+
+
+def _loop(lines: Sequence[Line]) -> list[str]:
+    """The first line that closes a loop, followed by the rest of that loop."""
+    parts = nx.utils.UnionFind()
+    for count, line in enumerate(lines):
+        if parts[line.start] == parts[line.end]:
+            tree = nx.Graph([(old.start, old.end, {"name": old.name}) for old in lines[:count]])
+            way = nx.shortest_path(tree, line.end, line.start)
+            return [line.name, *(tree.edges[step]["name"] for step in pairwise(way))]
+        parts.union(line.start, line.end)
+    return []
+
+
+def require_unique(plural: str, names: Iterable[str]) -> None:
+    for name, uses in Counter(names).most_common(1):
+        if uses > 1:
+            raise InputError(f"{uses} {plural} are called '{name}'; names must differ")

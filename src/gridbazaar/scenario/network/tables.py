@@ -10,10 +10,10 @@ from gridbazaar.common.errors import InputError, located, some_names, suggestion
 from gridbazaar.common.fields import Model
 from gridbazaar.common.validation import as_list, as_mapping, validated
 from gridbazaar.scenario.network.columns import HEADINGS, FieldRow, Row, Translator
+from gridbazaar.scenario.network.connections import reached_from
 from gridbazaar.scenario.network.pandapower_json import TABLES, read_network
 from gridbazaar.scenario.network.records import TableFile, read_records
 from gridbazaar.scenario.network.schema import NetworkSection
-from gridbazaar.scenario.network.topology import reached_from
 from gridbazaar.scenario.series.reader import SeriesReader
 
 AnyRow = TypeVar("AnyRow", bound=Model)

@@ -11,16 +11,19 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array, Mask
 from gridbazaar.solvers.compiled.jit import allocating, kernel, reduction
-from gridbazaar.solvers.compiled.scales import FEASIBLE, Scales, allowed_error, typical_flow
 from gridbazaar.solvers.compiled.skyline import factorise, meet_rows, outline, skyline_for
 from gridbazaar.solvers.compiled.sparse_program import (
     BEND,
     CURVATURE,
+    FEASIBLE,
     LEAST,
     MOST,
     SLOPE,
     Program,
+    Scales,
+    allowed_error,
     benefit_at,
+    typical_flow,
 )
 
 # These cost about as much as starting afresh.

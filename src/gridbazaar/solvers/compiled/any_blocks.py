@@ -7,8 +7,12 @@ from gridbazaar.solvers.compiled.active_set import solve_from
 from gridbazaar.solvers.compiled.curves import is_convex
 from gridbazaar.solvers.compiled.interior_point import solve_afresh
 from gridbazaar.solvers.compiled.jit import entry_point
-from gridbazaar.solvers.compiled.scales import scales_of
-from gridbazaar.solvers.compiled.sparse_program import assemble, read_answer, recall_answer
+from gridbazaar.solvers.compiled.sparse_program import (
+    assemble,
+    read_answer,
+    recall_answer,
+    scales_of,
+)
 
 
 @entry_point

@@ -6,17 +6,20 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.solvers.compiled.jit import allocating, kernel, reduction
-from gridbazaar.solvers.compiled.scales import FEASIBLE, Scales, allowed_error, typical_flow
 from gridbazaar.solvers.compiled.skyline import Skyline, factorise, meet_rows, skyline_for
 from gridbazaar.solvers.compiled.sparse_program import (
     BEND,
     CURVATURE,
+    FEASIBLE,
     LEAST,
     LEVEL,
     MOST,
     SLOPE,
     Program,
+    Scales,
+    allowed_error,
     benefit_at,
+    typical_flow,
 )
 
 _ITERATIONS = 80

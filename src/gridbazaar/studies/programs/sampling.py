@@ -12,10 +12,10 @@ from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.common.members import picked
 from gridbazaar.common.seeding import stream
 from gridbazaar.devices.base import Device, Role
+from gridbazaar.devices.network.device import network_among
 from gridbazaar.market.programs.schema import Outage, Uncertainty
 from gridbazaar.market.setting import devices_in
 from gridbazaar.scenario.enrolment import fixed_demand, hour_of
-from gridbazaar.scenario.network.connections import network_of
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.time.horizon import Horizon
 
@@ -71,7 +71,7 @@ def _supplies(scenario: Scenario) -> Iterator[FailingPart]:
 
 def _lines(scenario: Scenario) -> Iterator[FailingPart]:
     """A line puts at stake the larger of the load and the generation that it would cut off."""
-    if (network := network_of(scenario)) is None:
+    if (network := network_among(scenario.operator.devices)) is None:
         return
     horizon = scenario.setting.time.whole()
     graph = nx.Graph((line.start, line.end) for line in network.lines)
