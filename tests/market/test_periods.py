@@ -1,5 +1,7 @@
 """Closing a few hours at a time. With true forecasts it must change nothing that matters."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from support import (
@@ -16,7 +18,13 @@ from support import (
 )
 
 import gridbazaar as gb
+from gridbazaar.common.fields import Units
+from gridbazaar.common.members import Member
+from gridbazaar.ledger.accounts import Accounts, BillLine
+from gridbazaar.ledger.statements import Statements
+from gridbazaar.ledger.usage import AgentIndex
 
+ANN = Member(name="ann", kind="household")
 INTERVALS = ["1h", "3h", "24h"]
 SUN = np.maximum(np.sin((np.arange(24) - 6) / 12 * np.pi), 0)
 CUSTOMERS = [
@@ -173,3 +181,25 @@ def test_what_cannot_be_cleared_within_a_day_is_refused_by_name(other, market, n
 def test_an_interval_that_does_not_fit_the_time_axis_is_refused(time):
     with pytest.raises(gb.InputError, match="intraday"):
         gb.load_scenario(scenario(utility(), home("ann", load(1)), time={"step": "1h", **time}))
+
+
+def test_stored_energy_keeps_its_value_through_a_day_with_no_look_ahead():
+    """Tomorrow is worth 0.9 of the median price of 0.3, so it fills up at 0.1 in the last slot."""
+    time = {"step": "6h", "days": 2, "lookahead": 0, "intraday": "6h"}
+    market = scenario(
+        utility([0.3, 0.3, 0.4, 0.1] * 2), home("ann", load(2), battery(6, 1)), time=time
+    )
+    for mode in ("mesa", "central"):
+        assert power_of(gb.run(market, mode), "ann", "battery")[3] == pytest.approx(1, abs=1e-3)
+
+
+def test_trades_that_nearly_cancel_are_stated_at_their_cost():
+    """It bought 10 kWh more at 0.30 and sold 9.994 back at 0.20."""
+    line = BillLine(
+        "intraday", "Intraday", np.array([[1.0012]]), np.array([[0.006]]), "energy", "bought"
+    )
+    accounts, index = Accounts(months={"2027-01": 1}), AgentIndex([SimpleNamespace(members=[ANN])])
+    accounts.enter(line)
+    statements = Statements(index, Units())
+    statements.add(["ann"], accounts, [])
+    assert statements.table()["amount"].tolist() == [1.0, 1.0]

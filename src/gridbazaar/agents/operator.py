@@ -241,7 +241,7 @@ class Operator:
             )
             return
         cleared, accounts = settle(self._ledger, book, horizon, cleared)
-        outcome = settled_day(day, horizon, book, cleared, accounts, dict(self.missing))
+        outcome = settled_day(day, self._horizon, book, cleared, accounts, dict(self.missing))
         bills = make_bills(self.run, period, len(self.rounds), book, cleared, accounts)
         self.own.settle(bills.pop(book.operator))
         self._close(
@@ -273,7 +273,7 @@ class Operator:
     def _clear(self, book: BidTable, joins: list[Join]) -> Exchanges[Cleared | None]:
         """Run the rounds. If an agent joins late, add it to `joins` and return None to restart."""
         absent = [name for name in self._others if name not in book.index]
-        ahead = with_outlook(self._horizon, book.joins, self.days)
+        self._horizon = ahead = with_outlook(self._horizon, book.joins, self.days)
         own_bid, opening = OwnBids(self.own, book), self._opening(book)
         inputs = ClearingInputs(
             self.run, self.period, self.setting, ahead, book, self._ledger, own_bid, opening

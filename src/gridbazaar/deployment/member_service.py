@@ -35,7 +35,6 @@ from gridbazaar.deployment.live.clock import MarketClock, day_at
 from gridbazaar.deployment.live.inputs import day_of, read_inputs
 from gridbazaar.deployment.member import DeployedMember, OwnDay
 from gridbazaar.deployment.member_journal import BOOKS, MemberJournal, history_of
-from gridbazaar.deployment.results import write_day
 from gridbazaar.deployment.site import ServiceOptions
 from gridbazaar.market.sheets import BidSheet, QuoteSheet
 from gridbazaar.protocols.codec import AnyFrame
@@ -47,6 +46,7 @@ from gridbazaar.protocols.messages import (
     Join,
     Message,
     Receipt,
+    addressed,
 )
 from gridbazaar.solvers.compiled.response import warm_up
 
@@ -119,11 +119,10 @@ class _WorkerBooks:
             day = self.entered[bill.agent].booked(participant.history[bill.day], bill)
             booked[bill.agent] = replace(day, strategy=participant.saved_state or day.strategy)
         self.books.book(booked)
-        number = bills[0].day
         if self.books.replay:
-            log.info(
-                "booked day %d for %s", number, listing(booked), extra={"facts": {"day": number}}
-            )
+            number = self.entered[bills[0].agent].setting.time.period(bills[0].day).day
+            facts = {"day": number}
+            log.info("booked day %d for %s", number, listing(booked), extra={"facts": facts})
 
 
 class MemberService:
@@ -210,30 +209,24 @@ class MemberService:
         """Hand the requests to the workers. Returns the answers that need none."""
         answers: list[FromAgent] = []
         if not isinstance(requests, QuoteSheet):
-            requests = [one for one in requests if not self._is_settled(one, answers)]
+            given, requests = requests, []
+            for one in given:
+                if isinstance(one, Close):
+                    reason = f"the day did not clear ({one.reason})"
+                    self._members[one.agent].follow_own_plan(day, reason)
+                    self._may_have_booked = True
+                elif isinstance(one, Bill) and self._books.has_bill(one.agent, run, day):
+                    answers.append(Receipt(**addressed(one)))
+                else:
+                    requests.append(one)
         names = requests.names if isinstance(requests, QuoteSheet) else [r.agent for r in requests]
         if requests:
             self._enter(run, day, names)
             for workers in self._workers:
                 workers.add(requests)
-        failed = (
-            request
-            for request in (requests if self._failed else ())
-            if request.agent in self._failed
-        )
-        return answers + [fault_for(request, _NO_DATA) for request in failed]
-
-    def _is_settled(self, request: FromOperator, answers: list[FromAgent]) -> bool:
-        """Deal with a day that did not clear, or with a bill that is booked already."""
-        name, run, day = request.agent, request.run, request.day
-        if isinstance(request, Close):
-            self._members[name].follow_own_plan(day, f"the day did not clear ({request.reason})")
-            self._may_have_booked = True
-        elif isinstance(request, Bill) and self._books.has_bill(name, run, day):
-            answers.append(Receipt(run=run, day=day, round=request.round, agent=name))
-        else:
-            return False
-        return True
+        if self._failed:
+            answers += [fault_for(one, _NO_DATA) for one in requests if one.agent in self._failed]
+        return answers
 
     def _enter(self, run: str, day: int, names: Iterable[str]) -> None:
         is_new, self.run, self._day = (run, day) != (self.run, self._day), run, day
@@ -277,8 +270,7 @@ class MemberService:
             return
         self._planned, self._may_have_booked = today, True
         for member in self._members.values():
-            # An agent with no earlier day may have lost its books, and a plan would then be a
-            # guess.
+            # An agent with no earlier day may have lost its books, so a plan would be a guess.
             latest = self._books.booked_before(member.name, today + 1)
             if latest and latest.day < today:
                 member.plan_missed_days(today)
@@ -288,7 +280,7 @@ class MemberService:
         if not self._may_have_booked:
             return
         # Imported only now, so that pandas takes no memory while a replay runs.
-        from gridbazaar.deployment.results import write_live_day
+        from gridbazaar.deployment.results import write_day, write_live_day
 
         self._may_have_booked, written = False, []
         for name, day in self._books.unwritten():

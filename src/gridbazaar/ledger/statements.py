@@ -93,9 +93,10 @@ class Statements:
         if line.quantity is None:
             return replace(line, amount=half_up(line.amount)), rate
         quantity = half_up(line.quantity, _QUANTITY_PLACES[self._units.power])
-        np.divide(line.amount, line.quantity, out=rate, where=quantity != 0)
+        # Later trades go both ways, so their net energy has no rate.
+        np.divide(line.amount, line.quantity, out=rate, where=(quantity != 0) & (not line.taxed_as))
         # A fraction of a day would be distorted by rounding, so days are billed exactly.
-        exact = (quantity == 0) | (line.unit == "days")
+        exact = np.isnan(rate) | (line.unit == "days")
         amount = half_up(np.where(exact, line.amount, quantity * rate))
         return replace(line, amount=amount, quantity=quantity), rate.round(10)
 

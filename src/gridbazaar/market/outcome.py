@@ -11,7 +11,7 @@ from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.setting import Setting
 from gridbazaar.market.settlement import Cleared
 from gridbazaar.protocols.messages import ENERGY, Status
-from gridbazaar.time.horizon import Horizon
+from gridbazaar.time.horizon import Horizon, Outlook
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +52,7 @@ class DayOutcome:
     """A cost of the whole horizon that no schedule can beat, if the clearing has proven one."""
     ahead: dict[str, Array] = field(default_factory=dict)
     """By market, the day-ahead prices of the day's slots that are still open."""
+    outlook: Outlook | None = None
 
     def followed_by(self, later: "DayOutcome") -> "DayOutcome":
         """With a later period of the same day. The prices stay those of the day-ahead trade."""
@@ -119,11 +120,10 @@ def settled_day(
         price["balancing"] = delivered.price[0, : horizon.settled].copy()
     power = book.net(delivered.amounts[:, : horizon.settled])
     settled = price, tuple(book.index), power, accounts, missing
-    ahead = traded.price[:, horizon.settled : horizon.traded].copy()
-    by_market = dict(zip(book.markets, ahead, strict=True)) if horizon.still_open else {}
-    return DayOutcome(
-        day, horizon.first, "converged", "", *settled, bound=book.bound, ahead=by_market
-    )
+    still_open = traded.price[:, horizon.settled : horizon.traded].copy()
+    ahead = dict(zip(book.markets, still_open, strict=True)) if horizon.still_open else {}
+    outcome = DayOutcome(day, horizon.first, "converged", "", *settled, bound=book.bound)
+    return replace(outcome, ahead=ahead, outlook=horizon.outlook)
 
 
 def cannot_balance(setting: Setting, first_slot: int, markets: list[str], gap: Array) -> NotCleared:

@@ -19,12 +19,13 @@ _LEAST = 0.1
 
 
 def with_outlook(horizon: Horizon, joins: Sequence[Join], past: Sequence[DayOutcome]) -> Horizon:
-    """It is judged from the latest days' prices, and on the first day from the lowest asks."""
+    """It is judged once a day, from the latest days' prices or at first from the lowest asks."""
+    if horizon.begun:
+        return horizon.expecting(past[-1].outlook)
     if horizon.ends_run:
         return horizon
     asks, least = _asks(joins), least_worth(joins)
-    ended = past[: len(past) - bool(horizon.begun)]
-    settled = [next(iter(day.price.values())) for day in ended[-_DAYS_REMEMBERED:]]
+    settled = [next(iter(day.price.values())) for day in past[-_DAYS_REMEMBERED:]]
     prices = np.concatenate(settled) if settled else np.min(asks or [np.zeros(1)], axis=0)
     cheap, typical = np.quantile(prices, [_CHEAP, _TYPICAL], method="lower").tolist()
     return horizon.expecting(Outlook(max(cheap, least), max(typical, least)))

@@ -274,7 +274,8 @@ def _clear(
         joins.append(agent.join(Open(run="central", day=period, round=0, agent=name)))
     book = BidTable({name: agent.spec for name, agent in agents.items()}, joins, horizon.slots)
     devices = [agents[name].as_bid for name in book.index]
-    solver = CentralDay(setting, with_outlook(horizon, joins, past), book, ledger, devices)
+    horizon = with_outlook(horizon, joins, past)
+    solver = CentralDay(setting, horizon, book, ledger, devices)
     try:
         solver.solve(commitment.draws(book.agents, setting.seed, period))
     except SolveError as error:
