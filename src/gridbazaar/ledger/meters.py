@@ -79,7 +79,8 @@ class Meters:
         if self.registers:
             return self.registers
         net = self.power * self.horizon.hours
-        return np.maximum(net, 0), np.maximum(-net, 0)
+        imported = np.maximum(net, 0)
+        return imported, np.subtract(imported, net, out=net)
 
     @cached_property
     def flows(self) -> Flows:
