@@ -203,3 +203,50 @@ def test_trades_that_nearly_cancel_are_stated_at_their_cost():
     statements = Statements(index, Units())
     statements.add(["ann"], accounts, [])
     assert statements.table()["amount"].tolist() == [1.0, 1.0]
+
+
+def on_a_clock_change(date, interval, *agents, step="1h", **market):
+    time = {"step": step, "days": 1, "start": date, "zone": "Europe/Berlin", "intraday": interval}
+    result = gb.run(scenario(utility(0.3, sell=0.1, max_export=9), *agents, time=time, **market))
+    return result.bills.set_index("agent").loc["ann"]
+
+
+@pytest.mark.parametrize("date", ["2027-03-28", "2027-10-31"])
+@pytest.mark.parametrize(("step", "interval"), [("1h", "1h"), ("1h", "3h"), ("30min", "30min")])
+def test_a_day_of_23_or_25_hours_pays_one_standing_charge(date, step, interval):
+    charges = [{"kind": "standing_charge", "per_day": 2.4}, {"kind": "vat", "rate": 0.2}]
+    bill = on_a_clock_change(date, interval, home("ann", load(1)), step=step, charges=charges)
+    assert bill["standing_charge"] == pytest.approx(2.4)
+    assert bill["vat"] == pytest.approx(0.2 * (bill["bought"] + 2.4))
+
+
+def test_a_clock_change_splits_no_sharing_interval():
+    """Ann takes 1 kWh at 03:00 and Bob gives 1 kWh at 05:00. They share it at 0.20."""
+    hour = np.eye(23).tolist()
+    homes = home("ann", load(hour[2])), home("bob", pv(hour[4]))
+    bill = on_a_clock_change("2027-03-28", "3h", *homes, sharing={"interval": "3h"})
+    assert bill["shared_bought"] == pytest.approx(0.2, abs=1e-4)
+
+
+@pytest.mark.parametrize("interval", [None, "12h"])
+def test_vat_nets_a_rebate_over_the_day(interval):
+    """12 kWh cost 2.40 and a fee of 1.20, and 12 kWh of exports get 0.60 of the fee back."""
+    fee = {"kind": "energy_fee", "import": 0.1, "export": -0.05}
+    market = scenario(
+        utility(0.2, sell=0.1, max_export=9),
+        home("ann", load([1, -1] * 2)),
+        time={"step": "12h", "days": 2, "intraday": interval},
+        charges=[fee, {"kind": "vat", "rate": 0.2}],
+    )
+    vat = gb.run(market).bills.set_index("agent")["vat"]["ann"]
+    assert vat == pytest.approx(2 * 0.2 * (2.4 + 1.2 - 0.6), abs=1e-3)
+
+
+def test_a_learner_is_refused_like_any_other_strategy():
+    with pytest.raises(gb.InputError, match="the strategy of agent 'ann'"):
+        gb.MarketEnv(two_halves(), "ann").reset()
+
+
+def test_a_member_that_collects_the_vat_sees_it_by_that_name():
+    market = two_halves(charges=[{"kind": "vat", "rate": 0.2, "agents": "bob", "to": "ann"}])
+    assert "VAT collected" in set(gb.run(market).tables["statements"]["text"])

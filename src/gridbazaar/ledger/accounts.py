@@ -115,7 +115,7 @@ def by_item(lines: Iterable[BillLine], apart: Collection[str] = ()) -> dict[str,
 
 
 def label_of(item: str) -> str:
-    return item[:1].upper() + item[1:].replace("_", " ")
+    return "VAT" if item == "vat" else item[:1].upper() + item[1:].replace("_", " ")
 
 
 def share_key(store: str) -> str:

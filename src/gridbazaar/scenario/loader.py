@@ -43,6 +43,7 @@ def load_scenario(scenario: ScenarioLike, *, folder: str | PathLike[str] = ".") 
     A mapping's files and plug-ins are looked for in `folder`.
     """
     if isinstance(scenario, Scenario):
+        check_intraday(scenario.setting, scenario.agents)  # A study may have given it a strategy.
         return scenario
     if isinstance(scenario, Mapping):
         return _build(as_mapping(scenario), Path(folder).resolve())

@@ -2,7 +2,7 @@
 
 import math
 import re
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -210,12 +210,15 @@ class Timeline(Model):
             return [Period(0, 0, self.slots, self.slots, self.slots)]
         days = self.days or 1 + self.lookahead
         edges = [self._day_start(day) // self.step for day in range(days + 1)]
-        every = self.intraday // self.step if self.intraday else MAX_SLOTS
+        starts = edges[: self.day_count + 1]
+        if self.intraday:  # By the clock, as sharing intervals are, also when the clocks change.
+            clock = self.whole().clock
+            number = np.round((clock - clock[0]) % 24 * 3600) // self.intraday.total_seconds()
+            starts = np.union1d(starts, np.flatnonzero(np.diff(number)) + 1).tolist()
         return [
-            Period(day, first, min(first + every, stop), stop, end)
-            for day, (start, stop) in enumerate(pairwise(edges[: self.day_count + 1]))
-            for end in [edges[min(day + 1 + self.lookahead, days)]]
-            for first in range(start, stop, every)
+            Period(day, first, closed, edges[day + 1], edges[min(day + 1 + self.lookahead, days)])
+            for first, closed in pairwise(starts)
+            for day in [bisect_right(edges, first) - 1]
         ]
 
     def period(self, number: int) -> Period:

@@ -104,6 +104,8 @@ class StandingCharge(Charge):
         # By the clock, so that a day of 23 or 25 hours counts as one.
         starts = dates - dates[0] + horizon.clock / 24
         edges = np.append(starts, starts[-1] + horizon.hours / 24)
+        if horizon.begun:  # The clocks may have changed just as the last clearing closed.
+            edges[0] -= dict(horizon.clock_changes).get(0, 0) / 24
         days = [edges[span.stop] - edges[span.start] for span in meters.months.values()]
         each = np.outer(days, np.ones(len(meters.members)))
         return [BillLine(self.name, self.label, each * self.per_day, each, "days")]
@@ -124,10 +126,6 @@ class Vat(Charge):
     """The bill's items that are taxed. By default they are all that the agent pays."""
 
     @property
-    def label(self) -> str:
-        return "VAT" if self.name == "vat" else super().label
-
-    @property
     def taxed_items(self) -> tuple[str, ...] | None:
         return self.items
 
@@ -144,7 +142,13 @@ class Vat(Charge):
         return sum(paid, 0.0), self.rate
 
     def bill(self, meters: Meters, accounts: Accounts) -> None:
-        base = self.tax(accounts.lines)[0] + np.zeros((len(meters.months), len(meters.members)))
+        # A credit counts against its item over the whole day, however often the day is cleared.
+        keys = {item: f"{item} taxed by {self.name}" for item in by_item(accounts.lines)}
+        first_month = np.eye(len(meters.months), 1) * bool(meters.horizon.begun)
+        earlier = [BillLine(i, "", first_month * meters.opening(key)) for i, key in keys.items()]
+        today = [*accounts.lines, *earlier]
+        accounts.carried |= {keys[item]: sums.sum(axis=0) for item, sums in by_item(today).items()}
+        base = self.tax(today)[0] - self.tax(earlier)[0] + np.zeros_like(today[0].amount)
         line = BillLine(self.name, self.label, self.rate * base, base, "money")
         accounts.enter(line.only(self.payers(meters)), self.collector(meters))
 
