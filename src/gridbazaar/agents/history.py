@@ -47,8 +47,8 @@ def _own(values: Array) -> Array:
 
 
 def by_day(history: History, time: Timeline) -> History:
-    days = {time.period(period).day for period in history}
-    return {day: plans_over(history, time, time.periods_of(day)) for day in sorted(days)}
+    days = {time.period(period).day: time.day_around(period) for period in sorted(history)}
+    return {day: plans_over(history, time, periods) for day, periods in days.items()}
 
 
 def plans_over(history: History, time: Timeline, periods: range) -> list[Plan]:

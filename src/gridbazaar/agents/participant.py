@@ -249,11 +249,8 @@ class Participant:
         devices = tuple(device.during(horizon) for device in self.spec.devices)
         if not self.history:
             return devices
-        time = self._setting.time
-        yesterday = self._plans_before(period)
-        today = plans_over(
-            self.history, time, range(time.periods_of(time.period(period).day)[0], period)
-        )
+        time, yesterday = self._setting.time, self._plans_before(period)
+        today = plans_over(self.history, time, range(time.day_around(period)[0], period))
         return tuple(
             entering(device, yesterday.get((type(device), device.name)), so_far)
             for device, so_far in zip_longest(devices, today)
@@ -262,13 +259,13 @@ class Participant:
     def _plans_before(self, period: int) -> dict[tuple[type[Device], str], Plan]:
         """The plans of the last booked day before that of `period`, by device class and name."""
         time = self._setting.time
-        first = time.periods_of(time.period(period).day)[0]
+        first = time.day_around(period)[0]
         earlier = (past for past in self.history if past < first)
         latest = first - 1 if first - 1 in self.history else max(earlier, default=None)
         if latest is None:
             return {}
         owned = [(type(d), d.name) for d in self.former.get(latest, self.spec).devices]
-        plans = plans_over(self.history, time, time.periods_of(time.period(latest).day))
+        plans = plans_over(self.history, time, time.day_around(latest))
         return dict(zip(owned, plans, strict=True))
 
 

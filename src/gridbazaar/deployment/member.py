@@ -3,14 +3,12 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 from msgspec import structs
 
 from gridbazaar.agents.history import entering
 from gridbazaar.agents.participant import Participant
-from gridbazaar.broker.agent_client import Ending
 from gridbazaar.common.errors import InputError, SolveError
 from gridbazaar.deployment.agent_folders import AgentFolder, require_same, terms_of
 from gridbazaar.deployment.journal import KEPT_DAYS
@@ -71,23 +69,13 @@ class DeployedMember:
         if forgotten or self._books.reaches(self.name, recap.booked, billed=True):
             return
         if unknown := self._of_unknown_state(day):
-            when = (
-                time.date_of(recap.booked) if time.live else f"day {time.period(recap.booked).day}"
-            )
+            booked = time.period(recap.booked).day
+            when = time.date_of(booked) if time.live else f"day {booked}"
+            remedy = f", or put the state in {MEASURED_FILE}" if time.live else ""
             raise InputError(
                 f"it has booked {when}, but its {BOOKS} lacks that day, so the state of "
-                f"'{unknown[0]}' is unknown; give it the --out that it had before"
-                + f", or put the state in {MEASURED_FILE}"
-                * bool(time.live)
+                f"'{unknown[0]}' is unknown; give it the --out that it had before{remedy}"
             )
-
-    def write_replay(self, folder: Path, ending: Ending) -> None:
-        # Imported only now, so that pandas takes no memory while the market runs.
-        from gridbazaar.deployment.results import write_replay_of
-
-        write_replay_of(
-            folder, self.own.spec, self.own.setting, ending, self._books.all_booked(self.name)
-        )
 
     def enter(self, day: int, run: str | None = None) -> OwnDay:
         """Begin a day with the inputs that were kept for it in this run, or else with new ones."""

@@ -79,8 +79,12 @@ def take_part(agent_folders: Sequence[AgentFolder], options: ServiceOptions) -> 
             early = while_connected(link, first.spec.name, partial(_load, agent_folders, clock))
             service = MemberService(members, books, clock, options, home)
             ending = service.serve(link, early)
-        for member in members if books.replay == ending.run else ():
-            member.write_replay(options.own_folder(member.name), ending)
+        # Imported only now, so that pandas takes no memory while the market runs.
+        from gridbazaar.deployment.results import write_replay_of
+
+        for one in agent_folders if books.replay else ():
+            folder, booked = options.own_folder(one.spec.name), books.all_booked(one.spec.name)
+            write_replay_of(folder, one.spec, one.setting, ending, booked)
         books.finish()
     return ending
 

@@ -90,9 +90,8 @@ def write_replay_of(
     if missed:
         shown = some_names([*map(str, missed)], quote="")
         log.warning("agent '%s' has no bill for day %s", spec.name, shown)
-    whole = {day for day in range(time.day_count) if history.keys() >= {*time.periods_of(day)}}
     for one in booked:
-        if one.bill and time.period(one.day).day in whole:
+        if one.bill and history.keys() >= {*time.day_around(one.day)}:
             add_period(days, as_day(one.bill, setting))
     write_statement(folder, spec, setting, ending, days, history, missing_days=missed)
 

@@ -55,18 +55,19 @@ def invoice(
         terms = usage.terms
         ledger = Ledger(terms.charges, terms.sharing, carried)
         for meters in map(ledger.prepared, stretches(usage)):
+            accounts = None
             if not billed:
                 accounts = ledger.close(meters, terms.fixed_during(meters.horizon.span))
                 statements.add(meters.names, accounts, terms.charges)
-            comparison.add(terms, meters)
+            comparison.add(terms, meters, accounts)
             inside = meters.in_community
             rows = index.rows(meters.names)[inside]
             for name, values in meters.flows._asdict().items():
                 if name not in as_read:
                     flows[name][rows, done : done + meters.horizon.slots] = values[inside]
             done += meters.horizon.slots
-    for agents, accounts in billed:
-        statements.add(agents, accounts, usages[0].terms.charges)
+    for agents, of_run in billed:
+        statements.add(agents, of_run, usages[0].terms.charges)
     items = statements.total.items
     count = len(index.members)
     own = pd.DataFrame(
@@ -160,7 +161,8 @@ class SharingComparison:
         self.possible = True
         """False where there is no utility, whose prices every rule needs."""
 
-    def add(self, terms: BillingTerms, meters: Meters) -> None:
+    def add(self, terms: BillingTerms, meters: Meters, billed: Accounts | None) -> None:
+        """`billed` are the accounts under the terms themselves, if they are at hand."""
         if meters.supplier is None:
             self.possible = False
             return
@@ -172,13 +174,13 @@ class SharingComparison:
         taxes = [charge.during(meters.horizon) for charge in terms.charges if charge.is_tax]
         for key in KEYS:
             sharing = given.model_copy(update={"key": key})
-            ledger = Ledger(terms.charges, sharing, self._carried[key])
-            accounts = ledger.close(split := ledger.prepared(meters), fixed)
+            split, accounts = meters, billed
+            if not (accounts and terms.sharing and key == given.key):
+                ledger = Ledger(terms.charges, sharing, self._carried[key])
+                accounts = ledger.close(split := ledger.prepared(meters), fixed)
             for name, price in prices.items():
-                paid = _repriced(
-                    split, accounts, sharing.model_copy(update={"price": price}), taxes
-                )
-                self._paid[key, name][rows] += paid
+                rule = sharing.model_copy(update={"price": price})
+                self._paid[key, name][rows] += _repriced(split, accounts, rule, taxes)
         ledger = Ledger(terms.charges, carried=self._carried["alone"])
         alone = ledger.close(replace(meters, alone=True), fixed, meters.grid_prices)
         self.paid_alone[rows] += alone.paid

@@ -190,9 +190,8 @@ def _traded_lines(meters: Meters, held: Positions) -> Iterator[BillLine]:
 def _later_lines(meters: Meters, item: str, change: Array, paid: Array) -> Iterator[BillLine]:
     """A line for the imports and one for the exports, as a tax may fall on only the first."""
     hours = meters.horizon.full(meters.horizon.hours)
-    for side, (what, taxed_as, sign) in enumerate(
-        [("imports", "bought", 1), ("exports", "sold", -1)]
-    ):
+    sides = ("imports", "bought", 1), ("exports", "sold", -1)
+    for side, (what, taxed_as, sign) in enumerate(sides):
         line = meters.line(item, f"{label_of(item)}: change in {what}", paid[side], hours)
         energy = meters.line(item, "", change[side], sign * hours).amount
         yield replace(line, quantity=energy, taxed_as=taxed_as)

@@ -55,7 +55,7 @@ def add_community(
         result.tables["rates"] = slots.join(pd.DataFrame(rates))
     generated = None if devices is None else _generated(devices, members) * setting.time.hours
     # A day from a journal of format 1 has no lines, so then the ledger goes over the energy again.
-    billed = [(d.agents, d.accounts) for d in days] * all(d.accounts.lines for d in days)
+    billed = [(d.agents, d.accounts) for d in days] if all(d.accounts.lines for d in days) else []
     invoiced = invoice([usage], slots, setting.units, generated, billed)
     result.tables.update(invoiced.tables)
     result.summary["community"] = invoiced.figures

@@ -225,9 +225,11 @@ class Timeline(Model):
         """A live timeline has only the period of its own day."""
         return self.periods[0]._replace(day=number) if self.live else self.periods[number]
 
-    def periods_of(self, day: int) -> range:
+    def day_around(self, number: int) -> range:
+        """The periods of the day to which this one belongs."""
         if not self.intraday:
-            return range(day, day + 1)
+            return range(number, number + 1)
+        day = self.periods[number].day
         return range(*(bisect_left(self.periods, (day + n,)) for n in (0, 1)))
 
     def daily(self) -> "Timeline":
