@@ -20,6 +20,13 @@ _APPLIANCES = [
     {"kind": "uninterruptible", "power": 1.6, "hours": 1.5, "window": ["07:00", "23:00"]}
     | {"preferred": {"choice": ["17:00", "20:00"]}, "alpha": {"uniform": [0.01, 0.05]}},
 ]
+_BILLING = {
+    "charges": [
+        {"kind": "energy_fee", "import": 0.08, "shared": 0.04},
+        {"kind": "peak_charge", "price": 4, "minimum": 2.5},
+    ],
+    "sharing": {"key": "pro_rata"},
+}
 
 
 class Cases:
@@ -57,7 +64,17 @@ class Cases:
 
     def year(self, homes, days):
         """The measured year has eight homes and hourly readings, which are used in turn."""
-        source = self._plain()
+        return self._written(f"{days}-days", self._over(days, self._plain()), homes)
+
+    def fortnight(self, homes, days):
+        """The plain homes with a car and a heat pump each, under fees, a peak charge and a key."""
+        source, model = self._over(days, self._plain()), _source(HERE / "homes.yaml")
+        for home in _homes(source):
+            home["devices"] = home["devices"] + _homes(model)[0]["devices"][3:5]
+        source["market"] |= _BILLING
+        return self._written("fortnight", source, homes)
+
+    def _over(self, days, source):
         source["time"] = {"step": "30min", "days": days, "start": "2012-07-01T00:00"}
         for agent in source["agents"]:
             for device in agent["devices"]:
@@ -70,7 +87,7 @@ class Cases:
                 for device, file in zip(home["devices"], ("load", "pv"), strict=False):
                     device["power"] |= {"file": str(data / f"{file}_kwh.csv"), "unit": "kWh"}
                     device["power"]["column"] = columns[place % len(columns)]
-        return self._written("year", source, homes)
+        return source
 
     def days(self, homes):
         """The plain homes on each day of a week. The measured week begins on the scenario's eve."""

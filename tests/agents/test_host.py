@@ -6,7 +6,7 @@ from support import home, load, scenario, utility
 from gridbazaar import load_scenario
 from gridbazaar.agents.host import Host
 from gridbazaar.common.errors import SolveError
-from gridbazaar.protocols.messages import Bid, Fault, Quote
+from gridbazaar.protocols.messages import Bid, Fault, local_quote
 
 
 def test_a_failure_to_deliver_is_a_fault_of_that_agent_alone(monkeypatch):
@@ -18,10 +18,7 @@ def test_a_failure_to_deliver_is_a_fault_of_that_agent_alone(monkeypatch):
 
     monkeypatch.setattr(host.participants["a"], "bid", refuse)
     fault, bid = host.handle(
-        [
-            Quote(run="", day=0, round=1, agent=name, price=ones, anchor=ones, stiffness=ones)
-            for name in "ab"
-        ]
+        [local_quote(ones, ones, ones, agent=name, phase="deliver") for name in "ab"]
     )
     assert (type(fault), fault.agent, fault.reason) == (Fault, "a", "it cannot deliver")
     assert (type(bid), bid.power.tolist()) == (Bid, [2] * 4)

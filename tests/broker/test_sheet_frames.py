@@ -18,26 +18,25 @@ from gridbazaar.broker.connection import Link
 from gridbazaar.broker.fork_server import ChildReports
 from gridbazaar.broker.operator_client import OperatorClient
 from gridbazaar.ledger.charges.base import Levy
-from gridbazaar.market.sheets import BidSheet, QuoteSheet
+from gridbazaar.market.sheets import BidSheet, Levies, QuoteSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.messages import Bid, Fault, Open, Surcharge, Terms
 from gridbazaar.time.horizon import Outlook
 
 
-def sheet_for(*names, number=1, slots=2, **fields):
+def sheet_for(*names, number=1, slots=2, levies=(), **fields):
     count = len(names)
     rows = np.arange(count * slots, dtype=float).reshape(count, slots)
     usual = {
         "outlook": None,
-        "levies": [Levy()] * count,
-        "has_levies": "levies" in fields,
+        "levies": Levies(dict(enumerate(levies)), count, slots),
         "markets": np.arange(count) % 2,
     }
     return QuoteSheet(
         **{"run": "r", "day": 0, "round": number, "phase": "price"},
         agents=np.arange(count),
-        names=list(names),
-        commitments=list(range(count)),
+        everyone=list(names),
+        commitments=np.arange(count),
         rows=Terms(np.array([[0.1] * slots, [0.2] * slots]), rows, rows + 1),
         draws=np.linspace(0, 0.9, count),
         **usual | fields,

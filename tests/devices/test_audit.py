@@ -63,18 +63,19 @@ def test_the_audit_names_the_rule_that_a_plan_breaks(device, power, broken):
         next(a.devices for a in loaded.agents if a.name == "a"),
         loaded.setting.horizon(),
     )
-    [[plan]] = audited([devices], [[Plan(np.array(power, float), horizon.zeros())]], horizon)
+    [plan] = audited(devices, [Plan(np.array(power, float), horizon.zeros())], horizon)
     assert [name.removeprefix(BREACH) for name in plan.states] == broken
 
 
-def test_a_schedule_that_fails_its_audit_is_never_written(monkeypatch):
+@pytest.mark.parametrize("fleet", [0, 5])
+def test_a_schedule_that_fails_its_audit_is_never_written(monkeypatch, fleet):
     plans = CompiledResponse.plans
 
     def doubled(response):
         return [Plan(2 * plan.power, plan.cost, plan.states) for plan in plans(response)]
 
     monkeypatch.setattr(CompiledResponse, "plans", doubled)
-    result = gridbazaar.run(scenario(utility(), home("h", load(1))))
+    result = gridbazaar.run(scenario(utility(), *(home(n, load(1)) for n in "hijklm"[: 1 + fleet])))
     assert (result.status, len(result.schedules)) == ("not_converged", 0)
     assert result.summary["reason"] == (
         "the audit found that device 'fixed_load' of agent 'h' breaks its power limits by 1 in "
@@ -98,7 +99,7 @@ def test_built_in_homes_are_audited_without_cvxpy():
     )
 
 
-def test_one_audit_of_many_agents_finds_the_breach_where_it_is():
+def test_the_audit_finds_the_breach_where_it_is():
     """From 4, and losing half in each slot, a store holds 2, 1, 0.5 and 0.25 if left alone."""
     leaky = battery(initial=4, final=0, leakage=0.5)
     homes = home("a", load(1), leaky), home("b", leaky, pv(2)), home("c", leaky)
@@ -106,7 +107,7 @@ def test_one_audit_of_many_agents_finds_the_breach_where_it_is():
     horizon = loaded.setting.horizon()
     powers = [[[1, 1, 1, 1], [0, 0, 0, -0.25]], [[0, 0, 0, -1], [0, -3, 0, 0]], [[0, 0, 0, 0]], []]
     plans = [[Plan(np.array(power, float), horizon.zeros()) for power in own] for own in powers]
-    found = audited([agent.devices for agent in loaded.agents], plans, horizon)
+    found = [audited(a.devices, own, horizon) for a, own in zip(loaded.agents, plans, strict=True)]
     breaches = [[{n: list(v) for n, v in plan.states.items()} for plan in own] for own in found]
     assert breaches == [
         [{}, {}],

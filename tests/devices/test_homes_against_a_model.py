@@ -11,7 +11,7 @@ from support import agent, assert_balanced, power_of, scenario, utility
 import gridbazaar
 from gridbazaar.protocols.messages import ENERGY, Quote
 from gridbazaar.solvers.agent_problem import commit
-from gridbazaar.solvers.compiled.response import CompiledResponse, respond
+from gridbazaar.solvers.compiled.response import CompiledResponse
 from gridbazaar.solvers.conic import GeneralResponse
 from gridbazaar.solvers.relaxing_needs import within_limits
 
@@ -108,7 +108,7 @@ def strained(seed):
 
 def assert_agrees(devices, horizon, quote):
     compiled, general = CompiledResponse(devices, horizon), GeneralResponse(devices, horizon, quote)
-    [power] = respond([(compiled, quote)])
+    power = compiled.solve(quote)
     assert power is not None, "the compiled solver gave up"
     assert power == pytest.approx(general.solve(quote)[ENERGY], abs=2e-3)
     plans = compiled.plans()

@@ -11,7 +11,7 @@ from gridbazaar import Device, Formulation, Range
 from gridbazaar.devices.storage import Dynamics, Storage
 from gridbazaar.protocols.messages import ENERGY, Quote
 from gridbazaar.solvers.compiled import blocks
-from gridbazaar.solvers.compiled.response import CompiledResponse, respond
+from gridbazaar.solvers.compiled.response import CompiledResponse
 from gridbazaar.solvers.conic import GeneralResponse
 from gridbazaar.studies.programs.runs import measure, running
 from gridbazaar.time.timeline import Timeline
@@ -80,6 +80,6 @@ def test_both_compiled_methods_follow_a_stores_series(seed, stores, monkeypatch)
     devices = [Uneven(seed=10 * seed + place) for place in range(stores)]
     terms = {"price": rng.uniform(-0.1, 0.5, 12), "anchor": rng.uniform(-2, 2, 12)}
     quote = Quote(run="", day=0, round=1, agent="a", stiffness=horizon.full(0.1), **terms)
-    [power] = respond([(CompiledResponse(devices, horizon), quote)])
+    power = CompiledResponse(devices, horizon).solve(quote)
     expected = GeneralResponse(devices, horizon, quote).solve(quote)[ENERGY]
     assert power == pytest.approx(expected, abs=1e-4)

@@ -1,13 +1,16 @@
 """The price step, its acceleration and the balancing, on numbers that can be checked on paper."""
 
+import math
+
 import numpy as np
 import pytest
 
 from gridbazaar.common.members import Member
 from gridbazaar.market.balancing import Balancing
 from gridbazaar.market.bid_table import BidTable
-from gridbazaar.market.prices import Anderson, Pricing, Stiffness
-from gridbazaar.protocols.messages import ENERGY, Join, Range
+from gridbazaar.market.prices import Pricing
+from gridbazaar.market.rows import PriceRows, added, total_of
+from gridbazaar.protocols.messages import ENERGY, Join, Range, Step
 
 
 @pytest.fixture
@@ -64,21 +67,44 @@ def test_a_gap_in_price_that_everyone_shares_is_no_disagreement(book, moves, lef
 
 
 def test_bids_that_drag_are_softened_down_to_their_natural_stiffness():
-    stiffness = Stiffness(np.array([100.0, 2.0, 0.5]))
-    stiffness.adapt(np.ones(3), closing=False, dragging=True)
-    assert stiffness.values == pytest.approx([20, 1, 0.5])
+    every, ones = np.ones(3, bool), np.ones((3, 1))
+    rows = PriceRows(ones, np.zeros(3, np.intp), every, every)
+    rows.start(0 * ones, 1.0)
+    rows.follow(Step(np.ones(1)))
+    rows.terms.stiffness[:, 0] = [100, 2, 0.5]
+    rows.follow(Step(np.ones(1), "refit", scale=1.0, dragging=True))
+    assert rows.terms.stiffness[:, 0] == pytest.approx([20, 1, 0.5])
 
 
-def test_anderson_finds_a_linear_maps_fixed_point_from_two_steps():
-    anderson, point = Anderson(np.ones(1)), np.zeros(1)
+def test_anderson_finds_a_linear_maps_fixed_point_from_two_steps(book):
+    """Each plain step goes 0.8 of the way from anchors of ±2 to the balance at ±1."""
+    pricing = Pricing(book, no_devices)
+    pricing.resume(np.array([[0.2]]), np.array([[2.0], [0.0], [-2.0]]))
     for _ in range(2):
-        point = anderson.next(point, 1 - 0.1 * point)
-    assert point.item() == pytest.approx(10, rel=1e-4)
+        terms = pricing.terms
+        anchor, stiffness = terms.anchor[[0, 2], 0], terms.stiffness[[0, 2], 0]
+        # Each agent's own price is 0.2 at a power of ±1, and falls by its stiffness for each unit.
+        book.bids[[0, 2], 0] = (0.2 - terms.price.item()) / (2 * stiffness) + (
+            anchor + np.array([1, -1])
+        ) / 2
+        pricing.measure()
+        pricing.advance(1e-9, imbalance=1.0)
+    assert pricing.price.item() == pytest.approx(0.2, rel=1e-4)
+    assert pricing.anchor[[0, 2], 0] == pytest.approx([1, -1], rel=1e-4)
+
+
+def test_a_sum_is_the_same_however_its_rows_are_divided():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(999, 5)) * 10.0 ** rng.integers(-8, 8, (999, 1))
+    exact, market = [math.fsum(column) for column in values.T], np.zeros(999, np.intp)
+    for count in (1, 2, 7):
+        parts = np.array_split(rng.permutation(999), count)
+        assert total_of([added(values, rows, market, 1) for rows in parts])[:5].tolist() == exact
 
 
 def test_the_last_gap_is_shared_out_by_range(book):
     book.bids[:, 0] = [1.003, 0, -1]
-    balancing = Balancing(book, Pricing(book, no_devices), no_devices, 3e-4)
-    asked, terms = balancing.requests(np.array([True, False, True]))
+    balancing = Balancing(book, Pricing(book, no_devices), no_devices, 3e-4, ~book.own)
+    asked, terms = balancing.requests()
     assert asked.tolist() == [True, False, True]
     assert terms.anchor[:, 0] == pytest.approx([1.001, 0, -1.001])

@@ -32,8 +32,10 @@ def self_sufficient_street():
         book.bids[book.own] = taken[book.market[book.own]]
 
     pricing = Pricing(book, carry)
-    pricing.price[:] = PRICE
-    return book, NetworkBalancing(book, pricing, carry, 3e-4)
+    pricing.resume(np.tile(PRICE, (len(book.markets), 1)), book.bids)
+    return book, NetworkBalancing(
+        book, pricing, carry, 3e-4, np.arange(book.agents) != book.operator
+    )
 
 
 @pytest.mark.parametrize(
@@ -45,10 +47,10 @@ def self_sufficient_street():
 )
 def test_a_utility_that_trades_nothing_still_takes_the_next_gap(gaps):
     book, balancing = self_sufficient_street()
-    utility, quoted = book.index["utility"], np.arange(book.agents) != book.operator
+    utility = book.index["utility"]
     for gap in gaps:
         book.bids[0] += np.array(gap) * book.peak()
-        _, terms = balancing.requests(quoted)
+        _, terms = balancing.requests()
         anchor, stiffness = terms.anchor[utility], terms.stiffness[utility]
         buying, selling = (anchor + (tariff - PRICE) / stiffness for tariff in (SELL, BUY))
         book.bids[utility] = np.maximum(buying, 0) + np.minimum(selling, 0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from gridbazaar.common.errors import InfeasibleError, InputError
 from gridbazaar.devices.grid import Grid
@@ -16,10 +17,12 @@ from gridbazaar.devices.loads import (
 from gridbazaar.devices.renewables import PV, Wind
 from gridbazaar.devices.storage import Battery
 from gridbazaar.devices.uninterruptible import Uninterruptible
-from gridbazaar.protocols.messages import ENERGY, Quote, Surcharge
-from gridbazaar.solvers.agent_problem import AgentProblem, commit, solve_together
-from gridbazaar.solvers.compiled import response
-from gridbazaar.solvers.compiled.response import CompiledResponse, respond
+from gridbazaar.protocols.messages import ENERGY, Peak, Quote, Surcharge, local_quote
+from gridbazaar.solvers.agent_problem import AgentProblem, commit
+from gridbazaar.solvers.compiled import threads
+from gridbazaar.solvers.compiled.layout import PROGRAM
+from gridbazaar.solvers.compiled.pack import Asked, solve_packs
+from gridbazaar.solvers.compiled.response import CompiledResponse, packed, table_of
 from gridbazaar.solvers.conic import GeneralResponse
 from gridbazaar.time.horizon import Horizon
 
@@ -141,6 +144,17 @@ class Dice:
         kinds = [*always, *(self.pick(*sometimes) for _ in range(self.pick(1, 2, 4)))]
         return [self.device(kinds[place]) for place in self.rng.permutation(len(kinds))]
 
+    def peaks(self):
+        """Over all slots or some, on what is taken or what is supplied, and they may overlap."""
+        return tuple(
+            Peak(
+                self.pick(1, 1, -1) * (self.series(0, 1) >= self.pick(0, 0.5)) * 1.0,
+                self.kw * self.pick(0, 1, 3, 1e6),
+                self.euro * self.pick(0.1, 1, 10),
+            )
+            for _ in range(self.pick(1, 1, 2, 3))
+        )
+
     def quote(self, rigidity=1.0, **fields):
         stiffness = self.pick(0.005, 0.05, 1) * rigidity * self.euro / self.kw
         surcharges = tuple(
@@ -165,14 +179,21 @@ def objective(quote, plans):
     power = sum(plan.power for plan in plans)
     paid = quote.price * power + quote.stiffness / 2 * (power - quote.anchor) ** 2
     paid += sum(extra.rate * np.maximum(power - extra.threshold, 0) for extra in quote.surcharges)
-    return (paid + sum(plan.cost for plan in plans)).sum()
+    peaks = sum(p.rate * max((p.counted * power).max() - p.threshold, 0) for p in quote.peaks)
+    return (paid + sum(plan.cost for plan in plans)).sum() + peaks
 
 
 def fast_answer(devices, horizon, quote):
     fast = CompiledResponse(devices, horizon)
-    [power] = respond([(fast, quote)])
+    power = fast.solve(quote)
     assert power is not None, "the compiled solver gave up"
     return power, fast.plans()
+
+
+def in_one_pack(agents, horizon, quotes):
+    pack, every = packed([CompiledResponse(own, horizon) for own in agents]), np.arange(len(agents))
+    [solved] = solve_packs([Asked(pack, every, every)], table_of(quotes, horizon.slots))
+    return [power if good else None for power, good in zip(pack.problems.net, solved, strict=True)]
 
 
 def assert_obeyed(device, plan, horizon):
@@ -233,7 +254,7 @@ def test_a_warm_start_is_as_exact_as_a_cold_one(family):
             quote = dice.quote(rigidity)
             for change in (0.1, 1e-3, 1e-6, 0):
                 quote.price[:] += change * dice.series(-1, 1)
-                [power] = respond([(warm, quote)])
+                power = warm.solve(quote)
                 cold, plans = fast_answer(devices, dice.horizon, quote)
                 assert power == pytest.approx(cold, abs=1e-4), seed
                 assert objective(quote, warm.plans()) == pytest.approx(
@@ -254,7 +275,7 @@ def test_answers_that_follow_a_drifting_quote_match_the_general_path(family, see
     )
     for change in (0, 0.1, 0.03, 0.01, 1e-3, 1e-5):
         quote.price[:] += change * dice.series(-1, 1)
-        [power] = respond([(warm, quote)])
+        power = warm.solve(quote)
         assert power == pytest.approx(general.solve(quote)[ENERGY], abs=1e-3)
         assert objective(quote, warm.plans()) == pytest.approx(
             objective(quote, general.plans()), rel=1e-7, abs=1e-6
@@ -281,7 +302,7 @@ def test_a_task_moves_from_its_last_answer_to_exactly_the_cheapest_slots():
             anchor=terms[0],
             stiffness=terms[1],
         )
-        [power] = respond([(warm, quote)])
+        power = warm.solve(quote)
         assert power == pytest.approx(best, abs=1e-7)
     # An interior point would only come near these bounds.
     assert power[[0, 2, 3]].tolist() == [0, 3, 0]
@@ -292,8 +313,8 @@ def test_the_two_methods_agree_on_many_batteries():
         dice = Dice(seed)
         devices = dice.agent("battery") if seed % 2 else [*map(dice.device, (FixedLoad, Battery))]
         exact, iterated = (CompiledResponse(devices, dice.horizon) for _ in range(2))
-        iterated.method, quote = "any_blocks", dice.quote()
-        respond([(exact, quote), (iterated, quote)])
+        packed([iterated]).problems.method[:], quote = PROGRAM, dice.quote()
+        assert exact.solve(quote) is not None and iterated.solve(quote) is not None
         assert objective(quote, exact.plans()) == pytest.approx(
             objective(quote, iterated.plans()), rel=1e-8, abs=1e-7
         ), seed
@@ -334,14 +355,37 @@ def test_units_do_not_matter(family, kw, euro):
 
 def test_an_answer_does_not_depend_on_its_batch_or_thread(monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
-    monkeypatch.setattr(response, "_SLOTS_PER_CALL", {"battery_dp": 100, "any_blocks": 100})
+    monkeypatch.setattr(threads, "LEAST_WORK", 10.0)
     dice = Dice(1, horizon_of(12))
     agents = [dice.agent(family) for family in FAMILIES for _ in range(40)]
-    quotes = [dice.quote(commitment=dice.pick(0, 1)) for _ in agents]
-    together = solve_together([AgentProblem(devices, dice.horizon) for devices in agents], quotes)
-    for devices, quote, answer in zip(agents, quotes, together, strict=True):
-        alone = AgentProblem(devices, dice.horizon).solve(quote)
-        assert np.array_equal(alone[ENERGY], answer[ENERGY])
+    quotes = [dice.quote(peaks=dice.pick((), dice.peaks())) for _ in agents]
+    together = in_one_pack(agents, dice.horizon, quotes)
+    for devices, quote, power in zip(agents, quotes, together, strict=True):
+        assert np.array_equal(fast_answer(devices, dice.horizon, quote)[0], power)
+
+
+@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("family", FAMILIES)
+def test_peak_charges_match_the_general_path_from_cold_and_from_the_last_answer(family, seed):
+    dice = Dice(seed)
+    devices, peaks = dice.agent(family), dice.peaks()
+    warm, quote = CompiledResponse(devices, dice.horizon), dice.quote(peaks=peaks)
+    assert_agrees(devices, dice.horizon, quote)
+    for nudge in (0, 0.002, 0.05):
+        quote = replace(quote, price=quote.price + nudge * dice.series(-1, 1))
+        assert warm.solve(quote) is not None
+        cold = objective(quote, fast_answer(devices, dice.horizon, quote)[1])
+        assert objective(quote, warm.plans()) == pytest.approx(cold, rel=1e-8, abs=1e-7)
+
+
+def test_a_peak_charge_flattens_a_battery_homes_import():
+    """At one price, a load of 1, 1, 1, 5 is best drawn as 2 in each slot if only the peak costs."""
+    horizon = horizon_of(4)
+    load = FixedLoad.model_construct(power=np.array([1.0, 1, 1, 5]))
+    store = Battery(capacity=30, max_charge=5, max_discharge=5, initial=0)
+    ones = np.ones(4)
+    quote = local_quote(0.2 * ones, load.power, 1e-3 * ones, peaks=(Peak(ones, 0.0, 10.0),))
+    assert fast_answer([load, store], horizon, quote)[0] == pytest.approx([2] * 4, abs=1e-7)
 
 
 def test_a_committed_answer_leaves_no_choice_open():
@@ -383,7 +427,7 @@ def test_a_vast_grid_limit_never_loosens_the_appliance_beside_it(limit, sell):
     dice = Dice(5, horizon_of(12))
     full, task, quote = dice.horizon.full, dice.device(Uninterruptible), dice.quote()
     reference, answer = (
-        respond([(CompiledResponse([grid, task], dice.horizon), quote)])[0]
+        CompiledResponse([grid, task], dice.horizon).solve(quote)
         for most in (full(500), full(limit))
         for grid in [
             Grid.model_construct(buy=full(0.3), sell=full(sell), max_import=most, max_export=most)
@@ -408,10 +452,11 @@ def test_an_impossible_battery_is_refused_and_spoils_no_other_answer(beside):
     dice = Dice(0, horizon_of(6))
     empty = Battery(capacity=99, max_charge=1, max_discharge=1, initial=0, final=99)
     load = dice.device(FixedLoad)
-    problems = [AgentProblem(own, dice.horizon) for own in ([empty, dice.device(beside)], [load])]
-    refused, answered = solve_together(problems, [dice.quote(), dice.quote()])
-    assert isinstance(refused, InfeasibleError)
-    assert np.array_equal(answered[ENERGY], load.power)
+    agents = [empty, dice.device(beside)], [load]
+    refused, answered = in_one_pack(agents, dice.horizon, [dice.quote(), dice.quote()])
+    assert refused is None and np.array_equal(answered, load.power)
+    with pytest.raises(InfeasibleError):
+        AgentProblem(agents[0], dice.horizon).solve(dice.quote())
 
 
 @pytest.mark.parametrize("family", ["battery", "appliances"])
@@ -419,16 +464,14 @@ def test_an_impossible_battery_is_refused_and_spoils_no_other_answer(beside):
 def test_a_broken_quote_gets_no_answer_and_spoils_no_other(family, price):
     dice = Dice(0, horizon_of(6))
     ones = np.ones(6)
-    jobs = [
-        (
-            CompiledResponse(dice.agent(family), dice.horizon),
-            Quote(run="", day=0, round=1, agent="", price=given, anchor=ones, stiffness=ones),
-        )
-        for given in (price, ones)
-    ]
-    broken, sound = respond(jobs)
-    assert broken is None
-    assert sound is not None
+    devices, quotes = (
+        dice.agent(family),
+        [local_quote(given, ones, ones) for given in (price, ones)],
+    )
+    assert CompiledResponse(devices, dice.horizon).solve(quotes[0]) is None
+    if table_of(quotes, 6):
+        broken, sound = in_one_pack([devices, devices], dice.horizon, quotes)
+        assert broken is None and sound is not None
 
 
 @pytest.mark.parametrize("kind", [*PLAIN, *LINKED])

@@ -1,7 +1,8 @@
 """What an agent keeps of the slots that are closed, and how its devices go on from there."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,9 +12,43 @@ from gridbazaar.devices.base import Device, Plan
 from gridbazaar.time.horizon import Horizon
 from gridbazaar.time.timeline import Timeline
 
-History: TypeAlias = dict[int, list[Plan]]
+History: TypeAlias = dict[int, Sequence[Plan]]
 """By period, each device's plan with its true cost. It is all that an agent must keep."""
 _NONE: Mapping[str, Array] = {}
+
+
+class PlanColumn(Sequence[Plan]):
+    """One agent's plans among the stacked plans of its fleet. They are cut out only if read."""
+
+    __slots__ = ("column", "stack")
+
+    def __init__(self, stack: Sequence[Plan], column: int) -> None:
+        self.stack, self.column = stack, column
+
+    def __len__(self) -> int:
+        return len(self.stack)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self.stack[place].at(np.s_[:, self.column])
+
+
+def in_fleets(
+    booked: Sequence[Sequence[Plan] | None],
+) -> Iterator[tuple[list[int], Sequence[Plan] | None]]:
+    """Each lone agent's place and plans, and then each fleet's places and stacked plans."""
+    fleets: dict[int, tuple[Sequence[Plan], list[int], list[int]]] = {}
+    for place, plans in enumerate(booked):
+        if type(plans) is not PlanColumn:
+            yield [place], plans
+            continue
+        if id(plans.stack) not in fleets:
+            fleets[id(plans.stack)] = plans.stack, [], []
+        _, places, columns = fleets[id(plans.stack)]
+        places.append(place)
+        columns.append(plans.column)
+    for stack, places, columns in fleets.values():
+        is_whole = columns == [*range(stack[0].power.shape[1])]
+        yield places, stack if is_whole else [plan.at(np.s_[:, columns]) for plan in stack]
 
 
 def entering(
@@ -43,7 +78,7 @@ def closed_part(device: Device, plan: Plan, horizon: Horizon) -> Plan:
 
 
 def _own(values: Array) -> Array:
-    return values.copy() if np.count_nonzero(values) else constant(0.0, len(values))
+    return values.copy(order="F") if values.any() else constant(0.0, values.shape)
 
 
 def by_day(history: History, time: Timeline) -> History:
@@ -51,7 +86,7 @@ def by_day(history: History, time: Timeline) -> History:
     return {day: plans_over(history, time, periods) for day, periods in days.items()}
 
 
-def plans_over(history: History, time: Timeline, periods: range) -> list[Plan]:
+def plans_over(history: History, time: Timeline, periods: range) -> Sequence[Plan]:
     """Each device's plans joined, or none if no period is booked. In a missed one, it idles."""
     if len(periods) == 1:
         return history.get(periods[0], [])
@@ -65,8 +100,9 @@ def plans_over(history: History, time: Timeline, periods: range) -> list[Plan]:
 
 
 def _joined(parts: Mapping[int, Plan], slots: int) -> Plan:
-    whole = Plan(np.zeros(slots), np.zeros(slots))
-    states, extras = (defaultdict[str, Array](lambda: np.zeros(slots)) for _ in range(2))
+    zeros = partial(np.zeros, (slots, *next(iter(parts.values())).power.shape[1:]), order="F")
+    whole = Plan(zeros(), zeros())
+    states, extras = (defaultdict[str, Array](zeros) for _ in range(2))
     for (start, plan), following in zip(parts.items(), [*parts, slots][1:], strict=True):
         span = slice(start, start + len(plan.power))
         whole.power[span], whole.cost[span] = plan.power, plan.cost

@@ -1,20 +1,25 @@
 """The participants of one process. Every mode delivers their messages through a host."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import compress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from gridbazaar.agents.group import HostedGroup
 from gridbazaar.agents.history import History
-from gridbazaar.agents.participant import Participant, book_together
-from gridbazaar.common.arrays import Array, Indices, Mask
+from gridbazaar.agents.optimisers import Optimisers
+from gridbazaar.agents.participant import Participant
+from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.common.errors import GridbazaarError
 from gridbazaar.common.plugins import describe_failure
-from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.market.sheets import BidSheet, QuoteSheet
+from gridbazaar.market import groups
+from gridbazaar.market.setting import AgentSpec, Setting, Stack, stacks_among
+from gridbazaar.market.sheets import BidSheet, Quoted, QuoteList, QuoteSheet
 from gridbazaar.protocols.messages import (
+    Bid,
     Bill,
     Close,
     Fault,
@@ -22,38 +27,36 @@ from gridbazaar.protocols.messages import (
     FromOperator,
     Open,
     Quote,
+    Receipt,
+    Signal,
+    Sums,
     addressed,
 )
 from gridbazaar.scenario.part_readers import load_mechanism
-from gridbazaar.solvers.agent_problem import solve_together
-from gridbazaar.solvers.compiled.response import ResponseBatch, warm_up
-from gridbazaar.time.horizon import Horizon
+from gridbazaar.solvers.compiled.response import table_of, warm_up
+from gridbazaar.time.horizon import Horizon, Outlook
 
-
-class _SolvedTogether(NamedTuple):
-    """The agents of a sheet that a row of power may do for. Most rounds ask the same ones again."""
-
-    question: tuple[object, ...]
-    """Everything in the sheet that decides who they are and what problems they have."""
-    places: Indices
-    participants: list[Participant]
-    committed: Mask
-    batch: ResponseBatch
-    left: list[int]
-    """The other places."""
+# A host has one group, and the operator tells hosts apart by their links.
+_GROUP = "optimisers"
 
 
 class Host:
     def __init__(
-        self, specs: Iterable[AgentSpec], setting: Setting, folder: Path | None = None
+        self,
+        specs: Iterable[AgentSpec],
+        setting: Setting,
+        folder: Path | None = None,
+        stacks: Sequence[Stack] | None = None,
     ) -> None:
+        """`stacks` are those among the agents, if they are known already."""
         self.mechanism = load_mechanism(setting, folder)
         self.participants = {
             spec.name: Participant(spec, setting, self.mechanism, folder) for spec in specs
         }
         self._setting, self._folder = setting, folder
         self._today: tuple[int, Horizon] | None = None
-        self._roster: _SolvedTogether | None = None
+        self.regroup()
+        self._stacks = stacks
         if not all(participant.optimises for participant in self.participants.values()):
             warm_up()  # Now, and not while a strategy's deadline runs.
 
@@ -63,123 +66,183 @@ class Host:
 
     def __getstate__(self) -> dict[str, Any]:
         """The copies of the participants have problems of their own."""
-        return vars(self) | {"_roster": None}
+        return vars(self) | {"_optimisers": None, "_stacks": None, "_groups": {}, "_numbers": {}}
+
+    def regroup(self) -> None:
+        """Call after any change to the participants."""
+        self._optimisers: Optimisers | None = None
+        self._stacks = None
+        self._groups: dict[str, HostedGroup] = {}
+        self._numbers: dict[int, tuple[Sequence[str], Indices]] = {}
 
     def add(self, spec: AgentSpec) -> Participant:
         participant = Participant(spec, self._setting, self.mechanism, self._folder)
         if not participant.optimises:
             warm_up()
-        self.participants[spec.name], self._roster = participant, None
+        self.participants[spec.name] = participant
+        self.regroup()
         return participant
+
+    def latest_bid(self, participant: Participant) -> Array | None:
+        together = self._optimisers
+        number = together.number.get(participant.name) if together else None
+        if together and number is not None and together.untold[number]:
+            return np.array(together.power[number])
+        return participant.power
 
     def handle(self, messages: Sequence[FromOperator]) -> Sequence[FromAgent]:
         """Answer each message except Close. An agent that raises an error answers with a Fault."""
-        if isinstance(messages, QuoteSheet):
-            return self._answer_sheet(messages)
-        if messages:
-            self._roster = None
-        if bills := [message for message in messages if isinstance(message, Bill)]:
-            book_together([(self.participants[bill.agent], bill) for bill in bills])
-        return self._answer_each(messages)
+        if not isinstance(messages, QuoteSheet):
+            return self._answer_each(messages)
+        places, power, others = self._answer_sheet(messages)
+        return BidSheet(messages, places, power, others + self._answer_each(messages.others))
 
-    def _answer_sheet(self, sheet: QuoteSheet) -> Sequence[FromAgent]:
-        """The same answers, with no message made for an agent that compiled code alone solves."""
-        roster = self._roster = self._roster_for(sheet)
-        if roster is None:
-            return self._answer_each(sheet)
-        places, participants = roster.places, roster.participants
-        net, solved = roster.batch.solve(lambda some: sheet.terms(places[some]))
-        done = solved
-        if roster.committed.any():
-            done = solved & (roster.batch.are_whole() | ~roster.committed)
-        others, again = [], []
-        for row in np.flatnonzero(~done).tolist():
-            self._roster, quote = None, sheet.quote(places.item(row))
-            if answer := _concluded(participants[row], quote, net[row] if solved[row] else None):
-                others.append(answer)
-            else:
-                again.append(quote)
-        for participant, power in compress(zip(participants, net, strict=True), done.tolist()):
-            participant.problem.accept_compiled()
-            participant.has_bid(power)
-        others += self._answer_each([*again, *map(sheet.quote, roster.left)])
-        return BidSheet(sheet, places[done], net[done], others)
+    def _answer_sheet(self, sheet: QuoteSheet) -> tuple[Indices, Array, list[FromAgent]]:
+        """A row of power for some places, and a message for each of the others."""
+        together = self._together(sheet.day)
+        if id(sheet.everyone) not in self._numbers:
+            if len(self._numbers) > len(self._groups):
+                self._numbers.clear()
+            found = np.array([together.number.get(name, -1) for name in sheet.everyone])
+            self._numbers[id(sheet.everyone)] = sheet.everyone, found
+        numbers = self._numbers[id(sheet.everyone)][1][sheet.agents]
+        places, others = (numbers >= 0).nonzero()[0], self._bids(sheet, numbers)
+        others += self._answer_each([*map(sheet.quote, (numbers < 0).nonzero()[0].tolist())])
+        places = places[together.untold[numbers[places]]]
+        return places, together.power[numbers[places]], others
 
-    def _roster_for(self, sheet: QuoteSheet) -> _SolvedTogether | None:
-        steps = [len(levy.surcharges) for levy in sheet.levies] if sheet.has_levies else None
-        who = sheet.names, sheet.plain.tobytes()
-        question = sheet.run, sheet.day, sheet.outlook, who, sheet.commitments, steps
-        if self._roster and self._roster.question == question:
-            return self._roster
-        ready, horizon = [], self.horizon(sheet.day)
-        for place in sheet.plain_places():
-            participant = self.participants[sheet.names[place]]
-            if not participant.optimises:
-                continue
+    def _bids(self, quotes: Quoted, numbers: Indices) -> list[FromAgent]:
+        """Solve for the optimisers, and return the answers of those that have more than power."""
+        assert self._optimisers
+        places, answers = (numbers >= 0).nonzero()[0], list[FromAgent]()
+        for place, amounts in self._optimisers.respond(quotes, places, numbers[places]).items():
+            quote = quotes.quote(place)
             try:
-                participant.begin(sheet.day, horizon)
-                compiled = participant.problem.prepare(sheet.commitments[place], sheet.outlook)
-            except Exception:  # It is met again, and reported, when the agent gets its message.
-                continue
-            if compiled:
-                ready.append((place, participant, compiled))
-        if not ready:
-            return None
-        places, participants, responses = map(list, zip(*ready, strict=True))
-        batch = ResponseBatch(responses, [steps[place] if steps else 0 for place in places])
-        committed = np.array(sheet.commitments)[places] != 0
-        left = sorted(set(range(len(sheet))).difference(places))
-        return _SolvedTogether(question, np.array(places), participants, committed, batch, left)
+                if isinstance(amounts, Exception):
+                    raise amounts
+                answers.append(self.participants[quote.agent].bid(quote, amounts))
+            except Exception as error:
+                answers.append(fault_for(quote, error))
+        return answers
 
     def _answer_each(self, messages: Sequence[FromOperator]) -> list[FromAgent]:
+        if not messages:
+            return []
         answers: list[FromAgent] = []
-        plain: list[tuple[Participant, Quote]] = []
+        quotes: dict[tuple[int, Outlook | None], list[Quote]] = defaultdict(list)
+        self._book_fleets([message for message in messages if type(message) is Bill])
         for message in messages:
             if isinstance(message, Close):
                 continue
             participant = self.participants[message.agent]
             try:
-                participant.begin(message.day, self.horizon(message.day))
                 if type(message) is Quote and participant.optimises and not message.auction:
-                    plain.append((participant, message))
+                    self.horizon(message.day)
+                    quotes[message.day, message.outlook].append(message)
                 else:
-                    answers.append(_answer(participant, message))
+                    answers.append(self._answer(participant, message))
             except Exception as error:
                 answers.append(fault_for(message, error))
-        solved = solve_together([p.problem for p, _ in plain], [quote for _, quote in plain])
-        for (participant, quote), amounts in zip(plain, solved, strict=True):
-            if isinstance(amounts, Exception):
-                answers.append(fault_for(quote, amounts))
-                continue
-            try:
-                answers.append(participant.bid(quote, amounts))
-            except Exception as error:
-                answers.append(fault_for(quote, error))
+        for alike in quotes.values():
+            answers += self._answer_quotes(alike)
         return answers
+
+    def _answer_quotes(self, quotes: list[Quote]) -> list[FromAgent]:
+        together = self._together(quotes[0].day)
+        if not (table := table_of(quotes, self.horizon(quotes[0].day).slots)):
+            if len(quotes) == 1:
+                return [fault_for(quotes[0], "its quote has not a number for each slot")]
+            return [answer for quote in quotes for answer in self._answer_quotes([quote])]
+        numbers = np.array([together.number[quote.agent] for quote in quotes])
+        answers = self._bids(QuoteList(quotes, table), numbers)
+        rows = zip(quotes, together.power[numbers], together.untold[numbers].tolist(), strict=True)
+        return [
+            Bid(**addressed(quote), power=power) for quote, power, plain in rows if plain
+        ] + answers
+
+    def _answer(self, participant: Participant, message: Open | Quote | Signal | Bill) -> FromAgent:
+        if isinstance(message, Signal):
+            return self._sum_up(message)
+        if isinstance(message, Open) and participant.optimises:
+            together = self._together(message.day)
+            return together.join(
+                message, _GROUP if len(together.number) >= groups.LEAST_GROUP else ""
+            )
+        if isinstance(message, Bill) and message.day in participant.history:
+            return Receipt(**addressed(message))
+        # A bill for an earlier period must not disturb the others, so only this agent turns back.
+        if (
+            participant.optimises
+            and (optimisers := self._optimisers)
+            and optimisers.period is not None
+        ):
+            optimisers.alone(optimisers.number[participant.name])
+        participant.begin(message.day, self.horizon(message.day))
+        match message:
+            case Open():
+                return participant.join(message)
+            case Quote():
+                return participant.bid(message)
+            case Bill():
+                return participant.settle(message)
+
+    def _sum_up(self, signal: Signal) -> Sums:
+        def bid(quotes: QuoteSheet) -> Array:
+            places, power, others = self._answer_sheet(quotes)
+            if not others:
+                return power
+            bids = np.empty((len(quotes), quotes.slots))
+            bids[places], place_of = power, {name: at for at, name in enumerate(quotes.names)}
+            for answer in others:
+                if not isinstance(answer, Bid):
+                    raise GridbazaarError(f"agent '{answer.agent}' of its group has failed")
+                bids[place_of[answer.agent]] = answer.power
+            return bids
+
+        self._together(signal.day)
+        if signal.handover:
+            self._groups[signal.agent] = HostedGroup(signal.handover)
+        if signal.agent not in self._groups:
+            raise GridbazaarError("it does not have the rows of its group")
+        return self._groups[signal.agent].answer(signal, bid)
+
+    def _book_fleets(self, bills: Sequence[Bill]) -> None:
+        """Book for the members that are billed as they solved. The others book as they settle."""
+        if not (bills and (together := self._optimisers)):
+            return
+        due = [
+            (together.number[bill.agent], bill.power)
+            for bill in bills
+            if bill.day == together.period
+            and bill.agent in together.number
+            and bill.day not in self.participants[bill.agent].history
+            and bill.power.shape == together.power.shape[1:]
+        ]
+        if due:
+            self._groups.clear()
+            numbers, powers = (np.array(part) for part in zip(*due, strict=True))
+            chosen = np.zeros(len(together.power), np.bool_)
+            chosen[numbers] = (powers == together.power[numbers]).all(axis=1)
+            booked = together.book_fleets(chosen)
+            for number, power in compress(due, booked[numbers].tolist()):
+                together.participants[number].power = power
+
+    def _together(self, period: int) -> Optimisers:
+        """The optimisers, set up for a period."""
+        horizon = self.horizon(period)
+        if self._optimisers is None:
+            members = [one for one in self.participants.values() if one.optimises]
+            stacks = self._stacks or stacks_among(one.spec for one in members)
+            self._optimisers = Optimisers(members, stacks, self._setting.time)
+        if period != self._optimisers.period:
+            self._groups.clear()
+            self._optimisers.begin(period, horizon)
+        return self._optimisers
 
     def horizon(self, day: int) -> Horizon:
         if self._today is None or self._today[0] != day:
             self._today = day, self._setting.horizon(day)
         return self._today[1]
-
-
-def _answer(participant: Participant, message: Open | Quote | Bill) -> FromAgent:
-    match message:
-        case Open():
-            return participant.join(message)
-        case Quote():
-            return participant.bid(message)
-        case Bill():
-            return participant.settle(message)
-
-
-def _concluded(participant: Participant, quote: Quote, power: Array | None) -> FromAgent | None:
-    """Go on from a compiled answer or its failure. None if new choices call for another solve."""
-    try:
-        amounts = participant.problem.conclude(quote, power)
-        return None if amounts is None else participant.bid(quote, amounts)
-    except Exception as error:
-        return fault_for(quote, error)
 
 
 def fault_for(message: FromOperator, cause: Exception | str) -> Fault:

@@ -4,10 +4,11 @@ It has no sockets and no clock, and the same answers always lead to the same mes
 gives `exchanges` a function that delivers requests and returns the answers that came in time.
 """
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from gridbazaar.devices.base import Plan
 from gridbazaar.ledger.ledger import Positions
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.clearing import Clearing
+from gridbazaar.market.groups import Playing
 from gridbazaar.market.mechanisms.base import Steps, ledger_for
 from gridbazaar.market.network import informed, reporting, with_overload_named
 from gridbazaar.market.outcome import DayOutcome, NotCleared, Round, add_period, settled_day
@@ -28,7 +30,7 @@ from gridbazaar.market.outlook import with_outlook
 from gridbazaar.market.rounds import ClearingInputs
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.market.settlement import Cleared, Trades, make_bills, settle
-from gridbazaar.market.sheets import BidSheet, QuoteSheet
+from gridbazaar.market.sheets import BidSheet, QuoteSheet, besides_rows
 from gridbazaar.protocols.messages import (
     Bid,
     Close,
@@ -42,8 +44,8 @@ from gridbazaar.protocols.messages import (
 from gridbazaar.scenario.part_readers import load_mechanism
 from gridbazaar.time.horizon import Horizon
 
-Ending = TypeVar("Ending")
-Exchanges: TypeAlias = Generator[Sequence[FromOperator], Sequence[FromAgent], Ending]
+log = logging.getLogger(__name__)
+
 # Early bids can be so far beyond a line's limit that their reactive power alone would fill it.
 # For a few rounds the network then assumes less of it, which lets prices push those bids back.
 _SHARES, _MOST_ALLOWANCES = (0.5, 0.25, 0.0), 30
@@ -200,7 +202,7 @@ class Operator:
         time = self.setting.time
         return time.period(period).day if time.live or period < self._end else time.day_count
 
-    def _run(self) -> Exchanges[None]:
+    def _run(self) -> Playing[None]:
         while self.period < self._end:
             yield from self._trade(self.period, self.setting.horizon(self.period))
             if self.days[-1].status != "converged":
@@ -218,7 +220,7 @@ class Operator:
             for name in self._others
         ]
 
-    def _trade(self, period: int, horizon: Horizon) -> Exchanges[None]:
+    def _trade(self, period: int, horizon: Horizon) -> Playing[None]:
         self._horizon, self._others = horizon, self._members
         for name in self.missing.keys() - self._others.keys():
             del self.missing[name]
@@ -228,18 +230,23 @@ class Operator:
         joins = [self.own.join(self._invitation(self.own.name))]
         joins += _only(Join, (yield from self._exchange([*map(self._invitation, self._others)])))
         try:
-            cleared = None
+            cleared, members, self._keeps_rows = (
+                None,
+                {self.own.name: self.own.spec, **self._others},
+                False,
+            )
+            book = None
             while cleared is None:
-                book = BidTable(
-                    {self.own.name: self.own.spec, **self._others}, joins, horizon.slots
-                )
+                book = BidTable(members, joins, horizon.slots, held=book)
                 cleared = yield from self._clear(book, joins)
         except NotCleared as failure:
+            assert book
             named = with_overload_named(failure, book, self.own.as_bid, self.setting, horizon)
             add_period(
                 self.days, self._noted(named.outcome(day, horizon, dict(self.missing)), book)
             )
             return
+        assert book
         cleared, accounts = settle(self._ledger, book, horizon, cleared)
         outcome = settled_day(day, self._horizon, book, cleared, accounts, dict(self.missing))
         bills = make_bills(self.run, period, len(self.rounds), book, cleared, accounts)
@@ -249,7 +256,7 @@ class Operator:
                 self._noted(outcome, book),
                 self.rounds[played:],
                 dict(zip(book.markets, cleared.traded.price, strict=True)),
-                self.own.history[period],
+                list(self.own.history[period]),
                 cleared.traded.amounts,
                 self._ledger.positions,
                 period,
@@ -270,13 +277,21 @@ class Operator:
         self.settled, self.period = period, period.number + 1
         add_period(self.days, period.outcome)
 
-    def _clear(self, book: BidTable, joins: list[Join]) -> Exchanges[Cleared | None]:
-        """Run the rounds. If an agent joins late, add it to `joins` and return None to restart."""
+    def _clear(self, book: BidTable, joins: list[Join]) -> Playing[Cleared | None]:
+        """Run the rounds. None if they must start again, with any late agents added to `joins`."""
         absent = [name for name in self._others if name not in book.index]
         self._horizon = ahead = with_outlook(self._horizon, book.joins, self.days)
         own_bid, opening = OwnBids(self.own, book), self._opening(book)
         inputs = ClearingInputs(
-            self.run, self.period, self.setting, ahead, book, self._ledger, own_bid, opening
+            self.run,
+            self.period,
+            self.setting,
+            ahead,
+            book,
+            self._ledger,
+            own_bid,
+            opening,
+            self._keeps_rows,
         )
         clearing = Clearing(inputs, self.rounds)
         steps = self._steps(clearing)
@@ -284,14 +299,21 @@ class Operator:
             quotes = next(steps)
             while True:
                 self.price = clearing.price
-                invitations = map(self._invitation, absent)
-                answers = yield from self._exchange([*quotes, *invitations] if absent else quotes)
-                if absent and (latecomers := _only(Join, answers)):
+                answers = yield from self._exchange(
+                    _together(quotes, [*map(self._invitation, absent)])
+                )
+                latecomers = _only(Join, answers)
+                if lost := self._validator.lost_groups:
+                    log.warning(
+                        "the host of agent '%s' gave no sums; prices are formed again", lost[0]
+                    )
+                if latecomers or lost:
                     joins += latecomers
+                    self._keeps_rows |= bool(lost)
                     day = self._day_of(self.period)
                     self.rounds.append(Round(day, len(self.rounds) + 1, "restart", 1.0, 1.0))
                     return None
-                quotes = steps.send(_bids_in(answers))
+                quotes = steps.send(answers)
         except StopIteration as end:
             cleared: Cleared = end.value
             return cleared
@@ -309,7 +331,7 @@ class Operator:
             raise InputError(f"{defined_at(mechanism.clear)} should return what deliver() gives")
         return cleared
 
-    def _exchange(self, requests: Sequence[FromOperator]) -> Exchanges[Sequence[FromAgent]]:
+    def _exchange(self, requests: Sequence[FromOperator]) -> Playing[Sequence[FromAgent]]:
         answers = yield requests
         if isinstance(answers, BidSheet) and answers.quotes is requests:
             return self._validator.take_sheet(answers, self._horizon.slots)
@@ -338,16 +360,17 @@ class Operator:
         return Trades(moved_on(last.amounts), price)
 
 
-def _bids_in(usable: Sequence[FromAgent]) -> Sequence[Bid]:
-    """A sheet stays whole: it answers only quotes, so whatever is usable in it is a bid."""
-    return cast(Sequence[Bid], usable) if isinstance(usable, BidSheet) else _only(Bid, usable)
+def _together(requests: Sequence[FromOperator], further: list[Open]) -> Sequence[FromOperator]:
+    if further and isinstance(requests, QuoteSheet):
+        return replace(requests, others=[*requests.others, *further])
+    return [*requests, *further] if further else requests
 
 
 Kind = TypeVar("Kind")
 
 
-def _only(kind: type[Kind], messages: Iterable[object]) -> list[Kind]:
-    return [message for message in messages if isinstance(message, kind)]
+def _only(kind: type[Kind], messages: Sequence[object]) -> list[Kind]:
+    return [message for message in besides_rows(messages) if isinstance(message, kind)]
 
 
 class OwnBids:

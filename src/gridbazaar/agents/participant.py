@@ -1,8 +1,7 @@
 """An agent of any kind: it joins, bids for its own devices, and books what is settled."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from itertools import groupby, islice, zip_longest
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from gridbazaar.agents.orders import after_fees, make_orders, storage_power
 from gridbazaar.agents.strategies.base import Optimiser, Strategy
 from gridbazaar.agents.strategies.runner import StrategyRunner, make_strategy
 from gridbazaar.common.arrays import Array
+from gridbazaar.common.plugins import is_built_in
 from gridbazaar.common.seeding import stream
 from gridbazaar.devices.audit import audited
 from gridbazaar.devices.base import Device, Plan
@@ -26,9 +26,6 @@ from gridbazaar.protocols.messages import ENERGY, Bid, Bill, Join, Open, Quote, 
 from gridbazaar.solvers.agent_problem import AgentProblem
 from gridbazaar.solvers.relaxing_needs import forecast_within_limits, within_limits
 from gridbazaar.time.horizon import Horizon
-
-# Enough for numpy to work on at once, and few enough to take little memory.
-_AGENT_SLOTS_AT_ONCE = 20_000
 
 
 class Participant:
@@ -56,6 +53,15 @@ class Participant:
     def saved_state(self) -> bytes | None:
         """What its strategy saved after the latest day. Books keep it with that day."""
         return self._runner.saved_state if self._runner else None
+
+    @property
+    def bids_its_own_devices(self) -> bool:
+        """Whether a household bids and declares just what it owns. A plug-in may change that."""
+        kind = type(self._mechanism)
+        return is_built_in(kind) or (kind.as_bid, kind.declare) == (
+            Mechanism.as_bid,
+            Mechanism.declare,
+        )
 
     def restore_state(self, saved: bytes) -> None:
         """After a restart: its strategy is given this before it is next called."""
@@ -95,7 +101,7 @@ class Participant:
         """Set up the period's problem, unless that is done."""
         if period == self._period:
             return
-        self.devices = self.as_bid = within_limits(self._entering(period, horizon), horizon)
+        self.devices = self.as_bid = within_limits(self.entering(period, horizon), horizon)
         if error := self.spec.forecast_error:
             seed = self._setting.seed
             self.as_bid = tuple(
@@ -114,7 +120,7 @@ class Participant:
             self._runner.begin(period, self.as_bid, horizon, self.problem, marks_up=self._marks_up)
         self._period, self.horizon, self._solved, self._delivery = period, horizon, None, None
 
-    def join(self, invitation: Open) -> Join:
+    def join(self, invitation: Open, group: str = "") -> Join:
         horizon, devices = self.horizon, self.as_bid
         asks = [ask for device in devices if (ask := device.ask(horizon)) is not None]
         unsure = (
@@ -129,6 +135,7 @@ class Participant:
             may_deviate=bool(devices and unsure),
             response=next(filter(None, (device.program_response() for device in devices)), None),
             tariff=self.spec.declared_tariff(devices, horizon),
+            group=group,
             **self._mechanism.declare(self.spec, self.devices, horizon),
         )
 
@@ -164,21 +171,16 @@ class Participant:
                 fault = self._runner.settled(bill)
         return Receipt(**addressed(bill), fault=fault)
 
-    def book(self, plans: list[Plan], *, audit: bool = True) -> None:
+    def book(self, plans: Sequence[Plan], *, audit: bool = True) -> None:
         """Keep the settled part of the period's final plans."""
         assert self._period is not None
         horizon = self.horizon
         if audit:
-            [plans] = audited([self.devices], [plans], horizon)
+            plans = audited(self.devices, plans, horizon)
         self.history[self._period] = [
             closed_part(device, plan, horizon)
             for device, plan in zip(self.devices, plans, strict=True)
         ]
-
-    def is_billed_as_solved(self, bill: Bill) -> bool:
-        """Whether all that is left of settling is to book the last answer to its own problem."""
-        is_open = bill.day == self._period and bill.day not in self.history
-        return is_open and self.optimises and not self._delivery and self._has_planned(bill.power)
 
     @property
     def _marks_up(self) -> bool:
@@ -245,7 +247,8 @@ class Participant:
             return None
         return self._runner.problem_behind() if self._runner else self.problem
 
-    def _entering(self, period: int, horizon: Horizon) -> tuple[Device, ...]:
+    def entering(self, period: int, horizon: Horizon) -> tuple[Device, ...]:
+        """Its devices in the state that the earlier periods have left."""
         devices = tuple(device.during(horizon) for device in self.spec.devices)
         if not self.history:
             return devices
@@ -267,19 +270,3 @@ class Participant:
         owned = [(type(d), d.name) for d in self.former.get(latest, self.spec).devices]
         plans = plans_over(self.history, time, time.day_around(latest))
         return dict(zip(owned, plans, strict=True))
-
-
-def book_together(billed: Sequence[tuple[Participant, Bill]]) -> None:
-    """Book the agents that are billed as they solved, with one audit for many of them.
-
-    The others book as they settle. So do those whose audit fails here, and the error is then told
-    to the agent that caused it.
-    """
-    ready = [agent for agent, bill in billed if agent.is_billed_as_solved(bill)]
-    for horizon, alike in groupby(ready, lambda agent: agent.horizon):
-        while agents := list(islice(alike, _AGENT_SLOTS_AT_ONCE // horizon.slots + 1)):
-            with suppress(Exception):
-                plans = [agent.problem.plans() for agent in agents]
-                plans = audited([agent.devices for agent in agents], plans, horizon)
-                for agent, own in zip(agents, plans, strict=True):
-                    agent.book(own, audit=False)

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec.structs import astuple
 
 from gridbazaar.common.arrays import Array
+from gridbazaar.market.groups import has_lengths
 from gridbazaar.market.sheets import BidSheet
 from gridbazaar.protocols.messages import (
     ANSWER_TO,
@@ -19,6 +20,8 @@ from gridbazaar.protocols.messages import (
     Orders,
     Quote,
     Receipt,
+    Signal,
+    Sums,
 )
 from gridbazaar.protocols.offers import (
     AnyForm,
@@ -37,6 +40,7 @@ log = logging.getLogger(__name__)
 
 LARGEST_NUMBER = 1e15
 """Far above any power or price, and small enough that sums of squares stay finite."""
+_LARGEST_SUM = 1e100
 MAX_PRODUCTS = 16
 SILENCE = "it did not answer in time"
 _LONGEST_DAY = 25 * 60
@@ -47,6 +51,8 @@ class AnswerValidator:
     def __init__(self) -> None:
         self.missing: dict[str, str] = {}
         """The agents whose last request got no usable answer, each with the cause."""
+        self.lost_groups: list[str] = []
+        """The first agent of each group that has just left a signal without usable sums."""
         self.new_day()
 
     def new_day(self) -> None:
@@ -63,12 +69,17 @@ class AnswerValidator:
         usable: list[FromAgent] = []
         causes: dict[str, str] = {}
         powers_sound = _all_sound([bid.power for bid in answers if type(bid) is Bid], slots)
+        ranges_sound = _all_ranges_sound([join for join in answers if type(join) is Join], slots)
         for answer in answers:
             request = requests.get(answer.agent)
             if request is None or not belongs_to(answer, request):
                 continue
-            plain = powers_sound and _is_energy_only(answer, request)
-            if not plain and (flaw := _flaw(answer, request, slots)):
+            if type(answer) is Join and ranges_sound:
+                flaw = _flaw_in_terms(answer, slots)
+            else:
+                plain = powers_sound and _is_energy_only(answer, request)
+                flaw = None if plain else _flaw(answer, request, slots)
+            if flaw:
                 causes[answer.agent] = flaw
                 continue
             del requests[answer.agent]
@@ -78,7 +89,9 @@ class AnswerValidator:
             if answer.agent in self.missing:
                 del self.missing[answer.agent]
                 log.info("agent '%s' is back", answer.agent)
-        self._mark(requests, causes)
+        # Which of a group's agents are at fault shows when they are asked one by one.
+        self.lost_groups = [name for name, request in requests.items() if type(request) is Signal]
+        self._mark({name: one for name, one in requests.items() if type(one) is not Signal}, causes)
         return usable
 
     def take_sheet(self, sheet: BidSheet, slots: int) -> Sequence[FromAgent]:
@@ -87,7 +100,7 @@ class AnswerValidator:
         plain = sheet.quotes.plain[sheet.places].all()
         if self.missing or self.fell_back or not (sound and plain):
             return self.take(sheet.quotes, sheet, slots)
-        others = self.take(sheet.other_quotes(), sheet.others, slots)
+        others = self.take(sheet.other_requests(), sheet.others, slots)
         return BidSheet(sheet.quotes, sheet.places, sheet.power, others)
 
     def _note_strategy(self, answer: Bid | Receipt) -> None:
@@ -115,6 +128,11 @@ def belongs_to(answer: FromAgent, request: FromOperator) -> bool:
         and answer.round == request.round
         and answer.day == request.day
         and answer.run == request.run
+        and (
+            type(answer) is not Sums
+            or type(request) is not Signal
+            or answer.number == request.number
+        )
     )
 
 
@@ -127,26 +145,36 @@ def _is_energy_only(answer: FromAgent, request: FromOperator) -> bool:
 
 
 def _flaw(answer: FromAgent, request: FromOperator, slots: int) -> str | None:
-    if isinstance(answer, Bid):
-        assert isinstance(request, Quote)
-        if (answer.extras or {}).keys() != (request.extras or {}).keys():
-            return "its bid does not cover the products that it was quoted"
-        if not all(_sound(row, slots) for row in (answer.power, *(answer.extras or {}).values())):
-            return f"its bid is not {slots} finite numbers"
-        if answer.self_supply is not None and not _sound(answer.self_supply, slots):
-            return f"its self-supply is not {slots} finite numbers"
-        if not all(_sound(row, slots) for row in (answer.outputs or {}).values()):
-            return f"a unit's output is not {slots} finite numbers"
-        if not 0 <= answer.storage < LARGEST_NUMBER:
-            return "the power of its stores is not a finite number of at least zero"
-        if answer.orders and not _are_sound(answer.orders, slots):
-            return f"each of its orders needs a finite power and price, and a slot below {slots}"
-        return flaw_in_offer(answer.offer or (), slots, LARGEST_NUMBER)
-    if isinstance(answer, Join):
-        return _flaw_in_ranges(answer, slots) or _flaw_in_terms(answer, slots)
-    if isinstance(answer, Fault):
-        return _printable(answer.reason) or "it failed"
+    match answer, request:
+        case Bid(), Quote():
+            return _flaw_in_bid(answer, request, slots)
+        case Join(), _:
+            return _flaw_in_ranges(answer, slots) or _flaw_in_terms(answer, slots)
+        case Sums(), Signal():
+            parts = [part for part in (answer.totals, answer.rows) if part is not None]
+            sound = all(np.abs(part).max(initial=0) < _LARGEST_SUM for part in parts)
+            return (
+                None if sound and has_lengths(answer, request, slots) else "its sums are unusable"
+            )
+        case Fault(), _:
+            return _printable(answer.reason) or "it failed"
     return None
+
+
+def _flaw_in_bid(answer: Bid, request: Quote, slots: int) -> str | None:
+    if (answer.extras or {}).keys() != (request.extras or {}).keys():
+        return "its bid does not cover the products that it was quoted"
+    if not all(_sound(row, slots) for row in (answer.power, *(answer.extras or {}).values())):
+        return f"its bid is not {slots} finite numbers"
+    if answer.self_supply is not None and not _sound(answer.self_supply, slots):
+        return f"its self-supply is not {slots} finite numbers"
+    if not all(_sound(row, slots) for row in (answer.outputs or {}).values()):
+        return f"a unit's output is not {slots} finite numbers"
+    if not 0 <= answer.storage < LARGEST_NUMBER:
+        return "the power of its stores is not a finite number of at least zero"
+    if answer.orders and not _are_sound(answer.orders, slots):
+        return f"each of its orders needs a finite power and price, and a slot below {slots}"
+    return flaw_in_offer(answer.offer or (), slots, LARGEST_NUMBER)
 
 
 def _are_sound(orders: Orders, slots: int) -> bool:
@@ -198,6 +226,20 @@ def _all_sound(rows: Sequence[Array], slots: int) -> bool:
     if {row.shape for row in rows} != {(slots,)}:
         return False
     return _sound(np.concatenate(rows), len(rows) * slots)
+
+
+def _all_ranges_sound(joins: Sequence[Join], slots: int) -> bool:
+    """The same for a day's declarations, if all are of energy alone."""
+    ranges = [
+        known for join in joins if len(join.ranges) == 1 and (known := join.ranges.get(ENERGY))
+    ]
+    if not joins or len(ranges) < len(joins):
+        return False
+    lower, upper = [known.lower for known in ranges], [known.upper for known in ranges]
+    if {row.shape for row in (*lower, *upper)} != {(slots,)}:
+        return False
+    least, most = np.concatenate(lower), np.concatenate(upper)
+    return _sound(least, len(least)) and _sound(most, len(most)) and bool((least <= most).all())
 
 
 def _sound(values: Array, slots: int) -> bool:

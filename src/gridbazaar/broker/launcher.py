@@ -25,7 +25,7 @@ from gridbazaar.market.outcome import Round
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.build import Record
 from gridbazaar.scenario.scenario import Scenario
-from gridbazaar.solvers.compiled.response import cores
+from gridbazaar.solvers.compiled.threads import cores
 
 MAX_PROCESSES = 2000
 _LONG_WAIT = 600.0

@@ -11,10 +11,10 @@ from msgspec.structs import replace
 
 from gridbazaar.agents.validation import belongs_to
 from gridbazaar.broker.connection import Link
-from gridbazaar.broker.sheet_frames import bids_in, packed_quotes
+from gridbazaar.broker.sheet_frames import bids_in, fit_frames, packed_quotes
 from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.common.errors import UnreachableError
-from gridbazaar.market.sheets import BidSheet, QuoteSheet
+from gridbazaar.market.sheets import BidSheet, QuoteSheet, addressees
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import (
     Batch,
@@ -33,6 +33,7 @@ from gridbazaar.protocols.messages import (
     Fault,
     FromAgent,
     FromOperator,
+    Join,
     Recap,
     Receipt,
 )
@@ -51,7 +52,7 @@ class Awaited:
         """The `silent` agents may answer, but are not waited for."""
         self.requests = requests
         self._sheet = requests if isinstance(requests, QuoteSheet) else None
-        self.names = self._sheet.names if self._sheet else [one.agent for one in requests]
+        self.names = addressees(requests)
         self.pending = {name: place for place, name in enumerate(self.names)}
         """By agent, the place of a request that is still open."""
         self.awaited = self.pending.keys() - silent
@@ -62,7 +63,7 @@ class Awaited:
         self._rows: list[Array] = []
 
     def request_at(self, place: int) -> FromOperator:
-        return self._sheet.quote(place) if self._sheet else self.requests[place]
+        return self._sheet.request(place) if self._sheet else self.requests[place]
 
     def request_to(self, name: str) -> FromOperator | None:
         """None unless it is still open."""
@@ -86,6 +87,7 @@ class Awaited:
             and (bids.run, bids.day, bids.round) == (sheet.run, sheet.day, sheet.round)
             and len(answered) == len(bids.agents)
             and answered.keys() <= self.pending.keys()
+            and max(map(self.pending.__getitem__, answered)) < len(sheet.agents)
             and codec.row_length(bids.power, len(answered)) == sheet.slots
         ):
             return False
@@ -132,7 +134,7 @@ class OperatorClient:
         self._exchange = Awaited()
         self._progress: Progress | None = None
         self._pings, self._echoed = itertools.count(1), 0
-        self._connections = 0
+        self._connections, self._carries_sums = 0, False
         self._receipted: list[Bill] = []
 
     def await_anyone(self) -> None:
@@ -220,6 +222,7 @@ class OperatorClient:
             elif isinstance(frame, Presence):
                 self._place(frame)
             elif isinstance(frame, Welcome):
+                self._carries_sums = frame.sums
                 self._start_afresh()
             elif isinstance(frame, Ping):
                 self._echoed = frame.number
@@ -289,7 +292,7 @@ class OperatorClient:
 
     def _post_plain(self, sheet: QuoteSheet, places: Indices) -> list[int]:
         """Send the quotes that a sheet can carry, and return the places of the others."""
-        if (plain := sheet.plain[places]).any():
+        if (plain := fit_frames(sheet)[places]).any():
             self._link.send_packed(packed_quotes(sheet, places[plain]))
         others: list[int] = places[~plain].tolist()
         return others
@@ -314,7 +317,7 @@ class OperatorClient:
         except Refused as refusal:
             log.warning("ignored a batch of answers: %s", refusal.error.reason)
             return
-        for answer in answers:
+        for answer in map(self._placed, answers):
             name = answer.agent
             if type(answer) is Fault and not answer.run:
                 self._allow_for_start(name)
@@ -326,6 +329,13 @@ class OperatorClient:
                 self._forgive(name)
                 if not was_owed:
                     self._turn_down(answer)
+
+    def _placed(self, answer: FromAgent) -> FromAgent:
+        """With its link in the name of its group, so that no agent can join another host's."""
+        if type(answer) is not Join or not answer.group:
+            return answer
+        group = f"{self.link_of.get(answer.agent)} {answer.group}"
+        return replace(answer, group=group if self._carries_sums else "")
 
     def _allow_for_start(self, name: str) -> None:
         """A fault that names no run says that the agent is there, but not yet ready."""

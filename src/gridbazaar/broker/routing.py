@@ -31,7 +31,7 @@ from gridbazaar.protocols.codec import (
 
 log = logging.getLogger(__name__)
 
-_REQUESTS = {"open", "quote", "bill", "close"}
+_REQUESTS = {"open", "quote", "signal", "bill", "close"}
 
 
 @dataclass(eq=False)
@@ -128,7 +128,7 @@ class Router:
         link = self._links[peer] = _Peer(peer, key, next(self._numbers), names, hello.sheets)
         self._link_of |= dict.fromkeys(names, link)
         log.info("connected: %s", listing(names))
-        self._send(peer, Welcome(agents=sorted(names)))
+        self._send(peer, Welcome(agents=sorted(names), sums=True))
         for news in list(self._links.values()) if link is self._operator else [link]:
             self._announce(news)
 

@@ -4,12 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array, Indices
+from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.ledger.charges.base import Levy
-from gridbazaar.market.sheets import BidSheet, QuoteSheet
+from gridbazaar.market.sheets import BidSheet, Levies, QuoteSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import FLOAT64, Bids, Quotes, Refused
 from gridbazaar.protocols.messages import Bid, Surcharge, Terms
+
+
+def fit_frames(sheet: QuoteSheet) -> Mask:
+    """By place, whether a frame can carry the quote."""
+    has_peaks = np.array([bool(levy.peaks) for levy in sheet.levies.different])
+    fit = sheet.plain & ~has_peaks[sheet.levies.of_row[sheet.agents]]
+    return np.append(fit, np.zeros(len(sheet.others), np.bool_))
 
 
 def packed_quotes(sheet: QuoteSheet, places: Indices) -> Iterator[bytes]:
@@ -23,7 +30,7 @@ def packed_quotes(sheet: QuoteSheet, places: Indices) -> Iterator[bytes]:
         agents=part.names,
         phase=part.phase,
         outlook=part.outlook,
-        commitments=part.commitments,
+        commitments=part.commitments[part.agents].tolist(),
         prices=prices,
         price_of=price_of,
         draws=_bytes(part.draws[part.agents]),
@@ -58,10 +65,9 @@ def quotes_in(frame: Quotes) -> QuoteSheet:
         phase=frame.phase,
         outlook=frame.outlook,
         agents=np.arange(count),
-        names=frame.agents,
-        commitments=frame.commitments,
-        levies=[levies[place] for place in frame.price_of],
-        has_levies=any(levy.surcharges for levy in levies),
+        everyone=frame.agents,
+        commitments=np.array(frame.commitments),
+        levies=Levies(dict(enumerate(map(levies.__getitem__, frame.price_of))), *anchor.shape),
         rows=Terms(np.array([block[0] for block in blocks]), anchor, stiffness),
         markets=np.array(frame.price_of),
         draws=draws.ravel(),
@@ -88,15 +94,14 @@ def bids_in(frame: Bids) -> list[Bid]:
 
 def _prices(sheet: QuoteSheet) -> tuple[list[memoryview], list[int]]:
     """Each different price with its surcharges, and which of them each agent has."""
-    keys = sheet.markets[sheet.agents].tolist()
-    if sheet.has_levies:
-        keys = list(zip(keys, map(id, sheet.levies), strict=True))
-    samples = {key: place for place, key in enumerate(keys)}
+    rows, levies = sheet.agents, sheet.levies
+    keys = list(zip(sheet.markets[rows].tolist(), levies.of_row[rows].tolist(), strict=True))
     blocks: dict[bytes, int] = {}
-    found = {
-        key: blocks.setdefault(_bytes(sheet.prices_at(place)).tobytes(), len(blocks))
-        for key, place in samples.items()
-    }
+    found = {}
+    for market, levy in dict.fromkeys(keys):
+        block = levies.arrays.steps[levy, : 1 + 2 * len(levies.different[levy].surcharges)].copy()
+        block[0] += sheet.rows.price[market]
+        found[market, levy] = blocks.setdefault(_bytes(block).tobytes(), len(blocks))
     return [memoryview(block) for block in blocks], [found[key] for key in keys]
 
 

@@ -18,10 +18,14 @@ def read_only(values: ArrayLike) -> Array:
     return view
 
 
+def constant(value: float | Array, shape: tuple[int, ...]) -> Array:
+    """One value in every slot, or one for each agent. It is read-only, as it is shared."""
+    return np.broadcast_to(value, shape) if shape[1:] else _filled(float(value), shape)
+
+
 @lru_cache(maxsize=128)
-def constant(value: float, slots: int) -> Array:
-    """One value in every slot. It is read-only, as all who ask for it share it."""
-    return read_only(np.full(slots, value))
+def _filled(value: float, shape: tuple[int, ...]) -> Array:
+    return read_only(np.full(shape, value))
 
 
 def largest(values: ArrayLike) -> float:

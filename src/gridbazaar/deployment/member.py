@@ -187,4 +187,4 @@ def own_plan(today: OwnDay, price: float) -> list[Plan]:
     alone.bid(quote)
     alone.bid(structs.replace(quote, phase="commit", commitment=1))
     alone.book(alone.problem.plans())
-    return alone.history[today.day]
+    return list(alone.history[today.day])

@@ -36,7 +36,7 @@ from gridbazaar.deployment.live.inputs import day_of, read_inputs
 from gridbazaar.deployment.member import DeployedMember, OwnDay
 from gridbazaar.deployment.member_journal import BOOKS, MemberJournal, history_of
 from gridbazaar.deployment.site import ServiceOptions
-from gridbazaar.market.sheets import BidSheet, QuoteSheet
+from gridbazaar.market.sheets import BidSheet, QuoteSheet, addressees
 from gridbazaar.protocols.codec import AnyFrame
 from gridbazaar.protocols.messages import (
     Bill,
@@ -223,7 +223,7 @@ class MemberService:
                     answers.append(Receipt(**addressed(one)))
                 else:
                     requests.append(one)
-        names = requests.names if isinstance(requests, QuoteSheet) else [r.agent for r in requests]
+        names = addressees(requests)
         if requests:
             self._enter(run, day, names)
             for workers in self._workers:

@@ -11,6 +11,7 @@ from gridbazaar.broker.operator_client import OperatorClient
 from gridbazaar.common.errors import listing
 from gridbazaar.deployment.operator_journal import OperatorJournal
 from gridbazaar.market.outcome import Round
+from gridbazaar.market.sheets import QuoteSheet, besides_rows
 from gridbazaar.protocols.codec import Progress
 from gridbazaar.protocols.messages import Bill, Fault, FromAgent, FromOperator, Open
 
@@ -122,7 +123,7 @@ class WireMarket:
             _log_round(latest, len(self._operator.missing))
         if exchange.ended:
             self._end_day()
-        elif not any(isinstance(request, Bill) for request in exchange.requests):
+        elif not any(isinstance(request, Bill) for request in besides_rows(exchange.requests)):
             self._journal.record(
                 self._asked, exchange.answers, self._operator.period, exchange.rounds
             )
@@ -179,7 +180,12 @@ class WireMarket:
 
 def _digest(operator: Operator) -> bytes:
     """A digest of the current requests. The price stands for every number in the quotes."""
-    asked = [f"{type(one).__name__} {one.round} {one.agent}" for one in operator.outgoing]
+    requests = operator.outgoing
+    asked = [f"{type(one).__name__} {one.round} {one.agent}" for one in besides_rows(requests)]
+    if isinstance(requests, QuoteSheet):
+        asked[:0] = [
+            f"Quote {requests.round} {name}" for name in requests.names[: len(requests.agents)]
+        ]
     price = operator.price if operator.quoting else None
     numbers = b"" if price is None else price.tobytes()
     return hashlib.sha256("\n".join(asked).encode() + numbers).digest()

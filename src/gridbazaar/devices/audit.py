@@ -5,12 +5,11 @@ make an offer is checked against that, without cvxpy. A plug-in is checked again
 """
 
 import warnings
-from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain, islice
-from typing import NamedTuple, TypeAlias
+from functools import reduce
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from gridbazaar.common.plugins import is_built_in
 from gridbazaar.devices.base import UNMET, Device, Plan, cp
 from gridbazaar.devices.portfolio import own_offer
 from gridbazaar.devices.switching import has_start_rules, ramp_rules, start_rules, starts_in
-from gridbazaar.protocols.messages import Range
 from gridbazaar.protocols.offers import AnyForm, Band, Offer, Run, Store, Task, Unit
 from gridbazaar.time.horizon import Horizon
 
@@ -28,83 +26,51 @@ BREACH = "_breach of "
 # As a share of the device's own size. Solvers are a hundred times as exact, or more.
 _TOLERANCE = 1e-4
 
-Excesses: TypeAlias = Iterator[tuple[str, Array, float]]
+Excesses: TypeAlias = Iterator[tuple[str, Array, float | Array]]
 """A rule, how far it is exceeded in each slot, and the size against which that counts."""
 
 
-class RuleExcesses(NamedTuple):
-    """The excesses of all the devices that have one rule."""
-
-    name: str
-    rows: list[int]
-    """Their places among the devices."""
-    excess: Array
-    size: Array
+def audited(devices: Sequence[Device], plans: Sequence[Plan], horizon: Horizon) -> list[Plan]:
+    """An agent's plans, with a further state for each rule that one breaks in a settled slot."""
+    plans = list(plans)
+    for place, rule, breach in breaches(devices, plans, horizon):
+        plans[place] = replace(plans[place], states={**plans[place].states, BREACH + rule: breach})
+    return plans
 
 
-def audited(
-    devices: Sequence[Sequence[Device]], plans: Sequence[Sequence[Plan]], horizon: Horizon
-) -> list[list[Plan]]:
-    """Each agent's plans, with a further state for each rule that one breaks in a settled slot."""
-    owners = [owner for owner, own in enumerate(plans) for _ in own]
-    every = [plan for own in plans for plan in own]
-    power = np.array([plan.power for plan in every]).reshape(len(every), horizon.slots)
+def breaches(
+    devices: Sequence[Device], plans: Sequence[Plan], horizon: Horizon
+) -> Iterator[tuple[int, str, Array]]:
+    """A device's place, a rule that it breaks, and by how far. The devices may be stacked."""
+    sizes = [np.abs(plan.power).max(axis=0) for plan in plans]
     # A device is solved together with its owner's others, and no more exactly than they are.
-    scale = np.zeros(len(plans))
-    np.fmax.at(scale, owners, np.abs(power).max(axis=1))
-    noise = 1e-3 * scale[owners] + 1e-5
-    for rule, rows, excess, size in _breakable([*chain(*devices)], every, power, horizon):
-        allowed = _TOLERANCE * np.maximum(size, noise[rows])
-        for at in np.flatnonzero(~(excess[:, : horizon.settled].max(axis=1) <= allowed)):
-            plan, breach = every[rows[at]], np.where(excess[at] <= allowed[at], 0.0, excess[at])
-            every[rows[at]] = replace(plan, states={**plan.states, BREACH + rule: breach})
-    in_turn = iter(every)
-    return [list(islice(in_turn, len(own))) for own in plans]
+    noise = 1e-3 * reduce(np.fmax, sizes, 0.0) + 1e-5
+    for place, (device, plan) in enumerate(zip(devices, plans, strict=True)):
+        for rule, excess, size in _breakable(device, plan, sizes[place], horizon):
+            if not (excess[: horizon.settled] <= _TOLERANCE * noise).all():
+                kept = excess <= _TOLERANCE * np.maximum(size, noise)
+                if not kept[: horizon.settled].all():
+                    yield place, rule, np.where(kept, 0.0, excess)
 
 
-def _breakable(
-    devices: Sequence[Device], plans: Sequence[Plan], power: Array, horizon: Horizon
-) -> Iterator[RuleExcesses]:
-    """The rules that most devices have are worked out for all of them at once."""
-    limits: dict[int, Range] = {}
-    stores: dict[int, Store] = {}
-    others: dict[str, list[tuple[int, Array, float]]] = defaultdict(list)
-    for row, (device, plan) in enumerate(zip(devices, plans, strict=True)):
-        # What these deliver is not what they schedule, and a network has its AC check.
-        if device.may_deviate or device.role == "network":
-            continue
-        if own := device.limits(horizon):
-            limits[row] = own
-        # A need that could not be met is reported as that.
-        if UNMET in plan.states or (device.slot_by_slot and is_built_in(type(device))):
-            continue
-        offer = own_offer(device, horizon) or ()
-        # The power of a store that cools does not tell which way its energy goes.
-        if len(offer) == 1 and isinstance(offer[0], Store) and not offer[0].cools:
-            stores[row] = offer[0]
-        for rule, excess, size in _excesses(device, offer, plan.power, horizon):
-            others[rule].append((row, excess, size))
-    if rows := list(limits):
-        (lower, upper), taken = _stacked(limits.values(), "lower", "upper"), power[rows]
-        excess = np.maximum(lower - taken, taken - upper)
+def _breakable(device: Device, plan: Plan, size: Array, horizon: Horizon) -> Excesses:
+    # What these deliver is not what they schedule, and a network has its AC check.
+    if device.may_deviate or device.role == "network":
+        return
+    if limits := device.limits(horizon):
+        lower, upper = limits.lower, limits.upper
         # An idle device is solved no more exactly than one that runs.
-        idle = 1e-6 * np.nan_to_num(upper - lower, posinf=0.0)
-        yield RuleExcesses(
-            "power limits", rows, excess, np.maximum(np.abs(taken), idle).max(axis=1)
-        )
-    for rule, found in others.items():
-        places, excesses, sizes = zip(*found, strict=True)
-        yield RuleExcesses(rule, list(places), np.array(excesses), np.array(sizes))
-    if stores:
-        yield from _of_stores(stores, power, horizon.hours)
-
-
-def _stacked(parts: Collection[object], *fields: str) -> list[Array]:
-    """For each field, a row for each part."""
-    return [
-        np.array([getattr(part, field) for part in parts], np.float64).reshape(len(parts), -1)
-        for field in fields
-    ]
+        idle = 1e-6 * (upper - lower).max(axis=0, initial=0.0, where=upper - lower < np.inf)
+        excess = np.maximum(lower - plan.power, plan.power - upper)
+        yield "power limits", excess, np.maximum(size, idle)
+    # A need that could not be met is reported as that.
+    if UNMET in plan.states or (device.slot_by_slot and is_built_in(type(device))):
+        return
+    offer = own_offer(device, horizon) or ()
+    yield from _excesses(device, offer, plan.power, horizon)
+    # The power of a store that cools does not tell which way its energy goes.
+    if len(offer) == 1 and isinstance(offer[0], Store) and not offer[0].cools:
+        yield from _of_store(offer[0], plan.power, horizon.hours)
 
 
 def _excesses(device: Device, offer: Offer, power: Array, horizon: Horizon) -> Excesses:
@@ -125,23 +91,19 @@ def _are_tasks(offer: Sequence[AnyForm]) -> bool:
     return all(isinstance(form, Task) for form in offer)
 
 
-def _of_stores(stores: Mapping[int, Store], powers: Array, hours: float) -> Iterator[RuleExcesses]:
-    rows, forms = list(stores), stores.values()
-    gain_in, gain_out, drain = _stacked(forms, "charge_gain", "discharge_gain", "drain")
-    initial, kept, floor, ceiling = _stacked(forms, "initial", "retention", "floor", "ceiling")
-    power = powers[rows]
-    energy = hours * (np.where(power > 0, power * gain_in, power / gain_out) - drain)
-    energy[:, :1] += kept * initial
+def _of_store(store: Store, power: Array, hours: float) -> Excesses:
+    gained = np.where(power > 0, power * store.charge_gain, power / store.discharge_gain)
+    energy = hours * (gained - store.drain)
+    energy[0] += store.retention * store.initial
     # Each pass doubles the number of earlier slots whose changes a slot has taken in.
-    for span in (2**doublings for doublings in range((power.shape[1] - 1).bit_length())):
-        energy[:, span:] += kept**span * energy[:, :-span]
-    size = np.abs(ceiling).max(axis=1)
-    yield RuleExcesses("least stored energy", rows, floor - energy, size)
-    yield RuleExcesses("capacity", rows, energy - ceiling, size)
-    if rows := [row for row, store in stores.items() if store.min_charge]:
-        least, most = _stacked([stores[row] for row in rows], "min_charge", "max_charge")
-        excess = np.minimum(powers[rows], np.minimum(least, most) - powers[rows])
-        yield RuleExcesses("least charging power", rows, excess, least[:, 0])
+    for span in (2**doublings for doublings in range((len(power) - 1).bit_length())):
+        energy[span:] += store.retention**span * energy[:-span]
+    size = np.abs(store.ceiling).max(axis=0)
+    yield "least stored energy", store.floor - energy, size
+    yield "capacity", energy - store.ceiling, size
+    if store.min_charge:
+        excess = np.minimum(power, np.minimum(store.min_charge, store.max_charge) - power)
+        yield "least charging power", excess, store.min_charge
 
 
 def _of_task(task: Task, power: Array, hours: float) -> Excesses:

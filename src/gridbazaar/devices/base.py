@@ -97,11 +97,15 @@ class Plan:
         return sum(elsewhere, self.power)
 
     def until(self, end: int) -> "Plan":
+        return self.at(slice(end))
+
+    def at(self, index: Any) -> "Plan":
+        """With this index applied to each series."""
         return Plan(
-            self.power[:end],
-            self.cost[:end],
-            {name: values[:end] for name, values in self.states.items()},
-            {name: values[:end] for name, values in self.extras.items()},
+            self.power[index],
+            self.cost[index],
+            {name: values[index] for name, values in self.states.items()},
+            {name: values[index] for name, values in self.extras.items()},
         )
 
 
@@ -125,6 +129,8 @@ class Device(Timed):
     """Its series that are only forecasts, each with its source, such as `load` or `sun`."""
     slot_by_slot: ClassVar[bool] = False
     """Whether its `limits` are its only rule, so that no slot bears on another."""
+    stacks: ClassVar[bool] = False
+    """Whether a built-in device's methods also work on many at once, as `stacking` describes."""
     supply_field: ClassVar[str | None] = None
     """The field that limits what it supplies, which a seller may withhold."""
 

@@ -1,7 +1,8 @@
 """The physics that every store shares, as series."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,8 @@ _LEAST_WORTH = 0.1
 class Dynamics(NamedTuple):
     """`E' = retention·E + h·(charge_gain·charge − discharge/discharge_gain − drain)`.
 
-    `h` is the length of a slot, and each array has a value per slot.
+    `h` is the length of a slot, and each array has a value per slot. For stacked devices, each
+    number and each slot has a value per agent.
     """
 
     initial: float
@@ -56,11 +58,11 @@ class Dynamics(NamedTuple):
         keep as much as full power could still bring to `final` in time.
         """
         least = final if horizon.ends_run else self._still_reaching(final, horizon)
-        floor = self.floor.copy()
-        if least > floor[-1] and (horizon.first or not horizon.ends_run):
+        floor = self.floor.copy(order="F")
+        if (horizon.first or not horizon.ends_run) and np.count_nonzero(least > floor[-1]):
             # It is too late to change what the earlier days have left.
-            least = min(least, self.fullest(horizon.hours)[-1])
-        floor[-1] = max(floor[-1], least)
+            least = np.minimum(least, self.fullest(horizon.hours)[-1])
+        floor[-1] = np.maximum(floor[-1], least)
         later = 0.0 if horizon.ends_run else final
         return self._replace(floor=floor, end_value=self._worth(horizon), final=later)
 
@@ -68,21 +70,28 @@ class Dynamics(NamedTuple):
         """The energy after the horizon from which charging at its mean rate ends at `final`."""
         if math.isinf(slots := horizon.hours_after / horizon.hours):
             return -math.inf
-        gain = horizon.hours * float(np.mean(self.charge_gain * self.max_charge - self.drain))
-        kept = max(self.retention**slots, 1e-12)
-        gained = gain * (slots if self.retention == 1 else (1 - kept) / (1 - self.retention))
-        return float(min((final - gained) / kept, final))
+        # The mean of a column that lies in one piece has the same bits as that of a lone series.
+        gains = np.asfortranarray(self.charge_gain * self.max_charge - self.drain)
+        kept, lost = np.maximum(np.power(self.retention, slots), 1e-12), 1 - self.retention
+        counted = np.where(lost, (1 - kept) / (lost + (lost == 0)), slots)
+        least: float = np.minimum(
+            (final - horizon.hours * gains.mean(axis=0) * counted) / kept, final
+        )
+        return least
 
     def _worth(self, horizon: Horizon) -> float:
         """What it would save by discharging at a typical price, or by not charging at a low one."""
         if horizon.outlook is None:
             return 0.0
         cheap, typical = horizon.outlook
-        if not self.max_discharge.any():
-            gain = float(self.charge_gain.max())
-            return _DISCOUNT * cheap / gain if gain > 0 else 0.0
-        margin = max(typical - self.wear, _LEAST_WORTH * typical)
-        return _DISCOUNT * margin * float(self.discharge_gain[-1])
+        gain, margin = (
+            self.charge_gain.max(axis=0),
+            np.maximum(typical - self.wear, _LEAST_WORTH * typical),
+        )
+        unspent = _DISCOUNT * cheap / np.where(gain > 0, gain, np.inf)
+        given_back = _DISCOUNT * margin * self.discharge_gain[-1]
+        worth: float = np.where(self.max_discharge.any(axis=0), given_back, unspent)[()]  # type: ignore[assignment]
+        return worth
 
     def inflow(self, power: Array) -> Array:
         """What enters the store when it only charges or only discharges."""
@@ -95,28 +104,31 @@ class Dynamics(NamedTuple):
     def fullest(self, hours: float) -> Array:
         """The energy at the end of each slot if it always charges at full power."""
         gains = hours * (self.charge_gain * self.max_charge - self.drain)
-        energy, path = self.initial, []
-        for gain, ceiling in zip(gains.tolist(), self.ceiling.tolist(), strict=True):
-            energy = min(self.retention * energy + gain, ceiling)
+        by_slot, lesser, _ = _stepwise(gains)
+        energy, kept, path = by_slot(self.initial), by_slot(self.retention), []
+        for gain, ceiling in zip(by_slot(gains), by_slot(self.ceiling), strict=True):
+            energy = lesser(kept * energy + gain, ceiling)
             path.append(energy)
         return np.array(path)
 
     def needed(self, hours: float) -> Array:
         """The least energy at the end of each slot from which every later floor can be reached."""
-        gains = (hours * (self.charge_gain * self.max_charge - self.drain)).tolist()
-        floors = self.floor.tolist()
+        by_slot, _, greater = _stepwise(self.floor)
+        gains = by_slot(hours * (self.charge_gain * self.max_charge - self.drain))
+        floors, kept = [*by_slot(self.floor)], by_slot(self.retention)
         for slot in reversed(range(len(floors) - 1)):
-            floors[slot] = max(floors[slot], (floors[slot + 1] - gains[slot + 1]) / self.retention)
+            floors[slot] = greater(floors[slot], (floors[slot + 1] - gains[slot + 1]) / kept)
         return np.array(floors)
 
     def following(self, wished: Array, hours: float) -> Array:
         """The power that follows `wished` as far as the bounds on the energy allow."""
         wishes = hours * self.inflow(np.clip(wished, -self.max_discharge, self.max_charge))
-        rows = np.array([wishes, self.needed(hours), self.ceiling, hours * self.drain])
-        energy, changes = self.initial, []
-        for wish, floor, ceiling, drained in rows.T.tolist():
-            idle = self.retention * energy - drained
-            energy = min(max(idle + wish, floor), ceiling)
+        by_slot, lesser, greater = _stepwise(wishes)
+        rows = map(by_slot, [wishes, self.needed(hours), self.ceiling, hours * self.drain])
+        energy, kept, changes = by_slot(self.initial), by_slot(self.retention), []
+        for wish, floor, ceiling, drained in zip(*rows, strict=True):
+            idle = kept * energy - drained
+            energy = lesser(greater(idle + wish, floor), ceiling)
             changes.append(energy - idle)
         return self.power_for(np.array(changes) / hours)
 
@@ -140,3 +152,10 @@ class Dynamics(NamedTuple):
             changes.append(min(max(change, -loss), gain))
             energy = idle + changes[-1]
         return self.power_for(np.array(changes) / hours)
+
+
+def _stepwise(series: Array) -> tuple[Callable[..., Any], Callable[..., Any], Callable[..., Any]]:
+    """What to loop over, and the lesser and the greater of two. Python is quicker for one store."""
+    if series.ndim > 1:
+        return np.asarray, np.minimum, np.maximum
+    return lambda values: np.asarray(values).tolist(), min, max

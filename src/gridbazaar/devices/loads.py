@@ -31,6 +31,7 @@ class FixedLoad(Device):
     kind = "fixed_load"
     role = "load"
     slot_by_slot = True
+    stacks = True
     forecast_fields = MappingProxyType({"power": "load"})
 
     power: SignedPowerSeries

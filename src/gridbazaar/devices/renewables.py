@@ -21,6 +21,7 @@ class Renewable(Device):
 
     role = "renewable"
     slot_by_slot = True
+    stacks = True
     supply_field = "power"
 
     power: PowerSeries

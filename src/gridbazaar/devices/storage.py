@@ -73,7 +73,7 @@ class Storage(Device):
         """The bounds on its charge, and its most discharge, with the choices that are decided."""
         if self.decided is None:
             return Range(
-                constant(0.0, len(store.max_charge)), store.max_charge
+                constant(0.0, store.max_charge.shape), store.max_charge
             ), store.max_discharge
         least = np.where(self.decided > 0, store.least_charge, 0.0)
         most = np.where(self.decided < 0, 0.0, store.max_charge)
@@ -138,7 +138,7 @@ class Storage(Device):
         charging, most_out = self.flows(store)
         if store.cools:
             return Range(horizon.zeros(), store.max_charge.copy())
-        return Range(charging.lower - most_out, charging.upper.copy())
+        return Range(charging.lower - most_out, np.copy(charging.upper))
 
     def offer(self, horizon: Horizon) -> Offer | None:
         terms = self.dynamics(horizon)._asdict()
@@ -230,20 +230,23 @@ class ElectricStore(Storage):
     @property
     def target(self) -> float:
         """The least energy that it may end with."""
-        return max(self.initial if self.final is None else self.final, self.min_energy)
+        least: float = np.maximum(
+            self.initial if self.final is None else self.final, self.min_energy
+        )
+        return least
 
     def _physics(self, horizon: Horizon) -> Dynamics:
-        slots = horizon.slots
+        shape = horizon.shape
         return Dynamics(
             initial=self.initial,
-            retention=float((1 - self.leakage) ** horizon.hours),
-            floor=constant(self.min_energy, slots),
-            ceiling=constant(self.capacity, slots),
-            max_charge=constant(self.max_charge, slots),
-            max_discharge=constant(self.max_discharge, slots),
-            charge_gain=constant(self.charge_efficiency, slots),
-            discharge_gain=constant(self.discharge_efficiency, slots),
-            drain=constant(0.0, slots),
+            retention=np.power(1 - self.leakage, horizon.hours),
+            floor=constant(self.min_energy, shape),
+            ceiling=constant(self.capacity, shape),
+            max_charge=constant(self.max_charge, shape),
+            max_discharge=constant(self.max_discharge, shape),
+            charge_gain=constant(self.charge_efficiency, shape),
+            discharge_gain=constant(self.discharge_efficiency, shape),
+            drain=constant(0.0, shape),
             wear=self.wear,
         )
 
@@ -251,7 +254,7 @@ class ElectricStore(Storage):
         return self.wear * np.maximum(-plan.power, 0)
 
     def carried(self, plan: Plan) -> dict[str, float]:
-        energy = min(max(float(plan.states["energy"][-1]), 0.0), self.capacity)
+        energy = np.minimum(np.maximum(plan.states["energy"][-1], 0.0), self.capacity)
         return {"initial": energy, "final": self.target}
 
 
@@ -261,6 +264,7 @@ class Battery(ElectricStore):
     kind = "battery"
     chart_label = "Home batteries"
     supply_field = "max_discharge"
+    stacks = True
 
     grid_charging: bool = True
     """Whether it may charge from the grid. If false, it charges with no more power than its owner
@@ -274,8 +278,9 @@ class Battery(ElectricStore):
     @remembered
     def wanted(self, horizon: Horizon) -> Dynamics:
         store = self._physics(horizon)
-        if self.initial < self.min_energy:
-            store = store._replace(floor=np.minimum(store.floor, store.fullest(horizon.hours)))
+        if np.count_nonzero(is_low := self.initial < self.min_energy):
+            reached = np.minimum(store.floor, store.fullest(horizon.hours))
+            store = store._replace(floor=np.where(is_low, reached, store.floor))
         return store.ending(self.target, horizon)
 
     def states(

@@ -6,6 +6,7 @@ Every item is a transfer between agents, so the bills sum to zero.
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +15,7 @@ from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import located
 from gridbazaar.common.plugins import as_input_error, is_built_in
 from gridbazaar.ledger.accounts import Accounts, BillLine, label_of
-from gridbazaar.ledger.charges.base import Charge, Levy, Posted
+from gridbazaar.ledger.charges.base import Charge, Levy, Posted, combined
 from gridbazaar.ledger.charges.sharing import Sharing
 from gridbazaar.ledger.charges.tariffs import OwnTariffs
 from gridbazaar.ledger.meters import Meters
@@ -85,10 +86,7 @@ class Ledger:
             by_charge[charge.name] = every[-1]
         if meters.supplier is not None and (levy := self.community_levy(meters)):
             every.append({meters.supplier: levy.mirrored()})
-        posted: Posted = {}
-        for agent, levy in (pair for levies in every for pair in levies.items()):
-            posted[agent] = posted[agent].plus(levy).merged() if agent in posted else levy
-        return posted
+        return reduce(combined, every, {})
 
     def community_levy(self, meters: Meters) -> Levy | None:
         """What the charges add to the cost of the community's net import."""

@@ -1,17 +1,20 @@
 """Sharing out the last imbalance, once the prices have settled."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from gridbazaar.common.arrays import Array, Mask
+from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.prices import OwnAnswer, Pricing
-from gridbazaar.protocols.messages import Terms
+from gridbazaar.market.rows import added, total_of
+from gridbazaar.protocols.messages import GapShare, Terms
 
 BALANCED = 4e-7
 """The imbalance that final schedules may have."""
 # The stiffness is so high that a typical price moves an agent by only this share of its range.
 _GIVE = 1e-7
-_BALANCE_ROUNDS = 12
+BALANCE_ROUNDS = 12
 # In the first rounds a share is worth only a few times the price, so nobody sheds load for it.
 _GENTLE_ROUNDS, _GENTLE_PUSH = 3, 3.0
 _OPERATOR_PUSH = 0.1
@@ -20,79 +23,129 @@ _REMNANT = 0.1
 _LEAST_TRUST, _LEAST_ROOM = 1e-4, 1e-3
 
 
-def rigid(pricing: Pricing, peak: float) -> Array:
+def rigid(weight: Array, peak: float, scale: float) -> Array:
     """A stiffness for each row at which an agent takes the anchor if it possibly can."""
-    size = np.minimum(pricing.weight.max(axis=1, keepdims=True), peak)
-    return np.broadcast_to(pricing.scale / (_GIVE * size), pricing.weight.shape)
+    size = np.minimum(weight.max(axis=1, keepdims=True), peak)
+    return np.broadcast_to(scale / (_GIVE * size), weight.shape)
+
+
+class Shares:
+    """The part of balancing that each row does for itself: it loses trust where it refuses."""
+
+    def __init__(self, weight: Array, market: Indices, trusted: Mask, sizes: Array) -> None:
+        """`sizes` has the mean weight of each row's owner."""
+        self.weight, self._market, self._sizes = weight, market, sizes
+        self.trust = weight * trusted[:, None]
+        self.before = self.wanted = weight
+
+    def terms(self, bids: Array, share: GapShare) -> tuple[Array, Array]:
+        """The anchors at which the imbalance would be zero, and their stiffness."""
+        factor = share.factor.reshape(-1, bids.shape[1])[self._market]
+        self.asked = self._sizes >= share.least
+        shares = self.trust * self.asked[:, None] * factor
+        self.before, self.wanted = bids, bids - shares
+        stiffness = rigid(self.weight, share.peak, share.scale)
+        if share.earlier < _GENTLE_ROUNDS:
+            push = stiffness[:, :1] * np.abs(shares).max(axis=1, keepdims=True) / share.scale
+            stiffness = stiffness / np.maximum(push / _GENTLE_PUSH, 1)
+        return self.wanted, stiffness
+
+    def learn(self, bids: Array, peak: float) -> None:
+        rows = np.flatnonzero((self.wanted != self.before).any(axis=1))
+        weight, before = self.weight[rows], self.before[rows]
+        asked, moved = self.wanted[rows] - before, bids[rows] - before
+        matters = np.abs(asked) > _GIVE * np.minimum(weight, peak)
+        taken = np.divide(moved, asked, out=np.ones_like(moved), where=matters)
+        trust = self.trust[rows] * np.clip(taken, _LEAST_TRUST, 1)
+        self.trust[rows] = np.maximum(trust, _LEAST_TRUST**3 * weight)
+
+    def room(self, markets: int) -> Array:
+        return added(self.trust, np.arange(len(self.trust)), self._market, markets)[
+            :, : -self.trust.shape[1]
+        ]
 
 
 class Balancing:
     """Shares the remaining imbalance out by weight, and gives less to agents that refuse it."""
 
-    def __init__(self, book: BidTable, pricing: Pricing, own: OwnAnswer, tolerance: float) -> None:
-        self._book, self._pricing, self._own = book, pricing, own
-        self._remnant = _REMNANT * tolerance
-        self._trust = pricing.weight * ~book.own[:, None]
-        self._least_trust = _LEAST_TRUST**3 * self._trust
-        self._before = self._wanted = book.bids
+    def __init__(
+        self, book: BidTable, pricing: Pricing, own: OwnAnswer, tolerance: float, quoted: Mask
+    ) -> None:
+        self._book, self._pricing, self._own, self._quoted = book, pricing, own, quoted
+        self._remnant, self._kept = _REMNANT * tolerance, book.current
+        trusted = book.rows_of(quoted)
+        self._shares = Shares(
+            pricing.weight[self._kept],
+            book.market[self._kept],
+            trusted[self._kept],
+            pricing.sizes[self._kept],
+        )
+        self._rooms: Sequence[Array] = ()
         self._rounds = 0
+        self.share: GapShare | None = None
+        """The latest request as a rule, unless it went to the utility alone."""
 
     def is_promising(self) -> bool:
         """Whether another round is worth playing, or more exact prices are needed first."""
-        return self._rounds < _BALANCE_ROUNDS
+        return self._rounds < BALANCE_ROUNDS
 
-    def requests(self, quoted: Mask) -> tuple[Mask, Terms]:
+    def requests(self) -> tuple[Mask, Terms]:
         """The agents to ask, and their terms. The first are those with the largest ranges."""
-        if self._rounds and (request := self._to_utility(quoted)):
-            return request
-        sizes = self._pricing.weight[: self._book.agents].mean(axis=1) * quoted
-        asked = quoted if self._rounds else quoted & (sizes >= 0.5 * sizes.max())
-        return asked, self._terms(asked)
+        self._peak, self.share = self._book.peak(), None
+        if self._rounds:
+            return self._to_utility() or (self._quoted, self._terms(self._room()))
+        book, sizes = self._book, self._pricing.sizes[: self._book.agents] * self._quoted
+        least = 0.5 * float(sizes.max())
+        asked = self._quoted & (sizes >= least)
+        large, markets = np.flatnonzero(book.rows_of(asked)), len(book.markets)
+        room = total_of([added(self._pricing.weight, large, book.market, markets)])
+        return asked, self._terms(room.reshape(markets + 1, -1)[:-1], least)
 
-    def _to_utility(self, quoted: Mask) -> tuple[Mask, Terms] | None:
+    def learn(self, rooms: Sequence[Array] = ()) -> None:
+        """`rooms` is the trust that is left in the rows which are kept elsewhere."""
+        self._shares.learn(self._book.bids[self._kept], self._peak)
+        self._rooms, self._rounds = rooms or self._rooms, self._rounds + 1
+
+    def _room(self) -> Array:
+        markets = len(self._book.markets)
+        return total_of([self._shares.room(markets), *self._rooms]).reshape(markets, -1)
+
+    def _to_utility(self) -> tuple[Mask, Terms] | None:
         """A utility takes a remnant, even where it would rather not trade. It is asked once."""
-        book = self._book
+        book, shares = self._book, self._shares
         if book.imbalance() > self._remnant:
             return None
-        self._remnant, gap = 0.0, book.total(book.bids)[0]
-        for agent in np.flatnonzero(quoted & (book.kinds == "utility")):
+        self._remnant, gap = 0.0, book.excess()[0]
+        for agent in book.utilities[self._quoted[book.utilities]]:
             wanted = book.bids[agent] - gap
             if ((book.lower[agent] <= wanted) & (wanted <= book.upper[agent])).all():
-                self._before, self._wanted = book.bids.copy(), book.bids.copy()
-                self._wanted[agent] = wanted
-                terms = Terms(self._pricing.price, self._wanted, rigid(self._pricing, book.peak()))
-                return np.arange(book.agents) == agent, terms
+                shares.before, shares.wanted = book.bids[self._kept], book.bids[self._kept]
+                shares.wanted[self._kept == agent] = wanted
+                stiffness = rigid(shares.weight, self._peak, self._pricing.scale)
+                return np.arange(book.agents) == agent, self._spread(shares.wanted, stiffness)
         return None
 
-    def _terms(self, asked: Mask) -> Terms:
-        """Terms whose anchors are the amounts at which the imbalance would be zero."""
+    def _terms(self, room: Array, least: float = 0.0) -> Terms:
+        """`room` is the trust of those that are asked, in each market."""
         book, pricing = self._book, self._pricing
-        trust = self._trust * book.rows_of(asked)[:, None]
-        room = book.total(trust)
-        others = book.total(book.bids * ~book.own[:, None])
-        self._own(Terms(pricing.price, -others, self._operator_stiffness(room)))
-        shares = trust * (self._gap(room) / np.where(room > 0, room, 1))[book.market]
-        self._before, self._wanted = book.bids.copy(), book.bids - shares
-        stiffness = rigid(pricing, book.peak())
-        if self._rounds < _GENTLE_ROUNDS:
-            push = stiffness * np.abs(shares).max(axis=1, keepdims=True) / pricing.scale
-            stiffness = stiffness / np.maximum(push / _GENTLE_PUSH, 1)
-        return Terms(pricing.price, self._wanted, stiffness)
+        self._own(Terms(pricing.price, -book.excess(own=False), self._operator_stiffness(room)))
+        factor, self._peak = self._gap(room) / np.where(room > 0, room, 1), book.peak()
+        self.share = GapShare(factor.ravel(), least, self._peak, pricing.scale, self._rounds)
+        return self._spread(*self._shares.terms(book.bids[self._kept], self.share))
 
-    def learn(self) -> None:
-        asked, moved = self._wanted - self._before, self._book.bids - self._before
-        matters = np.abs(asked) > _GIVE * np.minimum(self._pricing.weight, self._book.peak())
-        taken = np.divide(moved, asked, out=np.ones_like(moved), where=matters)
-        self._trust = np.maximum(self._trust * np.clip(taken, _LEAST_TRUST, 1), self._least_trust)
-        self._rounds += 1
+    def _spread(self, *kept: Array) -> Terms:
+        """Terms for all rows, from those of the rows that are kept here."""
+        terms = np.zeros((2, *self._book.bids.shape))
+        terms[:, self._kept] = kept
+        return Terms(self._pricing.price, terms[0], terms[1])
 
     def _gap(self, room: Array) -> Array:
         """What the agents in each market are to take off their bids."""
-        return self._book.total(self._book.bids)
+        return self._book.excess()
 
     def _operator_stiffness(self, room: Array) -> Array:
         """The operator's devices take what they can, first where the others have least room."""
-        peak, gentle = self._book.peak(), self._rounds < _GENTLE_ROUNDS
+        peak, gentle = self._peak, self._rounds < _GENTLE_ROUNDS
         give = max(_GIVE, self._book.imbalance() / _OPERATOR_PUSH) if gentle else _GIVE
         least = 0.1 if gentle else _LEAST_ROOM
         return self._pricing.scale / (give * np.clip(room, least * peak, peak))
@@ -111,8 +164,10 @@ class NetworkBalancing(Balancing):
     behind it are asked only to come within the limit, and for a little more than that needs.
     """
 
-    def __init__(self, book: BidTable, pricing: Pricing, own: OwnAnswer, tolerance: float) -> None:
-        super().__init__(book, pricing, own, tolerance)
+    def __init__(
+        self, book: BidTable, pricing: Pricing, own: OwnAnswer, tolerance: float, quoted: Mask
+    ) -> None:
+        super().__init__(book, pricing, own, tolerance, quoted)
         self._imbalances: list[float] = []
         self._utilities = book.rows_of(book.kinds == "utility")[:, None]
 
@@ -123,21 +178,24 @@ class NetworkBalancing(Balancing):
             self._rounds < _MOST_ROUNDS and min(lately) < min(earlier) / 2
         )
 
-    def requests(self, quoted: Mask) -> tuple[Mask, Terms]:
+    def requests(self) -> tuple[Mask, Terms]:
         """Ask only agents with a sizeable share, since any new bid can change reactive power."""
-        book, terms = self._book, self._terms(quoted)
-        shares = np.abs(self._wanted - self._before).max(axis=1) * book.rows_of(quoted)
+        book, rows, self._peak = self._book, self._shares, self._book.peak()
+        terms = self._terms(self._room())
+        shares = np.abs(rows.wanted - rows.before).max(axis=1) * book.rows_of(self._quoted)
         asked = np.isin(np.arange(book.agents), book.owner[shares >= _NEGLIGIBLE * shares.max()])
-        self._wanted = np.where(book.rows_of(asked)[:, None], self._wanted, self._before)
+        rows.wanted = np.where(book.rows_of(asked)[:, None], rows.wanted, rows.before)
         # A utility has no load to shed, so it is pushed hard from the start. Where it trades
         # nothing it would refuse a gentle push, and the gap would fall to the homes for good.
-        stiffness = np.where(self._utilities, rigid(self._pricing, book.peak()), terms.stiffness)
-        return asked & quoted, Terms(terms.price, terms.anchor, stiffness)
+        firm = rigid(rows.weight, self._peak, self._pricing.scale)
+        stiffness = np.where(self._utilities, firm, terms.stiffness)
+        return asked & self._quoted, Terms(terms.price, terms.anchor, stiffness)
 
-    def learn(self) -> None:
+    def learn(self, rooms: Sequence[Array] = ()) -> None:
         # Even a rigid quote gives a little, so a utility is not judged on a share that may stay.
-        slight = np.abs(self._wanted - self._before) <= BALANCED * self._book.peak()
-        self._wanted = np.where(self._utilities & slight, self._before, self._wanted)
+        rows = self._shares
+        slight = np.abs(rows.wanted - rows.before) <= BALANCED * self._book.peak()
+        rows.wanted = np.where(self._utilities & slight, rows.before, rows.wanted)
         super().learn()
         self._imbalances.append(self._book.imbalance())
 

@@ -10,9 +10,19 @@ from msgspec.structs import astuple
 from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.common.members import Member
 from gridbazaar.devices.base import sparse
-from gridbazaar.ledger.charges.base import Levy
-from gridbazaar.market.sheets import BidSheet, QuoteSheet
-from gridbazaar.protocols.messages import ENERGY, RESERVE, Bid, Join, Phase, Quote, Terms
+from gridbazaar.market.rows import added, total_of
+from gridbazaar.market.sheets import BidSheet, Levies, QuoteSheet
+from gridbazaar.protocols.messages import (
+    ENERGY,
+    RESERVE,
+    Bid,
+    FromAgent,
+    Join,
+    Phase,
+    Quote,
+    Range,
+    Terms,
+)
 from gridbazaar.protocols.offers import Award, Offer
 from gridbazaar.time.horizon import Outlook
 
@@ -36,7 +46,14 @@ class BidTable:
     trades gets one more row, which belongs to nobody and always bids zero.
     """
 
-    def __init__(self, members: Mapping[str, Member], joins: Sequence[Join], slots: int) -> None:
+    def __init__(
+        self,
+        members: Mapping[str, Member],
+        joins: Sequence[Join],
+        slots: int,
+        held: "BidTable | None" = None,
+    ) -> None:
+        """`held` is the table of an earlier start, whose bids stand until there are new ones."""
         self.joins = sorted(joins, key=lambda join: join.agent)
         self.members = [members[join.agent] for join in self.joins]
         self.names = [member.name for member in self.members]
@@ -44,15 +61,19 @@ class BidTable:
         self.kinds = np.array([member.kind for member in self.members])
         self.may_deviate: Mask = np.array([join.may_deviate for join in self.joins])
         self.operator = int(np.argmax(self.kinds == "operator"))
+        self.utilities = np.flatnonzero(self.kinds == "utility")
         rows = [(agent, ENERGY) for agent in range(len(self.joins))]
         self.extra_rows: dict[int, dict[str, int]] = {}
         for agent, join in enumerate(self.joins):
-            for product in sorted(join.ranges.keys() - {ENERGY}):
+            for product in sorted(join.ranges.keys() - {ENERGY}) if len(join.ranges) > 1 else ():
                 self.extra_rows.setdefault(agent, {})[product] = len(rows)
                 rows.append((agent, product))
         self.rows = [(self.names[agent], product) for agent, product in rows]
         self._lay_out(rows)
         self.bids = np.zeros((len(self.owner), slots))
+        if held:
+            place = {name: row for row, name in enumerate(self.rows)}
+            self.bids[[place[name] for name in held.rows]] = held.bids[: len(held.rows)]
         self.offers: dict[int, Offer] = {}
         self.awards: dict[int, Award] = {}
         self.outputs: dict[int, dict[str, Array]] = {}
@@ -62,11 +83,14 @@ class BidTable:
         self.self_supply: dict[str, Array] = {}
         self.assumed_supply: dict[str, Array] = {}
         """For the agents that a network asks: what they report, and what its last bid assumed."""
-        self.lower, self.upper = self.bids.copy(), self.bids.copy()
-        for row, (agent, product) in enumerate(rows):
-            known = self.joins[agent].ranges[product]
-            self.lower[row] = -np.inf if known is None else known.lower
-            self.upper[row] = np.inf if known is None else known.upper
+        self.summed: tuple[Indices, list[Array]] | None = None
+        """While hosts keep some rows: those whose bids are current here, and the hosts' sums."""
+        self._every_row, endless = np.arange(len(self.owner)), np.full(slots, np.inf)
+        unknown, nothing = Range(-endless, endless), np.zeros(slots)
+        ranges = [self.joins[agent].ranges[product] or unknown for agent, product in rows]
+        ranges += [Range(nothing, nothing)] * (len(self.owner) - len(rows))
+        self.lower = np.array([known.lower for known in ranges], np.float64)
+        self.upper = np.array([known.upper for known in ranges], np.float64)
 
     def _lay_out(self, rows: list[tuple[int, str]]) -> None:
         owners = [agent for agent, _ in rows]
@@ -79,6 +103,7 @@ class BidTable:
         self.market: Indices = np.array([place[name] for name in names + unserved])
         self.owner: Indices = np.array(owners + [-1] * len(unserved))
         self.own: Mask = self.owner == self.operator
+        self.own_rows = np.flatnonzero(self.own)
 
     @cached_property
     def _adder(self) -> Any:
@@ -93,11 +118,34 @@ class BidTable:
     def has_buses(self) -> bool:
         return any("@" in market for market in self.markets)
 
-    def total(self, rows: Array) -> Array:
+    @cached_property
+    def sizes(self) -> Array:
+        """The most that each row can take or give."""
+        return np.asarray(np.maximum(-self.lower.min(axis=1), self.upper.max(axis=1)))
+
+    def total(self, rows: Array, among: Mask | None = None) -> Array:
         """Sum the rows of each market."""
-        if len(self.markets) == 1:  # Most runs then never import scipy.
-            return np.asarray(np.add.reduce(rows, keepdims=True, dtype=np.float64))
-        return np.asarray(self._adder @ rows)
+        if len(self.markets) > 1:
+            return np.asarray(self._adder @ (rows if among is None else rows * among[:, None]))
+        # Most runs then never import scipy.
+        return np.asarray(
+            np.add.reduce(rows, keepdims=True, where=True if among is None else among[:, None])
+        )
+
+    @property
+    def current(self) -> Indices:
+        """The rows whose latest bids are known."""
+        return self.summed[0] if self.summed else self._every_row
+
+    def excess(self, *, own: bool = True) -> Array:
+        """Demand less supply in each market, with or without the operator's `own` devices."""
+        return self._bid_sums(self.current if own else self.current[~self.own[self.current]])[:-1]
+
+    def _bid_sums(self, rows: Indices) -> Array:
+        here = added(self.bids, rows, self.market, len(self.markets))
+        return total_of([here, *(self.summed[1] if self.summed else ())]).reshape(
+            -1, self.bids.shape[1]
+        )
 
     def rows_of(self, agents: Mask) -> Mask:
         return np.append(agents, False)[self.owner]
@@ -110,14 +158,13 @@ class BidTable:
             net[agent] += rows[elsewhere].sum(axis=0)
         return net
 
-    def record_all(self, bids: Sequence[Bid]) -> None:
-        others: Sequence[object] = bids
-        if isinstance(others, BidSheet):
-            self.bids[others.quotes.agents[others.places]] = others.power
-            others = others.others
-        for bid in others:
-            assert isinstance(bid, Bid)
-            self.record(bid)
+    def record_all(self, answers: Sequence[FromAgent]) -> None:
+        if isinstance(answers, BidSheet):
+            self.bids[answers.quotes.agents[answers.places]] = answers.power
+            answers = answers.others
+        for answer in answers:
+            if isinstance(answer, Bid):
+                self.record(answer)
 
     def record(self, bid: Bid) -> None:
         agent = self.index[bid.agent]
@@ -134,19 +181,24 @@ class BidTable:
 
     def peak(self) -> float:
         """The most that is bought in any slot. Imbalances are measured as a share of it."""
-        bought = np.maximum(self.net(self.bids), 0).sum(axis=0).max()
-        return max(float(bought), self._least_peak)
+        if self.has_buses:
+            bought = np.maximum(self.net(self.bids), 0).sum(axis=0)
+        else:
+            bought = self._bid_sums(self.current[self.current < self.agents])[-1]
+        return max(float(bought.max()), self._least_peak)
 
     @cached_property
     def _least_peak(self) -> float:
         """A floor for the peak when almost nothing is traded, from the smallest agent's size."""
-        sizes = np.maximum(-self.lower, self.upper).max(axis=1)
-        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+        sizes = self.sizes[np.isfinite(self.sizes) & (self.sizes > 0)]
         return 0.005 * float(sizes.min()) if len(sizes) else 1.0
 
     def imbalance(self) -> float:
         """The worst gap between demand and supply, as a share of the peak."""
-        gap = float(np.abs(self.total(self.bids)).max())
+        sums = self._bid_sums(self.current)
+        gap = float(np.abs(sums[:-1]).max())
+        if len(self.markets) == 1 and not self.has_buses:
+            return gap / max(float(sums[-1].max()), self._least_peak)
         if self.has_buses:
             gap = max(gap, float(np.abs(self.net(self.bids).sum(axis=0)).max()))
             gap = max(gap, _SUPPLY_WEIGHT * self.unheard_supply())
@@ -161,7 +213,9 @@ class BidTable:
     def immovable(self) -> Mask:
         """The agents that have bid the only schedule that they declared possible."""
         moves = ((self.lower != self.upper) | (self.bids != self.lower)).any(axis=1)
-        return ~np.isin(np.arange(self.agents), self.owner[moves]) & ~self.may_deviate
+        fixed = np.append(~self.may_deviate, False)
+        fixed[self.owner[moves]] = False
+        return fixed[:-1]
 
     def unavoidable_gap(self) -> Array:
         """The excess of demand, or if negative of supply, that the declared ranges force."""
@@ -179,7 +233,7 @@ class Quoter:
         self.commitment = np.zeros(book.agents, dtype=np.intp)
         self.draws = draws
         self.wants_offer = ""
-        self.levies: Mapping[int, Levy] = {}
+        self.levies = Levies({}, *book.bids.shape)
 
     def own_quote(self, by_market: Terms) -> Quote:
         """The operator's quote to its own devices, from terms with a row per market."""
@@ -208,19 +262,17 @@ class Quoter:
 
     def quotes(self, asked: Mask, phase: Phase, terms: Terms) -> QuoteSheet:
         """`terms` has a price per market, and an anchor and a stiffness per row."""
-        book, agents = self.book, np.flatnonzero(asked)
-        rows, untaxed = agents.tolist(), Levy()
+        book = self.book
         return QuoteSheet(
             run=self.run,
             day=self.day,
             round=self.round,
             phase=phase,
             outlook=self.outlook,
-            agents=agents,
-            names=[book.names[agent] for agent in rows],
-            commitments=self.commitment[agents].tolist(),
-            levies=[self.levies.get(agent, untaxed) for agent in rows],
-            has_levies=bool(self.levies),
+            agents=np.flatnonzero(asked),
+            everyone=book.names,
+            commitments=self.commitment,
+            levies=self.levies,
             rows=terms,
             markets=book.market,
             draws=self.draws,

@@ -1,7 +1,5 @@
 """One day's clearing: form prices, commit, balance, deliver."""
 
-from collections.abc import Generator, Sequence
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,10 +7,11 @@ from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.market.balancing import BALANCED, rigid
 from gridbazaar.market.choices.rounds import settle_choices
+from gridbazaar.market.groups import Playing, Rounds
 from gridbazaar.market.outcome import NotCleared, Round
-from gridbazaar.market.rounds import ClearingInputs, RoundRunner, Rounds
+from gridbazaar.market.rounds import ClearingInputs, RoundRunner
 from gridbazaar.market.settlement import Cleared, Trades
-from gridbazaar.protocols.messages import ENERGY, Bid, Quote, Terms
+from gridbazaar.protocols.messages import ENERGY, Terms
 
 # A posted price still needs a little stiffness, so that every agent has one best answer.
 _BARE = 1e-6
@@ -52,7 +51,7 @@ class Clearing:
         rounds, pricing = self.rounds, self.rounds.pricing
         rounds.ask_to_choose(np.ones_like(rounds.quoted))
         prices, idle = self._prices(price), np.clip(0, rounds.book.lower, rounds.book.upper)
-        pricing.resume(prices, idle)
+        rounds.resume(prices, idle)
         rounds.post_charges(Trades(rounds.book.bids, prices))
         terms = Terms(prices, idle, _BARE * pricing.terms.stiffness)
         yield from rounds.play(rounds.quoted, "price", terms)
@@ -70,9 +69,7 @@ class Clearing:
         yield from rounds.finish("price")
         rounds.quoted = everyone
 
-    def deliver(
-        self, price: ArrayLike | None = None
-    ) -> Generator[Sequence[Quote], Sequence[Bid], Cleared]:
+    def deliver(self, price: ArrayLike | None = None) -> Playing[Cleared]:
         """Close the trade at `price`, by default the latest, and clear around any deviations."""
         rounds, book = self.rounds, self.rounds.book
         if book.imbalance() > BALANCED:
@@ -100,13 +97,13 @@ class Clearing:
         return prices
 
 
-def _deviated(rounds: RoundRunner) -> Generator[Sequence[Quote], Sequence[Bid], bool]:
+def _deviated(rounds: RoundRunner) -> Playing[bool]:
     """Ask the agents that may deviate for their deliveries. True if any differs from its bid."""
     book, pricing = rounds.book, rounds.pricing
     if not book.may_deviate.any():
         return False
     traded = book.bids.copy()
-    terms = Terms(pricing.price, traded, rigid(pricing, book.peak()))
+    terms = Terms(pricing.price, traded, rigid(pricing.weight, book.peak(), pricing.scale))
     yield from rounds.play(book.may_deviate, "deliver", terms)
     moved = np.abs(book.bids - traded).sum(axis=0).max() > BALANCED * book.peak()
     return bool(moved or (book.self_supply and book.imbalance() > BALANCED))

@@ -3,26 +3,25 @@
 The methods that play rounds are generators. Each yields a round's quotes, and is sent the bids.
 """
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array, Mask
+from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.ledger.ledger import Ledger
-from gridbazaar.market.balancing import BALANCED, Balancing, NetworkBalancing
+from gridbazaar.market.balancing import BALANCE_ROUNDS, BALANCED, Balancing, NetworkBalancing
 from gridbazaar.market.bid_table import BidTable, Quoter
 from gridbazaar.market.choices import commitment
+from gridbazaar.market.groups import Groups, Playing, Rounds, has_groups
 from gridbazaar.market.outcome import NotCleared, Round, cannot_balance
 from gridbazaar.market.prices import Pricing
 from gridbazaar.market.setting import Setting
 from gridbazaar.market.settlement import Trades, levies
-from gridbazaar.protocols.messages import Bid, Phase, Quote, Terms
+from gridbazaar.market.sheets import Levies
+from gridbazaar.protocols.messages import Bid, GapShare, Phase, Quote, Terms
 from gridbazaar.time.horizon import Horizon
-
-Rounds: TypeAlias = Generator[Sequence[Quote], Sequence[Bid], None]
 
 _LAST_ROUNDS = 8
 
@@ -41,6 +40,8 @@ class ClearingInputs:
     """Has the operator's own devices answer."""
     opening: Trades | None = None
     """The trades that the previous day's look-ahead expected for this day."""
+    keeps_rows: bool = False
+    """Whether the operator must not hand any rows to their hosts."""
 
 
 def _own_answer(inputs: ClearingInputs, quoter: Quoter, terms: Terms) -> None:
@@ -52,7 +53,7 @@ class RoundRunner:
         """Each round is appended to `log`."""
         self._inputs, self._log, self._rounds = inputs, log, 0
         self.book = book = inputs.book
-        self.rules = inputs.setting.market
+        self.rules, self._day = inputs.setting.market, inputs.setting.time.period(inputs.period).day
 
         self.quoted: Mask = np.arange(book.agents) != book.operator
         """The agents that get quotes."""
@@ -60,34 +61,74 @@ class RoundRunner:
         self.quoter = Quoter(book, inputs.run, inputs.period, draws, inputs.horizon.outlook)
         # Not a method, which would make a cycle that keeps each day's arrays until a collection.
         self._own_answer = partial(_own_answer, inputs, self.quoter)
-        self.pricing = Pricing(book, self._own_answer)
-        if inputs.opening:
-            self.pricing.open_at(inputs.opening.price, inputs.opening.amounts)
+        self.pricing = Pricing(book, self._own_answer, inputs.opening)
         self._unrest = np.zeros(book.agents)
+        self._groups: Groups | None = None
+        self._summed: list[Array] = []
 
-    def play(self, asked: Mask, phase: Phase, terms: Terms, *, measured: bool = False) -> Rounds:
-        """One round."""
-        left = self.rules.max_rounds - self._rounds
+    def hand_over(self, turns: Indices) -> Rounds:
+        """Let hosts keep their agents' rows, unless something needs single rows in each round."""
+        yield from self.take_back()
+        inputs, quoter = self._inputs, self.quoter
+        is_fresh = self.pricing.is_fresh and not quoter.commitment.any() and not self._is_ending
+        needs_rows = inputs.keeps_rows or inputs.ledger.depends_on_price
+        if is_fresh and not needs_rows and has_groups(self.book):
+            groups = Groups(self.book, self.pricing, quoter, turns)
+            self._groups = groups if groups.members else None
+
+    def take_back(self) -> Rounds:
+        """From now on, the operator keeps every row."""
+        if groups := self._groups:
+            self._groups = None
+            yield from groups.take_back()
+
+    def standing(self) -> Playing[tuple[Array, Array]]:
+        """The prices and the anchors, to `restart` from later."""
+        if self._groups:
+            yield from self._groups.ask_for_anchors()
+        return self.pricing.price, self.pricing.anchor.copy()
+
+    def play(
+        self,
+        asked: Mask,
+        phase: Phase,
+        terms: Terms,
+        *,
+        measured: bool = False,
+        share: GapShare | None = None,
+    ) -> Rounds:
+        """One round. Groups take part if it is `measured`, or if it has a `share` for them."""
+        left, groups = (
+            self.rules.max_rounds - self._rounds,
+            self._groups if measured or share else None,
+        )
         if left <= 0:
             raise self._not_converged()
         self._rounds += 1
         self.quoter.round = len(self._log) + 1
-        self.book.record_all((yield self.quoter.quotes(asked, phase, terms)))
+        quotes = self.quoter.quotes(
+            asked & groups.apart[: len(asked)] if groups else asked, phase, terms
+        )
+        quotes.others = groups.signals(phase, share) if groups else ()
+        self.book.record_all(answers := (yield quotes))
+        self._summed = groups.take(answers) if groups else []
         if left <= _LAST_ROUNDS:
             # From the anchors, as an agent that only follows a swinging price is not to blame.
             moves = np.abs(self.book.bids - terms.anchor).sum(axis=1)
             self._unrest += (moves / self.pricing.weight.sum(axis=1))[: self.book.agents] * asked
         if measured:
-            self.pricing.measure()
-        state = self.book.imbalance(), self.pricing.movement
-        day = self._inputs.setting.time.period(self._inputs.period).day
-        self._log.append(Round(day, self.quoter.round, phase, *state))
+            self.pricing.measure(self._summed)
+        self._log.append(
+            Round(self._day, self.quoter.round, phase, self.book.imbalance(), self.pricing.movement)
+        )
 
     def converge(self, phase: Phase, tolerance: float, patience: float = np.inf) -> Rounds:
         """Play rounds until imbalance and movement are within `tolerance`, or `patience` ends."""
         pricing, asked = self.pricing, self.quoted
         first, last = self._rounds + 1, self._rounds + patience
         while True:
+            if self._is_ending:
+                yield from self.take_back()
             if self._inputs.ledger.depends_on_price:
                 self.post_charges(Trades(pricing.anchor, pricing.price))
             yield from self.play(asked, phase, pricing.terms, measured=True)
@@ -95,7 +136,7 @@ class RoundRunner:
                 movable = self.quoted & ~self.book.immovable()
                 asked = movable if movable.any() else asked
             if pricing.diverged:
-                raise self.infeasible(self.book.total(self.book.bids))
+                raise self.infeasible(self.book.excess())
             imbalance = self._log[-1].imbalance
             # Where a range of prices balances the market, rounding error drives them across it.
             exact = imbalance <= BALANCED
@@ -110,6 +151,11 @@ class RoundRunner:
         while True:
             yield from self.converge(phase, tolerance)
             yield from self._balance("deliver" if phase == "deliver" else "balance")
+            if self._groups and self.book.imbalance() <= BALANCED:
+                yield from self._groups.ask_for_bids()
+                # A host whose bids do not add up to its sums is not relied on any further.
+                if self.book.imbalance() > BALANCED:
+                    yield from self.take_back()
             if self.book.imbalance() <= BALANCED:
                 return
             tolerance /= 10
@@ -117,6 +163,7 @@ class RoundRunner:
 
     def collect_offers(self, phase: Phase, scope: str) -> Rounds:
         """One round in which every agent adds an offer to its bid."""
+        yield from self.take_back()
         self.quoter.wants_offer = scope
         self.pricing.post()
         yield from self.play(self.quoted, phase, self.pricing.terms)
@@ -125,14 +172,25 @@ class RoundRunner:
     def post_charges(self, latest: Trades) -> None:
         """The charges go into every quote from now on."""
         inputs = self._inputs
-        self.quoter.levies = levies(inputs.ledger, inputs.book, inputs.horizon, latest)
+        posted = levies(inputs.ledger, inputs.book, inputs.horizon, latest)
+        self.quoter.levies = Levies(posted, *inputs.book.bids.shape)
+
+    def resume(self, price: Array, anchor: Array) -> None:
+        """The bids in the book must be current, as they are after `finish` or `take_back`."""
+        self._groups = None
+        self.pricing.resume(price, anchor)
 
     def restart(self, price: Array, anchor: Array) -> None:
-        self.pricing.resume(price, anchor)
+        self.resume(price, anchor)
         self.pricing.post()
 
-    def ask_to_choose(self, agents: Mask) -> None:
-        """From their next quote on, these agents make their integer choices afresh."""
+    def ask_to_choose(self, agents: Mask, turn: int = -1) -> None:
+        """From their next quote on, these agents make their integer choices afresh.
+
+        The rows of a group know from the `turn` whether they are among them.
+        """
+        if self._groups:
+            self._groups.turn = turn
         self.quoter.commitment[agents] += 1
         self.pricing.forget()
         if agents[self.book.operator]:
@@ -145,11 +203,18 @@ class RoundRunner:
 
     def _balance(self, phase: Phase) -> Rounds:
         kind = NetworkBalancing if self.book.has_buses else Balancing
-        balancing = kind(self.book, self.pricing, self._own_answer, self.rules.tolerance)
+        balancing = kind(
+            self.book, self.pricing, self._own_answer, self.rules.tolerance, self.quoted
+        )
         while self.book.imbalance() > BALANCED and balancing.is_promising():
-            asked, terms = balancing.requests(self.quoted)
-            yield from self.play(asked, phase, terms)
-            balancing.learn()
+            asked, terms = balancing.requests()
+            yield from self.play(asked, phase, terms, share=balancing.share)
+            balancing.learn(self._summed)
+
+    @property
+    def _is_ending(self) -> bool:
+        """Whether the last rounds are near, in which single bids show who keeps moving."""
+        return self.rules.max_rounds - self._rounds <= _LAST_ROUNDS + BALANCE_ROUNDS + 1
 
     def _not_converged(self) -> NotCleared:
         last, unrest = self._log[-1], self._unrest

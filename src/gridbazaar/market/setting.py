@@ -1,7 +1,8 @@
 """What a market is set up from: the setting that all share, and each agent's own part."""
 
-from collections.abc import Iterable, Sequence
-from typing import Annotated, Any, Literal, Self
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, InstanceOf, WithJsonSchema, model_validator
@@ -20,6 +21,7 @@ from gridbazaar.common.members import Member
 from gridbazaar.common.plugins import reference_to
 from gridbazaar.devices.base import Device, Role
 from gridbazaar.devices.shared_limits import Connection, Inverter, sharing
+from gridbazaar.devices.stacking import likeness, stacked
 from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.ledger.charges.sharing import Sharing
 from gridbazaar.ledger.charges.tariffs import SupplierTariff
@@ -28,6 +30,8 @@ from gridbazaar.protocols.messages import Tariff
 from gridbazaar.time.horizon import Horizon, Timed
 from gridbazaar.time.timeline import Timeline
 
+LEAST_STACK = 4
+"""Fewer like agents are quicker one by one."""
 _MEMBER_FIELDS = set(Member.model_fields)
 _ROLE_BY_OWNER: dict[str, Role] = {
     "generator": "dispatchable",
@@ -145,6 +149,8 @@ class AgentSpec(Member):
 
     def optimising(self) -> Self:
         """The agent with the optimiser for its strategy, and with forecasts that come true."""
+        if self.strategy is None and not self.forecast_error:
+            return self
         return self.model_copy(update={"strategy": None, "options": {}, "forecast_error": 0.0})
 
     def declared_tariff(self, devices: Sequence[Device], horizon: Horizon) -> Tariff | None:
@@ -197,3 +203,22 @@ class AgentSpec(Member):
 
 def devices_in(agents: Iterable[AgentSpec], horizon: Horizon, *roles: Role) -> list[Device]:
     return [device for agent in agents for device in agent.devices_in(horizon, *roles)]
+
+
+class Stack(NamedTuple):
+    """Like households, with their devices stacked for the whole run."""
+
+    names: list[str]
+    devices: tuple[Device, ...]
+
+
+def stacks_among(agents: Iterable[AgentSpec]) -> list[Stack]:
+    alike: dict[Hashable, list[AgentSpec]] = defaultdict(list)
+    for agent in agents:
+        if agent.kind == "household" and agent.optimising() is agent:
+            alike[likeness(agent.devices)].append(agent)
+    return [
+        Stack([one.name for one in like], stacked([one.devices for one in like]))
+        for key, like in alike.items()
+        if key and len(like) >= LEAST_STACK
+    ]

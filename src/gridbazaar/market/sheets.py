@@ -7,15 +7,16 @@ matrices instead, and spares two objects for each agent and round.
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
-from msgspec.structs import astuple
 
 from gridbazaar.common.arrays import Array, Indices, Mask, read_only
 from gridbazaar.ledger.charges.base import Levy
-from gridbazaar.protocols.messages import Bid, FromAgent, Phase, Quote, Terms
+from gridbazaar.protocols.messages import Bid, FromAgent, FromOperator, Phase, Quote, Terms
 from gridbazaar.protocols.offers import Award
+from gridbazaar.solvers.compiled.layout import LevyArrays, TermsTable
+from gridbazaar.solvers.compiled.pack import levy_arrays, terms_table
 from gridbazaar.time.horizon import Outlook
 
 Item = TypeVar("Item")
@@ -36,21 +37,41 @@ class _Lazy(Sequence[Item]):
         return iter(self._items)
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
-class QuoteSheet(_Lazy[Quote]):
-    """The quotes of one round. A *place* counts the agents that are asked, in the book's order."""
+class Levies:
+    """What charges add to each row's quote. Most rows share their levy with many others."""
 
-    run: str
-    day: int
-    round: int
-    phase: Phase
-    outlook: Outlook | None
+    def __init__(self, by_row: Mapping[int, Levy], rows: int, slots: int) -> None:
+        self.by_row, self._slots = by_row, slots
+        self.different = [Levy(), *{id(levy): levy for levy in by_row.values()}.values()]
+        place = {id(levy): place for place, levy in enumerate(self.different)}
+        self.of_row: Indices = np.zeros(rows, np.intp)
+        self.of_row[list(by_row)] = [place[id(levy)] for levy in by_row.values()]
+
+    def __getitem__(self, row: int) -> Levy:
+        return self.different[self.of_row.item(row)]
+
+    @cached_property
+    def arrays(self) -> LevyArrays:
+        return levy_arrays(self.different, self.of_row, self._slots)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class QuoteSheet(_Lazy[FromOperator]):
+    """The quotes of one round, which hold until it is answered.
+
+    A *place* counts the agents that are asked, and all fields but `agents` go by row.
+    """
+
+    run: str = ""
+    day: int = 0
+    round: int = 0
+    phase: Phase = "price"
+    outlook: Outlook | None = None
     agents: Indices
-    """By place: the agent's row. The next three fields are by place too."""
-    names: list[str]
-    commitments: list[int]
-    levies: list[Levy]
-    has_levies: bool
+    """By place, the agent's row."""
+    everyone: Sequence[str]
+    commitments: Indices
+    levies: Levies
     rows: Terms
     """A price per market, and an anchor and a stiffness per row."""
     markets: Indices
@@ -59,82 +80,61 @@ class QuoteSheet(_Lazy[Quote]):
     extra_rows: Mapping[int, Mapping[str, int]] = field(default_factory=dict)
     awards: Mapping[int, Award] = field(default_factory=dict)
     wants_supply: Collection[int] = ()
-
-    def __post_init__(self) -> None:
-        self.rows = Terms(*map(read_only, astuple(self.rows)))
+    others: Sequence[FromOperator] = ()
+    """Requests that go out together with the quotes."""
 
     def __len__(self) -> int:
-        return len(self.names)
+        return len(self.agents) + len(self.others)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """By place, and then those of the other requests."""
+        return [
+            *map(self.everyone.__getitem__, self.agents.tolist()),
+            *(one.agent for one in self.others),
+        ]
 
     @property
     def slots(self) -> int:
         return int(self.rows.price.shape[1])
 
     def part(self, places: Indices) -> Self:
-        chosen = places.tolist()
-        return replace(
-            self,
-            agents=self.agents[places],
-            names=[self.names[place] for place in chosen],
-            commitments=[self.commitments[place] for place in chosen],
-            levies=[self.levies[place] for place in chosen],
-        )
+        return replace(self, agents=self.agents[places], others=())
 
     @cached_property
     def plain(self) -> Mask:
-        """By place: whether the quote asks for nothing but power, on the `terms` below."""
+        """By place: whether the quote asks for nothing but power."""
         if self.wants_offer or self.phase == "deliver":
-            return np.zeros(len(self), np.bool_)
-        plain = np.ones(len(self.markets), np.bool_)
-        plain[[*self.extra_rows, *self.awards, *self.wants_supply]] = False
-        if self.has_levies:
-            plain[self.agents[[bool(levy.peaks) for levy in self.levies]]] = False
-        return plain[self.agents]
+            return np.zeros(len(self.agents), np.bool_)
+        if not (further := [*self.extra_rows, *self.awards, *self.wants_supply]):
+            return np.ones(len(self.agents), np.bool_)
+        return np.isin(self.agents, further, invert=True)
 
-    def plain_places(self) -> list[int]:
-        places: list[int] = np.flatnonzero(self.plain).tolist()
-        return places
-
-    def terms(self, places: Indices) -> Array:
-        """By place: the price, anchor and stiffness, then each surcharge's threshold and rate.
-
-        These agents must have equally many surcharges.
-        """
-        rows, steps = self.agents[places], len(self.levies[places[0]].surcharges)
-        terms = np.empty((len(rows), 3 + 2 * steps, self.slots))
-        terms[:, 0] = self.rows.price[self.markets[rows]]
-        terms[:, 1], terms[:, 2] = self.rows.anchor[rows], self.rows.stiffness[rows]
-        for at, place in enumerate(places.tolist() if self.has_levies else ()):
-            levy = self.levies[place]
-            if levy.shift is not None:
-                terms[at, 0] += levy.shift
-            for step, surcharge in enumerate(levy.surcharges):
-                terms[at, 3 + 2 * step] = surcharge.threshold
-                terms[at, 4 + 2 * step] = surcharge.rate
-        return terms
-
-    def prices_at(self, place: int) -> Array:
-        """Those `terms` that many agents share: all but the anchor and the stiffness."""
-        return np.delete(self.terms(np.array([place])), (1, 2), axis=1)
+    @cached_property
+    def table(self) -> TermsTable:
+        terms = self.rows
+        return terms_table(
+            terms.price, self.markets, terms.anchor, terms.stiffness, self.levies.arrays
+        )
 
     def quote(self, place: int) -> Quote:
-        agent, levy = self.agents.item(place), self.levies[place]
-        price, rows = self._prices[self.markets[agent]], self.extra_rows.get(agent)
+        agent = self.agents.item(place)
+        terms, levy, rows = self._terms_of(agent), self.levies[agent], self.extra_rows.get(agent)
         return Quote(
             run=self.run,
             day=self.day,
             round=self.round,
-            agent=self.names[place],
-            price=price if levy.shift is None else read_only(price + levy.shift),
-            anchor=self.rows.anchor[agent],
-            stiffness=self.rows.stiffness[agent],
+            agent=self.everyone[agent],
+            price=terms.price if levy.shift is None else read_only(terms.price + levy.shift),
+            anchor=terms.anchor,
+            stiffness=terms.stiffness,
             phase=self.phase,
             surcharges=levy.surcharges,
             peaks=levy.peaks,
             extras={product: self._terms_of(row) for product, row in rows.items()}
             if rows
             else None,
-            commitment=self.commitments[place],
+            commitment=self.commitments.item(agent),
             draw=self.draws.item(agent),
             wants_offer=self.wants_offer,
             award=self.awards.get(agent),
@@ -142,16 +142,43 @@ class QuoteSheet(_Lazy[Quote]):
             outlook=self.outlook,
         )
 
+    def request(self, place: int) -> FromOperator:
+        return (
+            self.quote(place) if place < len(self.agents) else self.others[place - len(self.agents)]
+        )
+
     @cached_property
     def _prices(self) -> list[Array]:
-        return list(self.rows.price)
+        return list(read_only(self.rows.price))
 
     def _terms_of(self, row: int) -> Terms:
-        price = self._prices[self.markets[row]]
-        return Terms(price, self.rows.anchor[row], self.rows.stiffness[row])
+        """With copies, as the rows change in place and a strategy may keep its quotes."""
+        anchor, stiffness = self.rows.anchor[row].copy(), self.rows.stiffness[row].copy()
+        anchor.flags.writeable = stiffness.flags.writeable = False
+        return Terms(self._prices[self.markets[row]], anchor, stiffness)
 
-    def _make(self) -> list[Quote]:
-        return [self.quote(place) for place in range(len(self))]
+    def _make(self) -> list[FromOperator]:
+        return [*map(self.request, range(len(self)))]
+
+
+class QuoteList:
+    """Quotes that came as messages, for a host to solve as it does a sheet. They share a day."""
+
+    def __init__(self, quotes: Sequence[Quote], table: TermsTable) -> None:
+        self.quote, self.table, self.outlook = quotes.__getitem__, table, quotes[0].outlook
+        self.agents, self.commitments = (
+            np.arange(len(quotes)),
+            np.array([q.commitment for q in quotes]),
+        )
+        self.plain: Mask = np.array(
+            [
+                not (q.wants_offer or q.extras or q.award or q.wants_supply or q.phase == "deliver")
+                for q in quotes
+            ]
+        )
+
+
+Quoted: TypeAlias = QuoteSheet | QuoteList
 
 
 class BidSheet(_Lazy[FromAgent]):
@@ -165,11 +192,13 @@ class BidSheet(_Lazy[FromAgent]):
     def __len__(self) -> int:
         return len(self.places) + len(self.others)
 
-    def other_quotes(self) -> list[Quote]:
+    def other_requests(self) -> list[FromOperator]:
         """Those that no row of `power` answers."""
+        if len(self.places) == len(self.quotes):
+            return []
         left = np.ones(len(self.quotes), np.bool_)
         left[self.places] = False
-        return [self.quotes.quote(place) for place in np.flatnonzero(left).tolist()]
+        return [*map(self.quotes.request, np.flatnonzero(left).tolist())]
 
     def _make(self) -> list[FromAgent]:
         to = self.quotes
@@ -178,3 +207,16 @@ class BidSheet(_Lazy[FromAgent]):
             for place, power in zip(self.places.tolist(), self.power, strict=True)
         )
         return [*bids, *self.others]
+
+
+def addressees(requests: Sequence[FromOperator]) -> list[str]:
+    return requests.names if isinstance(requests, QuoteSheet) else [one.agent for one in requests]
+
+
+def besides_rows(messages: Sequence[Item]) -> Sequence[Item]:
+    """All of a list, and what a sheet holds as messages already."""
+    return (
+        cast(Sequence[Item], messages.others)
+        if isinstance(messages, QuoteSheet | BidSheet)
+        else messages
+    )

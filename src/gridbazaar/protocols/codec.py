@@ -53,6 +53,8 @@ class Hello(Frame, frozen=True, kw_only=True):
 class Welcome(Frame, frozen=True, kw_only=True):
     agents: list[str]
     """Everyone that the link speaks for."""
+    sums: bool = False
+    """Whether the broker knows the messages Signal and Sums."""
 
 
 class Batch(Frame, frozen=True, kw_only=True):

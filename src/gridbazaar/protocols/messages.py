@@ -3,6 +3,7 @@
     operator   Open   Quote ... Quote   Bill      and, after the last day, Close
     agent      Join   Bid   ... Bid     Receipt   or a Fault in place of any of them
 
+A host of many agents may get one Signal in place of their quotes, and answers it with Sums.
 Arrays hold a value per slot, and consumption is positive.
 """
 
@@ -137,6 +138,8 @@ class Join(Message, frozen=True, kw_only=True):
     """It has choices that prices cannot guide, such as when a unit runs, and will make an offer."""
     estimated: bool = False
     """In a live market: some of its data for the day was late or bad, and is estimated."""
+    group: str = ""
+    """Agents of one link that name the same group can be sent one Signal for all of them."""
 
 
 class Quote(Message, frozen=True, kw_only=True):
@@ -229,10 +232,85 @@ class Fault(Message, frozen=True, kw_only=True):
     reason: str
 
 
-FromOperator: TypeAlias = Open | Quote | Bill | Close
-FromAgent: TypeAlias = Join | Bid | Receipt | Fault
+class Step(Struct, frozen=True, gc=False, omit_defaults=True):
+    """A new price, and the rule by which every row then finds its new anchor."""
 
-ANSWER_TO: dict[type[Message], type[Message]] = {Open: Join, Quote: Bid, Bill: Receipt}
+    price: Array
+    """The markets' prices, one after the other."""
+    rule: Literal["stay", "forget", "mix", "back", "refit"] = "stay"
+    mix: tuple[float, ...] = ()
+    """For `mix`, the weight of each remembered change."""
+    scale: float = 0.0
+    closing: bool = False
+    dragging: bool = False
+    """These three are for `refit`."""
+
+
+class GapShare(Struct, frozen=True, gc=False):
+    """The rule by which every row takes its part of the last gap."""
+
+    factor: Array
+    """What a row takes off its bid for each unit of its trust, market after market."""
+    least: float
+    """Rows with a smaller mean weight are not asked."""
+    peak: float
+    scale: float
+    earlier: int
+    """How many rounds of this balancing have been played."""
+
+
+class Handover(Struct, frozen=True, gc=False):
+    """The rows that a host is to keep. A matrix is one array, with row after row."""
+
+    agents: list[str]
+    points: Array
+    weights: Array
+    scale: float
+    draws: Array
+    turns: list[int]
+    """When each makes its integer choices."""
+    levies: list[tuple[tuple[Surcharge, ...], tuple[Peak, ...], Array | None]]
+    """Each with its surcharges, its peaks and its shift of the price."""
+    levy_of: list[int]
+
+
+class Signal(Message, frozen=True, kw_only=True):
+    """Stands for the quotes of a whole group. It is addressed to the group's first agent."""
+
+    number: int
+    """Counts from 0 at the handover."""
+    rows: int
+    handover: Handover | None = None
+    steps: tuple[Step, ...] = ()
+    phase: Phase | None = None
+    """None asks for no new bids."""
+    turn: int = -1
+    """The rows whose turn is this or an earlier one have a commitment."""
+    share: GapShare | None = None
+    outlook: Outlook | None = None
+    wants: int | None = None
+    """Asks for the single rows of one matrix too."""
+    recap: Recap | None = None
+
+
+class Sums(Message, frozen=True, kw_only=True):
+    """A group's answer. Its size does not depend on the number of agents, unless it has `rows`."""
+
+    number: int
+    totals: Array | None = None
+    """The rounded sums, followed by what rounding has left out of each."""
+    rows: Array | None = None
+
+
+FromOperator: TypeAlias = Open | Quote | Signal | Bill | Close
+FromAgent: TypeAlias = Join | Bid | Sums | Receipt | Fault
+
+ANSWER_TO: dict[type[Message], type[Message]] = {
+    Open: Join,
+    Quote: Bid,
+    Signal: Sums,
+    Bill: Receipt,
+}
 
 
 def addressed(message: Message) -> dict[str, Any]:

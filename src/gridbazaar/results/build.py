@@ -70,7 +70,8 @@ def operator_result(
 
 def full_result(scenario: Scenario, record: Record, mode: str) -> Result:
     record = record.by_day(scenario.setting.time)
-    scenario = replace(scenario, setting=scenario.setting.daily())
+    if scenario.setting.time.intraday:
+        scenario = replace(scenario, setting=scenario.setting.daily())
     days = until_first_breach(scenario, record.days, record.histories, record.former)
     record, types = replace(record, days=days), {a.name: a.type for a in scenario.agents}
     result = _result(scenario.setting, scenario.agents, types, record, mode, scenario)

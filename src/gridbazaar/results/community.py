@@ -66,7 +66,7 @@ def _generated(devices: Sequence[DeviceDay], members: Sequence[Member]) -> float
     return -sum(
         float(entry.plan.power.sum())
         for entry in devices
-        if entry.agent in inside
+        if entry.agents[0] in inside
         and entry.device
         and entry.device.role in ("renewable", "dispatchable")
     )

@@ -96,7 +96,7 @@ def until_first_breach(
             if name.startswith(BREACH):
                 day, slot = entry.day, int(np.argmax(excess != 0))
                 reason = (
-                    f"the audit found that device '{entry.labels[1]}' of agent '{entry.agent}' "
+                    f"the audit found that device '{entry.name}' of agent '{entry.agents[0]}' "
                     f"breaks its {name.removeprefix(BREACH)} by {excess[slot]:.4g} in "
                     f"{scenario.setting.time.describe(day.first_slot + slot)}"
                 )
@@ -114,10 +114,9 @@ def unmet_table(tables: SlotTables, found: Sequence[DeviceDay]) -> pd.DataFrame:
         degrees = entry.plan.states.get(UNMET_DEGREES, np.full(len(energy), np.nan))
         slots = np.flatnonzero((energy > 0) | (np.abs(degrees) > 1e-4))
         if len(slots):
-            agent, device = entry.labels
             columns = {
-                "agent": agent,
-                "device": device,
+                "agent": entry.agents[0],
+                "device": entry.name,
                 "energy": energy[slots],
                 "degrees": degrees[slots],
             }

@@ -3,21 +3,32 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
-from operator import attrgetter, itemgetter
-from typing import Any
+from itertools import chain, groupby
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gridbazaar.agents.history import History
+from gridbazaar.agents.history import History, in_fleets
 from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.market.outcome import DayOutcome, Round
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.results.data import STANDARD_TABLES
 from gridbazaar.time.timeline import Timeline
+
+
+class SlotRuns(NamedTuple):
+    """The values of one series over a day, or of one for each member of a fleet."""
+
+    first_slot: int
+    labels: Sequence[Sequence[str]]
+    """For each column of labels, one for each series."""
+    values: Array
+    order: Sequence[int] = (0,)
+    """A day's series are sorted by this."""
 
 
 class SlotTables:
@@ -31,31 +42,35 @@ class SlotTables:
     def frame(self, slots: Indices, columns: Mapping[str, Any]) -> pd.DataFrame:
         return pd.DataFrame({"slot": slots, "time": self._times[slots], **columns}, copy=False)
 
-    def long(
-        self, labels: Sequence[str], value: str, runs: Sequence[tuple[int, Sequence[str], Array]]
-    ) -> pd.DataFrame:
-        """One row for each slot of each run: its first slot, its labels and its values."""
-        days = [list(alike) for _, alike in groupby(runs, key=itemgetter(0))]
-        count = sum(len(values) for _, _, values in runs)
+    def long(self, labels: Sequence[str], value: str, runs: Sequence[SlotRuns]) -> pd.DataFrame:
+        """One row for each slot of each series."""
+        count = sum(run.values.size for run in runs)
         slots, numbers, done = np.empty(count, np.intp), np.empty(count), 0
         texts: list[list[Any]] = [[] for _ in labels]
         shape: object = None
-        for day in days:
-            names, lengths = [run[1] for run in day], [len(run[2]) for run in day]
+        for first, alike in groupby(runs, key=attrgetter("first_slot")):
+            day = list(alike)
+            length = len(day[0].values)
             # Days that have the same rows share their labels, so a year's take no more memory.
-            if shape != (shape := (names, lengths)):
-                run_of_row = np.repeat(np.arange(len(day)), lengths)
-                offsets = np.arange(len(run_of_row)) - np.cumsum([0, *lengths])[run_of_row]
+            if shape != (shape := (length, [(run.labels, run.order) for run in day])):
+                order = np.argsort([*chain.from_iterable(run.order for run in day)], kind="stable")
+                places = np.split(
+                    np.argsort(order), np.cumsum([len(run.order) for run in day])[:-1]
+                )
                 pieces = [
-                    pa.array(c, pa.large_string()).take(run_of_row)
-                    for c in zip(*names, strict=True)
+                    pa.array([*chain.from_iterable(column)], pa.large_string()).take(
+                        order.repeat(length)
+                    )
+                    for column in zip(*(run.labels for run in day), strict=True)
                 ]
-            rows = slice(done, done := done + len(offsets))
-            slots[rows] = day[0][0] + offsets
-            # Adding zero turns −0.0 into 0.0.
-            numbers[rows] = np.concatenate([run[2] for run in day]) + 0.0
+            rows = slice(done, done := done + len(order) * length)
+            slots[rows].reshape(-1, length)[:] = first + np.arange(length)
+            by_series = numbers[rows].reshape(-1, length)
+            for run, own in zip(day, places, strict=True):
+                by_series[own] = run.values.T
             for column, piece in zip(texts, pieces, strict=True):
                 column.append(piece)
+        numbers += 0.0  # This turns −0.0 into 0.0.
         columns = {
             label: pa.chunked_array(column, pa.large_string()).to_pandas()
             for label, column in zip(labels, texts, strict=True)
@@ -65,19 +80,19 @@ class SlotTables:
 
 def prices(tables: SlotTables, days: Sequence[DayOutcome]) -> pd.DataFrame:
     """Energy at the operator's connection, then a column for each product with one price."""
-    main = [(day.first_slot, (), next(iter(day.price.values()))) for day in days]
+    main = [SlotRuns(day.first_slot, (), next(iter(day.price.values()))) for day in days]
     frame = tables.long((), "price", main)
     others = [name for day in days for name in list(day.price)[1:] if "@" not in name]
     for name in dict.fromkeys(others):
         frame[f"{name}_price"] = np.concatenate(
-            [day.price.get(name, run[2] * np.nan) for day, run in zip(days, main, strict=True)]
+            [day.price.get(name, run.values * np.nan) for day, run in zip(days, main, strict=True)]
         )
     return frame
 
 
 def bus_prices(tables: SlotTables, days: Sequence[DayOutcome]) -> pd.DataFrame:
     runs = [
-        (day.first_slot, market.split("@", 1)[::-1], price)
+        SlotRuns(day.first_slot, [[part] for part in market.split("@", 1)[::-1]], price)
         for day in days
         for market, price in day.price.items()
         if "@" in market
@@ -90,14 +105,30 @@ def bills(days: Sequence[DayOutcome], types: Mapping[str, str]) -> pd.DataFrame:
     if not days:
         kinds = {"agent": str, "paid": float, "type": str}
         return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
-    daily = pd.concat(pd.DataFrame(day.accounts.items, index=list(day.agents)) for day in days)
-    items = daily.groupby(level=0).sum().reindex(list(types), fill_value=0.0) + 0.0
+    items = pd.DataFrame(summed_by_agent(days, list(types)))
     head = {
         "agent": list(types),
         "paid": items.sum(axis=1).to_numpy(),
         "type": list(types.values()),
     }
     return pd.concat([pd.DataFrame(head), items.reset_index(drop=True)], axis=1)
+
+
+def summed_by_agent(days: Sequence[DayOutcome], names: Sequence[str]) -> dict[str, Array]:
+    """Each item of the bills."""
+    totals: dict[str, Array] = defaultdict(lambda: np.zeros(len(names)))
+    for day, rows in zip(days, _rows_in(days, names), strict=True):
+        for item, amounts in day.accounts.items.items():
+            totals[item] += np.append(amounts, 0.0)[rows]
+    return dict(totals)
+
+
+def _rows_in(days: Sequence[DayOutcome], names: Sequence[str]) -> Iterator[Indices]:
+    """For each day, the row of each name, or −1 if the agent missed the day."""
+    for agents, alike in groupby(days, attrgetter("agents")):
+        place = {name: row for row, name in enumerate(agents)}
+        rows = np.array([place.get(name, -1) for name in names], np.intp)
+        yield from (rows for _ in alike)
 
 
 def ledger(days: Sequence[DayOutcome]) -> pd.DataFrame:
@@ -119,16 +150,25 @@ def rounds(log: Sequence[Round]) -> pd.DataFrame:
 
 @dataclass(frozen=True, slots=True)
 class DeviceDay:
-    """One device on one day. An agent whose devices are unknown is a single device, `net`."""
+    """One device on one day, or the like devices of a fleet with their stacked plan.
+
+    An agent whose devices are unknown is a single device, `net`.
+    """
 
     day: DayOutcome
-    agent: str
+    agents: list[str]
+    places: list[int]
+    """Those of the agents among all."""
     device: Device | None
     plan: Plan
 
     @property
-    def labels(self) -> tuple[str, str]:
-        return self.agent, self.device.name if self.device else "net"
+    def name(self) -> str:
+        return self.device.name if self.device else "net"
+
+    def runs(self, values: Array, *further: str) -> SlotRuns:
+        labels = [self.agents, *([label] * len(self.agents) for label in (self.name, *further))]
+        return SlotRuns(self.day.first_slot, labels, values, self.places)
 
 
 def entries(
@@ -138,27 +178,32 @@ def entries(
     histories: Mapping[str, History],
     former: Mapping[str, Mapping[int, AgentSpec]] | None = None,
 ) -> Iterator[DeviceDay]:
+    """On each day, the agents that are in no fleet come first, in the order of `names`."""
+    own, former = [histories.get(name, {}) for name in names], former or {}
     for day in days:
-        power = dict(zip(day.agents, day.power, strict=True))
-        for name in filter(power.__contains__, names):
-            plans = None if name in day.missing else histories.get(name, {}).get(day.day)
+        rows = {name: row for row, name in enumerate(day.agents)}
+        present = [at for at, name in enumerate(names) if name in rows]
+        booked = [None if names[at] in day.missing else own[at].get(day.day) for at in present]
+        for among, plans in in_fleets(booked):
+            places = [present[at] for at in among]
+            agents = [names[at] for at in places]
             if plans:
-                spec = (former or {}).get(name, {}).get(day.day, specs[name])
+                spec = former.get(agents[0], {}).get(day.day, specs[agents[0]])
                 for device, plan in zip(spec.devices, plans, strict=True):
-                    yield DeviceDay(day, name, device, plan)
-            elif plans is None or specs[name].kind != "operator":
-                yield DeviceDay(day, name, None, Plan(power[name], np.zeros_like(power[name])))
+                    yield DeviceDay(day, agents, places, device, plan)
+            elif plans is None or specs[agents[0]].kind != "operator":
+                power = day.power[rows[agents[0]]]
+                yield DeviceDay(day, agents, places, None, Plan(power, np.zeros_like(power)))
 
 
 def schedules(tables: SlotTables, found: Sequence[DeviceDay]) -> pd.DataFrame:
-    runs = [(entry.day.first_slot, entry.labels, entry.plan.power) for entry in found]
-    return tables.long(("agent", "device"), "power", runs)
+    return tables.long(("agent", "device"), "power", [one.runs(one.plan.power) for one in found])
 
 
 def states(tables: SlotTables, found: Sequence[DeviceDay]) -> pd.DataFrame:
     """Stored energy, reserve held and the like. States that start with _ are private."""
     runs = [
-        (entry.day.first_slot, (*entry.labels, name), values)
+        entry.runs(values, name)
         for entry in found
         for name, values in {**entry.plan.states, **entry.plan.extras}.items()
         if not name.startswith("_") and "@" not in name
@@ -168,19 +213,27 @@ def states(tables: SlotTables, found: Sequence[DeviceDay]) -> pd.DataFrame:
 
 def devices(found: Sequence[DeviceDay], hours: float) -> pd.DataFrame:
     """A row per device: its kind, net energy and cost, and the part that is dissatisfaction."""
-    rows = [
+    counts = [len(entry.agents) for entry in found]
+    shared = [
         (
-            *entry.labels,
-            entry.device.kind if entry.device else "net",
-            entry.plan.power.sum() * hours,
-            cost := entry.plan.cost.sum() * hours,
-            cost if entry.device and entry.device.comfort else 0.0,
+            one.day.day,
+            one.name,
+            *((one.device.kind, one.device.comfort) if one.device else ("net", False)),
         )
-        for entry in found
+        for one in found
     ]
-    labels = ["agent", "device", "kind"]
-    frame = pd.DataFrame(rows, columns=[*labels, "energy", "cost", "dissatisfaction"])
-    return frame.groupby(labels, sort=False, as_index=False).sum()
+    frame = pd.DataFrame(shared, columns=["day", "device", "kind", "comfort"])
+    frame = frame.take(np.repeat(np.arange(len(found)), counts)).assign(
+        agent=[name for entry in found for name in entry.agents],
+        place=[place for entry in found for place in entry.places],
+        energy=np.hstack([[], *(entry.plan.power.sum(axis=0) for entry in found)]) * hours,
+        cost=(cost := np.hstack([[], *(entry.plan.cost.sum(axis=0) for entry in found)]) * hours),
+    )
+    frame = frame.assign(dissatisfaction=np.where(frame["comfort"], cost, 0.0))
+    by_device = frame.sort_values(["day", "place"], kind="stable").groupby(
+        ["agent", "device", "kind"], sort=False, as_index=False
+    )
+    return by_device[["energy", "cost", "dissatisfaction"]].sum()
 
 
 def own_tables(
@@ -194,7 +247,7 @@ def own_tables(
         horizon = setting.horizon(entry.day.day)
         for name, rows in entry.device.during(horizon).tables(entry.plan, horizon).items():
             name = f"device_{name}" if name in STANDARD_TABLES else name
-            columns = {"agent": entry.agent, **rows}
+            columns = {"agent": entry.agents[0], **rows}
             if "slot" in columns:
                 slots = horizon.first + np.asarray(columns.pop("slot"))
                 parts[name].append(tables.frame(slots, columns))
@@ -206,11 +259,10 @@ def own_tables(
 def power_by_agent(days: Sequence[DayOutcome], names: Sequence[str]) -> Array:
     """A row for each name, which is zero on a day that the agent missed."""
     net, end = np.empty((len(names), sum(day.power.shape[1] for day in days))), 0
-    for day in days:
-        place = {name: row for row, name in enumerate(day.agents)}
-        padded = np.vstack([day.power, np.zeros(day.power.shape[1])])
+    for day, rows in zip(days, _rows_in(days, names), strict=True):
         start, end = end, end + day.power.shape[1]
-        net[:, start:end] = padded[[place.get(name, -1) for name in names]]
+        net[:, start:end] = day.power[rows]
+        net[rows < 0, start:end] = 0.0
     return net
 
 

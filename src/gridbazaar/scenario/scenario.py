@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from gridbazaar.market.setting import AgentSpec, Setting
+from gridbazaar.market.setting import AgentSpec, Setting, Stack, stacks_among
 
 
 def _texts(written: object) -> Iterator[str]:
@@ -47,6 +47,11 @@ class Scenario:
                 if (path := self.folder / Path(name).expanduser()).is_file():
                     found.append(path)
         return sorted(found)
+
+    @cached_property
+    def _stacks(self) -> list[Stack]:
+        """The market, the baselines and the bound all make their fleets from these."""
+        return stacks_among(self.agents)
 
     @property
     def operator(self) -> AgentSpec:

@@ -32,7 +32,11 @@ class MarketAgent(mesa.Agent):  # type: ignore[misc]
     @property
     def bid(self) -> Array | None:
         """Its latest net power in each slot."""
-        return None if (power := self._participant.power) is None else read_only(power)
+        return (
+            None
+            if (power := self.model._host.latest_bid(self._participant)) is None
+            else read_only(power)
+        )
 
     @property
     def devices(self) -> dict[str, Device]:

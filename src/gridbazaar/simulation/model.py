@@ -18,6 +18,7 @@ from gridbazaar.common.errors import GridbazaarError, InputError
 from gridbazaar.common.memory import release_freed, without_collection
 from gridbazaar.market.outcome import Round
 from gridbazaar.market.setting import AgentSpec
+from gridbazaar.market.sheets import besides_rows
 from gridbazaar.protocols.messages import Bill
 from gridbazaar.results.build import Record, full_result
 from gridbazaar.results.result import Result
@@ -59,7 +60,7 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
             self._scenario = None
         self._loaded, self._last_id = loaded, 0
         setting, members = loaded.setting, [agent.member for agent in loaded.agents]
-        self._host = Host(loaded.participants, setting, loaded.folder)
+        self._host = Host(loaded.participants, setting, loaded.folder, loaded._stacks)
         self.operator = Operator(loaded.operator, setting, members, folder=loaded.folder)
         self._by_name = {name: MarketAgent(self, p) for name, p in self._host.participants.items()}
         self._left: dict[str, Participant] = {}
@@ -190,6 +191,7 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
             participant = self._host.participants.get(spec.name, operator.own)
             if participant.spec is not spec:
                 participant.change(spec)
+        self._host.regroup()
         self._loaded, self.running = scenario, True
         operator.set_members(scenario.agents)
         operator.reopen()
@@ -208,7 +210,7 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
     def _reach_next_round(self) -> None:
         """Settle and open days, which takes no step."""
         while not (self.operator.done or self.operator.quoting):
-            for message in self._exchange().requests:
+            for message in besides_rows(self._exchange().requests):
                 if isinstance(message, Bill):
                     self._by_name[message.agent].paid += message.paid
         self.running = not self.operator.done

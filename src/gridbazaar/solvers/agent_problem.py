@@ -1,6 +1,7 @@
 """One agent's problem for one day: its best response, and the choices that it commits to."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -12,8 +13,8 @@ from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.portfolio import joint_offer, with_award
 from gridbazaar.protocols.messages import ENERGY, Quote
 from gridbazaar.protocols.offers import Award, Offer
-from gridbazaar.solvers.compiled.response import CompiledResponse, respond
-from gridbazaar.solvers.peaks import peak_prices, sets_a_peak
+from gridbazaar.solvers.compiled.response import CompiledResponse
+from gridbazaar.solvers.peaks import peak_prices
 from gridbazaar.solvers.relaxing_needs import within_limits
 from gridbazaar.time.horizon import Horizon, Outlook
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 Amounts: TypeAlias = dict[str, Array]
 
-_AGENTS_AT_ONCE = 4000
+UNSETTLED = "its devices kept changing their choices"
 
 
 class AgentProblem:
@@ -45,10 +46,11 @@ class AgentProblem:
 
     def solve(self, quote: Quote) -> Amounts:
         """The best amount of each product. Under a commitment, the devices can really run it."""
-        [answer] = solve_together([self], [quote])
-        if isinstance(answer, Exception):
-            raise answer
-        return answer
+        for _ in attempts(self.horizon):
+            compiled = self.prepare(quote.commitment, quote.outlook, quote.award)
+            if amounts := self.conclude(quote, compiled.solve(quote) if compiled else None):
+                return amounts
+        raise SolveError(UNSETTLED)
 
     def revise(self, change: Callable[[Sequence[Device]], tuple[Device, ...]]) -> None:
         """Change the devices, and keep the choices that they have made."""
@@ -84,7 +86,9 @@ class AgentProblem:
             self._commitment, self._follows_award = commitment, bool(award)
             self._use(with_award(self._relaxed, award or {}, self.horizon))
         if self._compiled is None and self._is_compiled:
-            self._compiled = CompiledResponse(self._devices, self.horizon)
+            # Whatever stops the compiled form is met again, and reported, on the general path.
+            with suppress(Exception):
+                self._compiled = CompiledResponse(self._devices, self.horizon)
         return self._compiled
 
     def accept_compiled(self) -> None:
@@ -95,14 +99,6 @@ class AgentProblem:
         """The answer, given the compiled one if any. None if new choices call for another solve."""
         if power is None and self._compiled and self._refit():
             return None
-        # The compiled form knows no peak charge, so its answer stands only if it incurs none.
-        if (
-            power is not None
-            and quote.peaks
-            and self._compiled
-            and self._compiled.only_answer is None
-        ):
-            power = None if sets_a_peak(quote.peaks, power) else power
         if power is None or self._compiled is None:
             try:
                 amounts, whole = self._solve_generally(quote), not quote.commitment
@@ -150,46 +146,9 @@ class AgentProblem:
         return True
 
 
-def solve_together(
-    problems: Sequence[AgentProblem], quotes: Sequence[Quote]
-) -> list[Amounts | Exception]:
-    """Each problem's answer to its quote. One that fails does not stop the others."""
-    unsettled = SolveError("its devices kept changing their choices")
-    answers: list[Amounts | Exception] = [unsettled] * len(problems)
-    waiting = list(range(len(problems)))
-    for _ in range(problems[0].horizon.slots + 20 if problems else 0):
-        if not (waiting := _attempt(problems, quotes, waiting, answers)):
-            break
-    return answers
-
-
-def _attempt(
-    problems: Sequence[AgentProblem],
-    quotes: Sequence[Quote],
-    waiting: list[int],
-    answers: list[Amounts | Exception],
-) -> list[int]:
-    """Solve the `waiting` problems once, and return those that have then made new choices."""
-    jobs = {}
-    for at in waiting:
-        # Whatever stops the compiled form is met again, and reported, on the general path.
-        try:
-            quote = quotes[at]
-            if compiled := problems[at].prepare(quote.commitment, quote.outlook, quote.award):
-                jobs[at] = compiled, quote
-        except Exception:
-            continue
-    powers = dict(zip(jobs, respond(list(jobs.values())), strict=True))
-    again = []
-    for at in waiting:
-        try:
-            if (amounts := problems[at].conclude(quotes[at], powers.get(at))) is None:
-                again.append(at)
-            else:
-                answers[at] = amounts
-        except Exception as error:
-            answers[at] = error
-    return again
+def attempts(horizon: Horizon) -> range:
+    """Each new choice calls for another solve, and a store makes one in each slot at most."""
+    return range(horizon.slots + 20)
 
 
 def commit(
@@ -210,12 +169,3 @@ def marginal_price(quote: Quote, power: Array) -> Array:
     for surcharge in quote.surcharges:
         price = price + np.where(more >= surcharge.threshold, surcharge.rate, 0)
     return price
-
-
-def solve_in_parts(
-    problems: Sequence[AgentProblem], quotes: Sequence[Quote]
-) -> Iterator[Amounts | Exception]:
-    """Problems are held twice while they are packed, so only some are solved at a time."""
-    for first in range(0, len(problems), _AGENTS_AT_ONCE):
-        part = slice(first, first + _AGENTS_AT_ONCE)
-        yield from solve_together(problems[part], quotes[part])

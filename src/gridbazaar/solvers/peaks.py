@@ -11,11 +11,6 @@ from gridbazaar.protocols.messages import Peak
 _NEARLY = 1e-3
 
 
-def sets_a_peak(peaks: Sequence[Peak], power: Array) -> bool:
-    """Whether this power would raise any peak above what is paid for already."""
-    return any((peak.counted * power).max() > peak.threshold for peak in peaks if peak.rate)
-
-
 def peak_cost(peaks: Sequence[Peak], power: Expression) -> Expression:
     """In the units of a quote's objective."""
     return sum(

@@ -20,7 +20,7 @@ from gridbazaar.devices.shared_limits import (
 )
 from gridbazaar.devices.storage import Storage
 from gridbazaar.protocols.messages import local_quote
-from gridbazaar.solvers.compiled.response import CompiledResponse, respond
+from gridbazaar.solvers.compiled.response import CompiledResponse
 from gridbazaar.time.horizon import Horizon
 
 # As shares of a store's size.
@@ -86,7 +86,7 @@ def _surely_fit(devices: Sequence[Device], horizon: Horizon) -> bool:
     if not CompiledResponse.covers(devices, horizon):
         return False
     quote = local_quote(horizon.full(1.0), horizon.zeros(), horizon.full(1.0))
-    return respond([(CompiledResponse(devices, horizon), quote)])[0] is not None
+    return CompiledResponse(devices, horizon).solve(quote) is not None
 
 
 def _relaxed(devices: Sequence[Device], horizon: Horizon) -> tuple[Device, ...]:

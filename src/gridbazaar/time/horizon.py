@@ -1,7 +1,7 @@
 """The slots that one clearing covers, as a device sees them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
@@ -116,11 +116,16 @@ class Horizon:
         """The same slots with this outlook. Agents that share a horizon share this one too."""
         return self if outlook == self.outlook else _expecting(self, outlook)
 
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """That of a device's series."""
+        return (self.slots,)
+
     def zeros(self) -> Array:
-        return np.zeros(self.slots)
+        return np.zeros(self.shape, order="F")
 
     def full(self, value: float) -> Array:
-        values = np.empty(self.slots)
+        values = np.empty(self.shape, order="F")
         values[:] = value
         return values
 
@@ -131,6 +136,23 @@ class Horizon:
         today = np.clip(length - since, 0, self.hours)
         tomorrow = np.clip(since + self.hours - 24, 0, length)
         return np.asarray(np.round((today + tomorrow) / self.hours, 9))
+
+
+@dataclass(frozen=True, eq=False)
+class FleetHorizon(Horizon):
+    """For stacked devices, whose series have a row for each slot and a column for each agent."""
+
+    agents: int = 1
+
+    @classmethod
+    def of(cls, horizon: Horizon, agents: int) -> Self:
+        return cls(
+            **{one.name: getattr(horizon, one.name) for one in fields(Horizon)}, agents=agents
+        )
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return self.slots, self.agents
 
 
 @lru_cache(maxsize=4)

@@ -73,6 +73,14 @@ Posted: TypeAlias = dict[int, Levy]
 """What charges add to each agent's quote, by the agent's row."""
 
 
+def combined(posted: Posted, further: Posted) -> Posted:
+    """Agents that shared both of their levies share the sum, which keeps large rounds quick."""
+    pairs = {row: (posted[row], levy) for row, levy in further.items() if row in posted}
+    different = {(id(one), id(other)): (one, other) for one, other in pairs.values()}
+    sums = {key: one.plus(other).merged() for key, (one, other) in different.items()}
+    return posted | further | {row: sums[id(one), id(other)] for row, (one, other) in pairs.items()}
+
+
 class Charge(Timed):
     """The base class of charges.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array, Mask
+from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.common.seeding import GOLDEN_RATIO, stream
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.protocols.offers import Band, Limit, Rest
@@ -36,12 +36,14 @@ def draws(count: int, seed: int, day: int) -> Array:
     return (stream(seed, "draws", day).random() + np.arange(count) * GOLDEN_RATIO) % 1
 
 
-def batches(choosing: Mask) -> list[Mask]:
-    """Each batch is half of those left, so later ones have less rounding to make up for."""
-    waiting, groups = np.flatnonzero(choosing), []
+def turns(choosing: Mask) -> Indices:
+    """By agent, its batch. Each is half of those left, so later ones have less to make up for."""
+    waiting, found = np.flatnonzero(choosing), np.full(len(choosing), BATCHES)
     for batch in range(BATCHES):
-        chosen = waiting if batch == BATCHES - 1 else waiting[::2]
-        waiting = np.setdiff1d(waiting, chosen)
-        if len(chosen):
-            groups.append(np.isin(np.arange(len(choosing)), chosen))
-    return groups
+        found[waiting], waiting = batch, waiting[1::2]
+    return found
+
+
+def batches(choosing: Mask) -> list[Mask]:
+    found = turns(choosing)
+    return [found == batch for batch in range(BATCHES) if batch in found]

@@ -1,6 +1,5 @@
 """Making the integer choices: by award where they are few or large, and otherwise by rounding."""
 
-from collections.abc import Generator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -8,10 +7,11 @@ import numpy as np
 from gridbazaar.common.arrays import Array, Mask, largest
 from gridbazaar.common.errors import InfeasibleError, SolveError
 from gridbazaar.market.choices import commitment
+from gridbazaar.market.groups import Playing, Rounds
 from gridbazaar.market.outcome import NotCleared
 from gridbazaar.market.outlook import may_run_short
-from gridbazaar.market.rounds import RoundRunner, Rounds
-from gridbazaar.protocols.messages import Bid, Quote, Terms
+from gridbazaar.market.rounds import RoundRunner
+from gridbazaar.protocols.messages import Terms
 from gridbazaar.time.horizon import Horizon
 
 _ROUNDS_PER_BATCH = 6
@@ -28,9 +28,10 @@ def settle_choices(rounds: RoundRunner, horizon: Horizon) -> Rounds:
     if may_run_short(book, horizon):
         yield from _value_stored_energy(rounds, horizon)
     choosing = np.array([join.lumpy for join in book.joins])
+    yield from rounds.hand_over(commitment.turns(choosing))
     yield from rounds.converge("price", rounds.rules.tolerance * (_ROUGH if choosing.any() else 1))
-    relaxed = pricing.price, pricing.anchor
     scope = commitment.offers_wanted(book, pricing.price, pricing.scale)
+    relaxed = (yield from rounds.standing()) if choosing.any() else (pricing.price, pricing.anchor)
     if scope and (yield from _by_award(rounds, horizon, choosing, scope)):
         return
     try:
@@ -38,6 +39,7 @@ def settle_choices(rounds: RoundRunner, horizon: Horizon) -> Rounds:
     except NotCleared as failure:
         if failure.status != "infeasible" or not (choosing & rounds.quoted).any():
             raise
+        yield from rounds.take_back()
         if scope != "all" and choosing.sum() <= _MOST_SEARCHED and not book.has_buses:
             yield from _relax(rounds, relaxed)
             if (yield from _by_award(rounds, horizon, choosing, "all")):
@@ -56,20 +58,18 @@ def _value_stored_energy(rounds: RoundRunner, horizon: Horizon) -> Rounds:
     rounds.pricing.post()
 
 
-def _by_award(
-    rounds: RoundRunner, horizon: Horizon, choosing: Mask, scope: str
-) -> Generator[Sequence[Quote], Sequence[Bid], bool]:
+def _by_award(rounds: RoundRunner, horizon: Horizon, choosing: Mask, scope: str) -> Playing[bool]:
     """Award choices from the agents' offers, and clear. False if the agents must round instead."""
     # HiGHS takes a moment to load, and most markets never need it.
     from gridbazaar.market.choices.awards import AwardSearch
     from gridbazaar.solvers.linear import Effort
 
     book, pricing, quoter = rounds.book, rounds.pricing, rounds.quoter
-    relaxed = pricing.price, pricing.anchor
+    relaxed = yield from rounds.standing()
     yield from rounds.collect_offers("commit", scope)
     if not commitment.has_choices(book):
         return False
-    search = AwardSearch(book, horizon, pricing.price, pricing.scale, quoter.levies)
+    search = AwardSearch(book, horizon, pricing.price, pricing.scale, quoter.levies.by_row)
     for attempt in range(1, _AWARDS + 1):
         try:
             book.awards = search.best(Effort(_SEARCH_GAP, _SEARCH_WORK)).awards
@@ -107,10 +107,10 @@ def _relax(rounds: RoundRunner, relaxed: tuple[Array, Array]) -> Rounds:
 
 def _round(rounds: RoundRunner, choosing: Mask) -> Rounds:
     """The agents choose batch by batch, with rounds between so that the others can make room."""
-    for batch in commitment.batches(choosing)[:-1]:
-        rounds.ask_to_choose(batch)
+    for turn, batch in enumerate(commitment.batches(choosing)[:-1]):
+        rounds.ask_to_choose(batch, turn)
         yield from rounds.converge("commit", rounds.rules.tolerance * _ROUGH, _ROUNDS_PER_BATCH)
-    rounds.ask_to_choose(rounds.quoter.commitment == 0)
+    rounds.ask_to_choose(rounds.quoter.commitment == 0, commitment.BATCHES)
     yield from rounds.finish("commit")
 
 
@@ -122,7 +122,7 @@ def _repair(rounds: RoundRunner, suspects: Mask, relaxed: tuple[Array, Array]) -
         gap = book.total(book.bids)
         pressure = np.where(np.abs(gap) > 0.05 * largest(gap), np.sign(gap), 0)
         chosen = _most_involved(rounds, suspects, largest(gap), pressure)
-        pricing.resume(*relaxed)
+        rounds.resume(*relaxed)
         rounds.ask_to_choose(chosen | (rounds.quoter.commitment == 0))
         avoided = np.where(pressure != 0, pressure, avoided / 2)
         steering = pricing.price + 100 * pricing.scale * avoided

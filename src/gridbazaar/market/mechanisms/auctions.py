@@ -1,6 +1,6 @@
 """Sealed-bid double auctions, one for each slot: at a uniform price, or paid as bid."""
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -16,8 +16,8 @@ from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.ledger.meters import Meters
 from gridbazaar.market.balancing import BALANCED, rigid
 from gridbazaar.market.clearing import Clearing
+from gridbazaar.market.groups import Playing, Rounds
 from gridbazaar.market.mechanisms.base import Mechanism, Steps
-from gridbazaar.market.rounds import Rounds
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.market.settlement import Cleared, Trades
 from gridbazaar.protocols.messages import PAY_AS_BID, Bid, Quote, Terms
@@ -111,7 +111,7 @@ class DoubleAuction(Mechanism):
 
     def _round(
         self, day: Clearing, asked: Mask, guide: Array, bids: dict[int, Bid], *, forecast: bool
-    ) -> Generator[Sequence[Quote], Sequence[Bid], Auctioned]:
+    ) -> Playing[Auctioned]:
         """Put the orders of the `asked` into `bids`, and what is accepted into the book."""
         rounds, book = day.rounds, day.rounds.book
         idle = np.clip(0, book.lower, book.upper)
@@ -121,9 +121,11 @@ class DoubleAuction(Mechanism):
         quotes = [
             replace(one, auction=self.rule, forecast=forecast, impact=impact)
             for one in next(playing)
+            if isinstance(one, Quote)
         ]
         fees = {quote.agent: quote.price - guide for quote in quotes}
         for bid in (yield quotes):
+            assert isinstance(bid, Bid)
             bids[book.index[bid.agent]] = _less(fees[bid.agent], bid)
         outcome = auction(bids, book.agents, guide)
         book.bids[: book.agents] = outcome.power
@@ -168,19 +170,20 @@ class PayAsBid(DoubleAuction):
         return np.asarray(average)
 
 
-def _balanced(
-    day: Clearing, bids: Mapping[int, Bid], price: Array
-) -> Generator[Sequence[Quote], Sequence[Bid], Cleared | None]:
+def _balanced(day: Clearing, bids: Mapping[int, Bid], price: Array) -> Playing[Cleared | None]:
     """Learn what the unsure deliver, and match the others' orders again around that.
 
     If those orders cannot make up the difference, the book is left as it was traded.
     """
     rounds, book = day.rounds, day.rounds.book
     traded, slack = Trades(book.bids.copy(), price[None]), BALANCED * book.peak()
-    terms = Terms(rounds.pricing.price, traded.amounts, rigid(rounds.pricing, book.peak()))
+    terms = Terms(
+        rounds.pricing.price,
+        traded.amounts,
+        rigid(rounds.pricing.weight, book.peak(), rounds.pricing.scale),
+    )
     playing = rounds.play(book.may_deviate, "deliver", terms)
-    for bid in (yield next(playing)):
-        book.record(bid)
+    book.record_all((yield next(playing)))
     cleared: Cleared | None = Cleared(traded, traded)
     if np.abs(book.bids - traded.amounts).sum(axis=0).max() > slack:
         standing = dict(bids)

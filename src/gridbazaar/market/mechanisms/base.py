@@ -1,19 +1,19 @@
 """What every mechanism is, and the one that the others depart from."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, TypeAlias
 
 from gridbazaar.devices.base import Device
 from gridbazaar.ledger.charges.base import Charge, ImbalancePremium
 from gridbazaar.ledger.ledger import Ledger
 from gridbazaar.market.clearing import Clearing
+from gridbazaar.market.groups import Playing
 from gridbazaar.market.programs.terms import ProgramPayments
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.market.settlement import Cleared
-from gridbazaar.protocols.messages import Bid, Quote
 from gridbazaar.time.horizon import Horizon
 
-Steps: TypeAlias = Generator[Sequence[Quote], Sequence[Bid], Cleared]
+Steps: TypeAlias = Playing[Cleared]
 
 
 class Mechanism:

@@ -1,26 +1,27 @@
 """What each home would do if it optimised alone, against its tariff and its charges."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace as changed
 
+from gridbazaar.agents.history import in_fleets
+from gridbazaar.agents.optimisers import Optimisers
 from gridbazaar.agents.participant import Participant
 from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.common.progress import tracked
 from gridbazaar.devices.base import Device
-from gridbazaar.devices.portfolio import only_power
-from gridbazaar.ledger.charges.base import Levy
+from gridbazaar.ledger.charges.base import Levy, Posted, combined
 from gridbazaar.ledger.meters import Meters, declaration
 from gridbazaar.market.choices import commitment
 from gridbazaar.market.mechanisms.base import Mechanism, ledger_for
 from gridbazaar.market.outlook import with_outlook
 from gridbazaar.market.setting import AgentSpec
-from gridbazaar.protocols.messages import ENERGY, Quote, Surcharge, local_quote
+from gridbazaar.market.sheets import Levies, QuoteSheet
+from gridbazaar.protocols.messages import ENERGY, Surcharge, Terms
 from gridbazaar.scenario.scenario import Scenario
-from gridbazaar.solvers.agent_problem import solve_in_parts
 from gridbazaar.time.horizon import Horizon
 
 # A posted price needs a little stiffness, so that every home has one best answer.
@@ -78,41 +79,49 @@ class LoneHomes:
         self._scenario, self._mechanism = scenario, mechanism
         self._homes, self._supply = homes, supply
         self._ledger = ledger_for(scenario.setting, mechanism)
-        self._agents: dict[int, Participant] = {}
-        """The homes that have something to plan, by their rows."""
-        self._rigid: list[int] = []
-        """The rows of those that can only do as they did."""
+        self._rows = np.flatnonzero([bool(home.devices) for home in homes])
+        """Those of the homes that are still planning."""
+        setting = scenario.setting
+        agents = [
+            Participant(homes[row].optimising(), setting, mechanism) for row in self._rows.tolist()
+        ]
+        self._together = Optimisers(agents, scenario._stacks, setting.time)
+        self._numbers = np.arange(len(agents))
+        self._names = [home.name for home in homes]
+        self._has_tariff = np.array([home.tariff is not None for home in homes])
 
     def optimised(self, start: Schedules) -> Schedules:
         """Optimise from `start`. A home whose problem cannot be solved keeps its start."""
         setting = self._scenario.setting
-        self._enlist(start)
         net, cost = start.net.copy(), np.zeros(len(self._homes))
         days = setting.time.day_count
         for day in tracked("working out the savings", range(days), days):
             horizon = setting.horizon(day)
-            for agent in self._agents.values():
-                agent.begin(day, horizon)
-                agent.history.pop(day - 2, None)
+            self._together.begin(day, horizon)
+            self._together.forget(day - 2)
             meters = self._plan(day, horizon, net[:, horizon.span])
-            for row, agent in self._agents.items():
-                agent.book(agent.problem.plans(), audit=False)
-                cost[row] += horizon.hours * sum(plan.cost.sum() for plan in agent.history[day])
+            cost[self._rows] += horizon.hours * self._book(day)
             self._remember(meters)
-        for row in set(range(len(net))) - self._agents.keys():
-            net[row], cost[row] = start.net[row], start.own_cost[row]
+        kept = np.setdiff1d(np.arange(len(net)), self._rows)
+        net[kept], cost[kept] = start.net[kept], start.own_cost[kept]
         return Schedules(net, cost)
 
-    def _enlist(self, start: Schedules) -> None:
-        setting = self._scenario.setting
-        for row, home in enumerate(self._homes):
-            if not home.devices:
-                continue
-            only = only_power(home.devices, setting.time.whole())
-            if only is not None and np.array_equal(only, start.net[row]):
-                self._rigid.append(row)
-            else:
-                self._agents[row] = Participant(home.optimising(), setting, self._mechanism)
+    def _book(self, day: int) -> Array:
+        """Returns each home's own cost per hour, summed over the day's slots."""
+        together, numbers = self._together, self._numbers
+        planning = np.zeros(len(together.participants), np.bool_)
+        planning[numbers] = True
+        for number in np.flatnonzero(
+            planning & ~together.book_fleets(planning, audit=False)
+        ).tolist():
+            agent = together.alone(number)
+            agent.book(agent.problem.plans(), audit=False)
+        cost = np.zeros(len(numbers))
+        for places, plans in in_fleets(
+            [together.participants[n].history[day] for n in numbers.tolist()]
+        ):
+            cost[places] = sum(plan.cost.sum(axis=0) for plan in plans or ())
+        return cost
 
     def _plan(self, day: int, horizon: Horizon, net: Array) -> Meters:
         """Change `net` in place to the homes' best answers."""
@@ -127,58 +136,55 @@ class LoneHomes:
         meters = LoneMeters(self._scenario, self._mechanism, horizon).read(net, buy)
         ahead = with_outlook(horizon, [declaration("", ask=buy)], [])
         # All homes move at once, so each must allow for their joint effect on the price.
-        crowding = (len(self._agents) + len(self._rigid)) * largest(prices(1.0)[0] - buy)
+        crowding = len(self._rows) * largest(prices(1.0)[0] - buy)
         stiffness = horizon.full(max(crowding, _BARE * (largest(buy) or 1) / (largest(net) or 1)))
-        draws = commitment.draws(len(net), self._scenario.setting.seed, day).tolist()
-        buys, sells = self._tariffs([*self._agents, *self._rigid], horizon, buy, sell)
+        draws = commitment.draws(len(net), self._scenario.setting.seed, day)
+        buys, sells = self._tariffs(horizon, buy, sell)
         steps = _STEPS if crowding or (sells > buys).any() else 1
         for step in range(1, steps + 1):
             buy, sell = prices()
             levies = self._levies(meters, net, buy)
             bought = np.maximum(net, 0).sum(axis=0) + np.maximum(others, 0)
-            quotes = []
-            tariffs = self._tariff_levies(horizon, net[list(self._agents)], (buy, sell), bought)
-            for row, levy in zip(self._agents, tariffs, strict=True):
-                levy = levy.plus(levies[row]).merged() if row in levies else levy
-                assert levy.shift is not None
-                quote = local_quote(
-                    levy.shift,
-                    net[row],
-                    stiffness,
-                    surcharges=levy.surcharges,
-                    peaks=levy.peaks,
-                    commitment=int(step == steps),
-                    draw=draws[row],
-                    outlook=ahead.outlook,
-                )
-                quotes.append(quote)
+            tariffs = self._tariff_levies(horizon, net[self._rows], (buy, sell), bought)
+            quotes = QuoteSheet(
+                outlook=ahead.outlook,
+                agents=self._rows,
+                everyone=self._names,
+                commitments=np.full(len(net), int(step == steps)),
+                levies=Levies(combined(tariffs, levies), *net.shape),
+                rows=Terms(horizon.zeros()[None], net, np.broadcast_to(stiffness, net.shape)),
+                markets=np.zeros(len(net), np.intp),
+                draws=draws,
+            )
             self._answer(quotes, net)
         meters.power[: len(net)] = net
         return meters
 
-    def _answer(self, quotes: Sequence[Quote], net: Array) -> None:
-        answers = solve_in_parts([agent.problem for agent in self._agents.values()], quotes)
-        for row, answer in zip(list(self._agents), answers, strict=True):
+    def _answer(self, quotes: QuoteSheet, net: Array) -> None:
+        apart = self._together.respond(quotes, np.arange(len(self._rows)), self._numbers)
+        power, solved = self._together.power[self._numbers], np.ones(len(self._rows), np.bool_)
+        for place, answer in apart.items():
             if isinstance(answer, Exception):
-                del self._agents[row]
+                solved[place] = False
             else:
-                net[row] = answer[ENERGY]
+                power[place] = answer[ENERGY]
+        self._rows, self._numbers = self._rows[solved], self._numbers[solved]
+        net[self._rows] = power[solved]
 
-    def _tariffs(
-        self, rows: Sequence[int], horizon: Horizon, buy: Array, sell: Array
-    ) -> tuple[Array, Array]:
-        """The prices of some homes. A home does not export at a loss."""
-        buy, sell = (np.tile(price, (len(rows), 1)) for price in (buy, sell))
-        for place, row in enumerate(rows):
-            if own := self._homes[row].tariff:
+    def _tariffs(self, horizon: Horizon, buy: Array, sell: Array) -> tuple[Array, Array]:
+        """The homes' prices, as one row if all have the same. A home does not export at a loss."""
+        places = np.flatnonzero(self._has_tariff[self._rows]).tolist()
+        buy, sell = (np.tile(price, (len(self._rows) if places else 1, 1)) for price in (buy, sell))
+        for place in places:
+            if own := self._homes[self._rows[place]].tariff:
                 buy[place], sell[place] = own.buy[horizon.span], own.sell[horizon.span]
         return buy, np.maximum(sell, 0)
 
     def _tariff_levies(
         self, horizon: Horizon, net: Array, prices: tuple[Array, Array], bought: Array
-    ) -> Iterator[Levy]:
+    ) -> Posted:
         """Each tariff as a convex cost, which it is for one direction of the meter in each slot."""
-        buy, sell = self._tariffs(list(self._agents), horizon, *prices)
+        buy, sell = self._tariffs(horizon, *prices)
         size = np.abs(net).max(axis=1, keepdims=True)
         if (turned := sell > buy).any():
             one_price = np.where(net < -1e-6 * size, sell, buy)
@@ -186,19 +192,23 @@ class LoneHomes:
         # Limits far beyond what a home has drawn would only slow the solver down.
         near, most_in = 5 * size, self._supply.most_in[horizon.span]
         room = self._supply.most_out[horizon.span] + np.maximum(bought - np.maximum(net, 0), 0)
-        out_binds = ((room <= near).any(axis=1) & sell.any(axis=1)).tolist()
-        in_binds = (most_in.min() <= near[:, 0]).tolist()
-        zeros, spread = read_only(horizon.zeros()), buy - sell
-        for home, lowest in enumerate(sell):
-            steps = [Surcharge(zeros, spread[home])]
+        out_binds = (room <= near).any(axis=1) & sell.any(axis=1)
+        in_binds = most_in.min() <= near[:, 0]
+        zeros, spread, are_alike = read_only(horizon.zeros()), buy - sell, len(buy) == 1
+        usual = Levy((Surcharge(zeros, spread[0]),), shift=sell[0]) if are_alike else Levy()
+        posted = dict.fromkeys(self._rows.tolist(), usual)
+        for home in np.flatnonzero(out_binds | in_binds | (not are_alike)).tolist():
+            own = 0 if are_alike else home
+            steps, lowest = [Surcharge(zeros, spread[own])], sell[own]
             if out_binds[home]:
-                lowest = np.minimum(sell[home], 0)
+                lowest = np.minimum(sell[own], 0)
                 floor = -np.minimum(room[home], 1e3 * near[home])
-                steps.append(Surcharge(floor, sell[home] - lowest))
+                steps.append(Surcharge(floor, sell[own] - lowest))
             if in_binds[home]:
-                forbidding = horizon.full(_FORBIDDING * largest(buy[home]))
+                forbidding = horizon.full(_FORBIDDING * largest(buy[own]))
                 steps.append(Surcharge(np.minimum(most_in, 1e3 * near[home]), forbidding))
-            yield Levy(tuple(steps), shift=lowest)
+            posted[self._rows.item(home)] = Levy(tuple(steps), shift=lowest)
+        return posted
 
     def _levies(self, meters: Meters, net: Array, price: Array) -> dict[int, Levy]:
         """The levies without the homes' own tariffs, which are already their prices here."""
@@ -207,7 +217,8 @@ class LoneHomes:
             changed(join, tariff=None) if row < len(net) and join.tariff else join
             for row, join in enumerate(meters.joins)
         ]
-        return self._ledger.levies(replace(meters, joins=joins, market_price=price[None]))
+        posted = self._ledger.levies(replace(meters, joins=joins, market_price=price[None]))
+        return {row: levy for row, levy in posted.items() if row < len(net)}
 
     def _remember(self, meters: Meters) -> None:
         """Bill the day, for what the charges carry into the next."""

@@ -26,6 +26,7 @@ from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.analysis.alone import LoneHomes, LoneMeters, Schedules, Supply
 from gridbazaar.results.data import ResultData
 from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.time.horizon import FleetHorizon, Horizon
 
 _ROUNDING = 1e-5
 
@@ -148,14 +149,29 @@ class Baselines:
     def _nominal_schedules(self) -> tuple[Schedules, Schedules]:
         count, slots = len(self._homes), self._horizon.slots
         passive, alone = (Schedules(np.empty((count, slots)), np.empty(count)) for _ in range(2))
-        for row, home in enumerate(self._homes):
-            for world, found in zip((passive, alone), self._nominal(home), strict=True):
-                world.net[row], world.own_cost[row] = found
+        left = {home.name: row for row, home in enumerate(self._homes)}
+        # A fleet is worked out as its first member would be, with the devices of all.
+        jobs = [
+            ([left.pop(name) for name in names], devices)
+            for names, devices in self._scenario._stacks
+        ]
+        for rows, devices in [*jobs, *(([row], ()) for row in left.values())]:
+            home, horizon = self._homes[rows[0]], self._horizon
+            if devices:
+                home, horizon = (
+                    home.model_copy(update={"devices": devices}),
+                    FleetHorizon.of(horizon, len(rows)),
+                )
+            for world, (net, cost) in zip(
+                (passive, alone), self._nominal(home, horizon), strict=True
+            ):
+                world.net[rows], world.own_cost[rows] = net.T, cost
         return passive, alone
 
-    def _nominal(self, home: AgentSpec) -> tuple[tuple[Array, float], tuple[Array, float]]:
+    def _nominal(
+        self, home: AgentSpec, horizon: Horizon
+    ) -> tuple[tuple[Array, float], tuple[Array, float]]:
         """Its net load and its own cost, without PV and batteries and then with them."""
-        horizon = self._horizon
         if not home.devices:
             return (self._as_it_ran(home, "net"),) * 2
         passive, alone, passive_cost, cost = horizon.zeros(), horizon.zeros(), 0.0, 0.0
@@ -163,10 +179,10 @@ class Baselines:
         powers: dict[str, Array] = {}
         # Stores come last, since they answer to the rest.
         for role, device in sorted(roles, key=lambda pair: pair[0] == "storage"):
-            if (power := device.baseline_beside(alone.copy(), horizon)) is None:
+            if (power := device.baseline_beside(np.copy(alone), horizon)) is None:
                 power, spent = self._as_it_ran(home, device.name)
             else:
-                spent = self._cost_of(home, device, power)
+                spent = self._cost_of(home, device, power, horizon)
             alone, cost, powers[device.name] = alone + power, cost + spent, power
             if role not in ("renewable", "storage"):
                 passive, passive_cost = passive + power, passive_cost + spent
@@ -174,13 +190,15 @@ class Baselines:
             alone += clipped(home.devices, [powers[d.name] for d in home.devices], horizon)
         return (passive, passive_cost), (alone, cost)
 
-    def _cost_of(self, home: AgentSpec, device: Device, power: Array) -> float:
+    def _cost_of(self, home: AgentSpec, device: Device, power: Array, horizon: Horizon) -> float:
         """The cost of a schedule. If the device cannot compute it, its cost in the market."""
-        horizon = self._horizon
         if type(device).incurred is not Device.incurred:
             with suppress(*() if is_built_in(type(device)) else (Exception,)):
                 plan = Plan(power, horizon.zeros())
-                return horizon.hours * float(device.incurred(plan, horizon).sum())
+                cost: float = horizon.hours * np.asfortranarray(device.incurred(plan, horizon)).sum(
+                    axis=0
+                )
+                return cost
         return self._cleared.cost.get((home.name, device.name), 0.0)
 
     def _as_it_ran(self, home: AgentSpec, device: str) -> tuple[Array, float]:

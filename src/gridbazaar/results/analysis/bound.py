@@ -4,27 +4,27 @@ At any prices, the sum of each agent's least cost is such a bound. The market's 
 tight, unless integer choices matter. A search among the offers then proves a better one.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from msgspec.structs import astuple
 
 from gridbazaar.agents.history import History
+from gridbazaar.agents.optimisers import Optimisers
+from gridbazaar.agents.participant import Participant
 from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.errors import SolveError, some_names
-from gridbazaar.devices.base import Device
-from gridbazaar.devices.portfolio import joint_offer, joint_ranges, own_offer
-from gridbazaar.market.bid_table import market_of
+from gridbazaar.devices.portfolio import joint_offer, own_offer
+from gridbazaar.market.bid_table import BidTable, Quoter
+from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.network import informed, reporting, self_supply
 from gridbazaar.market.outcome import DayOutcome
-from gridbazaar.market.setting import devices_in
-from gridbazaar.protocols.messages import ENERGY, Quote, Range, Terms, local_quote
+from gridbazaar.market.setting import AgentSpec, devices_in
+from gridbazaar.protocols.messages import ENERGY, Open, Terms
 from gridbazaar.protocols.offers import Rest
+from gridbazaar.results.tables import entries, power_by_agent
 from gridbazaar.scenario.scenario import Scenario
-from gridbazaar.solvers.agent_problem import AgentProblem, solve_in_parts
 
 WARNING_GAP = 0.01
 # A bound that is this near is not worth improving.
@@ -32,9 +32,6 @@ _NEAR = 0.003
 # A posted price needs a little stiffness, so that every agent has one best answer.
 _BARE = 1e-4
 _MOST_SEARCHED, _WORK = 500, 3e6
-
-Rows: TypeAlias = Sequence[tuple[int, str]]
-"""What each row of a matrix stands for: an agent's place, and a product that it trades."""
 
 
 @dataclass(frozen=True)
@@ -119,24 +116,27 @@ class _SettledRun:
     def __init__(
         self, scenario: Scenario, day: DayOutcome, histories: Mapping[str, History]
     ) -> None:
-        self._agents, self._day = scenario.agents, day
-        self._horizon = scenario.setting.horizon(day.day)
-        self._plans = [histories[agent.name][day.day] for agent in self._agents]
+        self._scenario, self._agents, self._day = scenario, scenario.agents, day
+        self._horizon = horizon = scenario.setting.horizon(day.day)
+        self._plans = {agent.name: histories[agent.name][day.day] for agent in self._agents}
+        specs = {agent.name: agent for agent in self._agents}
+        found = entries([day], list(specs), specs, histories)
+        self._powers = [(one.device, one.plan.power) for one in found if one.device]
         self._price = next(iter(day.price.values()))
-        self._size = float(np.maximum(day.power, 0).sum(axis=0).max()) or largest(
-            [plan.power for plans in self._plans for plan in plans]
+        self._size = float(np.maximum(day.power, 0).sum(axis=0).max()) or max(
+            (largest(power) for _, power in self._powers), default=0.0
         )
-        self._devices = [[d.during(self._horizon) for d in agent.devices] for agent in self._agents]
-        asks = [device.ask(self._horizon) for own in self._devices for device in own]
+        asks = [device.during(horizon).ask(horizon) for device, _ in self._powers]
         dearest = max((largest(ask) for ask in asks if ask is not None), default=0.0)
         # Where solar power covers everything, prices are zero and give no scale.
         self._scale = max(float(np.abs(self._price).mean()), 0.01 * dearest)
 
     def value(self) -> float:
         """The energy that the devices consume, at the size of its price and with any uplift."""
-        plans = [plan for own in self._plans for plan in own]
-        roles = (device.role for agent in self._agents for device in agent.devices)
-        taken = np.maximum(np.reshape([plan.power for plan in plans], (-1, len(self._price))), 0)
+        slots, roles = len(self._price), [device.role for device, _ in self._powers]
+        taken = np.reshape(
+            [np.maximum(p, 0).reshape(slots, -1).sum(axis=1) for _, p in self._powers], (-1, slots)
+        )
         consumed = taken[[role not in ("tie", "storage") for role in roles]].sum(axis=0)
         if consumed.max() <= 1e-6 * self._size:
             consumed = taken.sum(axis=0)
@@ -146,29 +146,35 @@ class _SettledRun:
 
     def bound_at_prices(self) -> float:
         """The Lagrangian bound, with every whole choice relaxed."""
-        devices = list(map(self._informed, self._devices))
-        declared = [joint_ranges(own, self._horizon) for own in devices]
-        rows = [(place, product) for place, known in enumerate(declared) for product in known]
-        lower, upper = self._within_reach(rows, [declared[at][product] for at, product in rows])
-        del declared
-        terms = self._terms(rows, upper - lower)
-        by_agent: list[dict[str, int]] = [{} for _ in devices]
-        for row, (place, product) in enumerate(rows):
-            by_agent[place][product] = row
-        problems = [AgentProblem(own, self._horizon) for own in devices]
-        quotes = [_quote(own, terms) for own in by_agent]
-        total, taken = 0.0, np.zeros_like(lower)
-        answers = solve_in_parts(problems, quotes)
-        for problem, amounts, own in zip(problems, answers, by_agent, strict=True):
+        horizon, setting = self._horizon, self._scenario.setting
+        specs = {agent.name: self._informed(agent.optimising()) for agent in self._agents}
+        agents = [Participant(specs[name], setting, Mechanism()) for name in sorted(specs)]
+        together, every = (
+            Optimisers(agents, self._scenario._stacks, setting.time),
+            np.arange(len(agents)),
+        )
+        together.begin(self._day.day, horizon)
+        book = BidTable(
+            specs,
+            [together.join(Open(run="", day=0, round=0, agent=name)) for name in specs],
+            horizon.slots,
+        )
+        lower, upper = self._within_reach(book)
+        terms, taken = self._terms(book, upper - lower), book.bids
+        quotes = Quoter(book, "", 0, np.zeros(len(agents)), None).quotes(every >= 0, "price", terms)
+        apart = together.respond(quotes, every, every)
+        taken[: book.agents] = together.power
+        for agent, amounts in apart.items():
             if isinstance(amounts, Exception):
                 return -np.inf
-            total += sum(plan.cost.sum() for plan in problem.plans())
-            for product, row in own.items():
+            for product, row in {ENERGY: agent, **book.extra_rows.get(agent, {})}.items():
                 taken[row] = amounts[product]
+        total = together.costs().sum() + np.vdot(terms.price, book.total(taken))
+        del together, agents
         # Whatever the stiffness kept an agent from gaining is taken off, so the bound holds.
         pull = terms.stiffness * (taken - terms.anchor)
         forgone = np.maximum(pull * (upper - taken), pull * (lower - taken))
-        return float(total + np.vdot(terms.price, taken) - forgone.sum()) * self._horizon.hours
+        return float(total - forgone.sum()) * horizon.hours
 
     def bound_from_offers(self) -> float:
         """A bound from every device's own offer, with no pooling and with integer on/off states."""
@@ -179,7 +185,8 @@ class _SettledRun:
             return -np.inf
         horizon, bidders = self._horizon, []
         free = horizon.full(np.inf)
-        for devices, plans in zip(self._devices, self._plans, strict=True):
+        for agent in self._agents:
+            devices, plans = [d.during(horizon) for d in agent.devices], self._plans[agent.name]
             offer = joint_offer(devices, plans, horizon, appliances=True)
             if any(isinstance(form, Rest) for form in offer):
                 return -np.inf
@@ -193,44 +200,45 @@ class _SettledRun:
         except SolveError:
             return -np.inf
 
-    def _informed(self, devices: Sequence[Device]) -> Sequence[Device]:
+    def _informed(self, owner: AgentSpec) -> AgentSpec:
         """A network takes what the agents supply themselves as given, as it did in the rounds."""
-        if not (names := set(reporting(devices))):
-            return devices
+        if owner.kind != "operator" or not (names := set(reporting(owner.devices))):
+            return owner
+        horizon = self._horizon
         supply = {
-            agent.name: self_supply(agent, own, [plan.power for plan in plans], self._horizon)
-            for agent, own, plans in zip(self._agents, self._devices, self._plans, strict=True)
+            agent.name: self_supply(
+                agent,
+                [device.during(horizon) for device in agent.devices],
+                [plan.power for plan in self._plans[agent.name]],
+                horizon,
+            )
+            for agent in self._agents
             if agent.name in names
         }
-        return informed(devices, supply)
+        return owner.model_copy(update={"devices": informed(owner.devices, supply)})
 
-    def _within_reach(self, rows: Rows, declared: Sequence[Range | None]) -> tuple[Array, Array]:
+    def _within_reach(self, book: BidTable) -> tuple[Array, Array]:
         """Each row's range, with energy cut to what the others could give or take."""
-        wide = self._horizon.full(10 * self._size)
-        lower = np.array([own.lower if own else -wide for own in declared])
-        upper = np.array([own.upper if own else wide for own in declared])
-        if len(self._day.price.keys() - {"reserve", "balancing", "intraday"}) == 1:
-            energy = np.array([product == ENERGY for _, product in rows])
-            low, high = lower[energy], upper[energy]
-            lower[energy] = np.maximum(low, high - high.sum(axis=0))
-            upper[energy] = np.minimum(high, low - low.sum(axis=0))
+        lower, upper, unknown = book.lower, book.upper, np.isinf(book.sizes)
+        lower[unknown], upper[unknown] = -10 * self._size, 10 * self._size
+        if not book.has_buses:
+            low, high = lower[: book.agents], upper[: book.agents]
+            low[:], high[:] = (
+                np.maximum(low, high - high.sum(axis=0)),
+                np.minimum(high, low - low.sum(axis=0)),
+            )
         return lower, upper
 
-    def _terms(self, rows: Rows, widths: Array) -> Terms:
+    def _terms(self, book: BidTable, widths: Array) -> Terms:
         """The market's prices, with a faint pull towards what each agent really does."""
-        price, anchor = np.zeros_like(widths), np.zeros_like(widths)
-        for row, (place, product) in enumerate(rows):
-            price[row] = self._day.price[market_of(product, self._agents[place])]
-            for plan in self._plans[place]:
-                anchor[row] += plan.power if product == ENERGY else plan.extras.get(product, 0.0)
+        anchor = np.zeros_like(widths)
+        anchor[: book.agents] = power_by_agent([self._day], book.names)
+        for agent, rows in book.extra_rows.items():
+            for product, row in rows.items():
+                anchor[row] = sum(
+                    plan.extras.get(product, 0.0) for plan in self._plans[book.names[agent]]
+                )
         width = widths.max(axis=1, keepdims=True)
         width[width == 0] = self._size or 1.0
+        price = np.array([self._day.price[market] for market in book.markets])
         return Terms(price, anchor, _BARE * (self._scale or 1.0) / width + self._horizon.zeros())
-
-
-def _quote(rows: Mapping[str, int], terms: Terms) -> Quote:
-    extras = {
-        product: Terms(terms.price[row], terms.anchor[row], terms.stiffness[row])
-        for product, row in rows.items()
-    }
-    return local_quote(*astuple(extras.pop(ENERGY)), extras=extras or None)

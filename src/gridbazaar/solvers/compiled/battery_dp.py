@@ -10,13 +10,12 @@ from typing import cast
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array, Indices, Mask
+from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.solvers.compiled.curves import (
     AT,
     QUANTITY,
     Curve,
     add,
-    is_convex,
     least_at,
     put,
     section,
@@ -25,7 +24,7 @@ from gridbazaar.solvers.compiled.curves import (
     split,
     trim,
 )
-from gridbazaar.solvers.compiled.jit import entry_point, inlined, kernel
+from gridbazaar.solvers.compiled.jit import allocating, inlined, kernel
 from gridbazaar.solvers.compiled.layout import (
     AMOUNT,
     CHARGE,
@@ -43,49 +42,40 @@ _TOP = cast(int, np.intp(0))
 _MOST_POINTS = 4_000_000
 
 
-@entry_point
-def solve_batch(
-    series: Array,
-    traits: Array,
-    terms: Array,
-    edges: Indices,
-    values: Array,
-    duals: Array,
-    net: Array,
-    solved: Mask,
-) -> None:
-    """Agent `i` has the blocks from `edges[i]` to `edges[i + 1]`, with any battery last.
-
-    This method keeps nothing from call to call, so it leaves `duals` alone.
-    """
-    slots = series.shape[2]
-    for agent in range(len(terms)):
-        first, end = edges[agent], edges[agent + 1]
-        stores = end - first >= 3 and traits[end - 3, KIND] == CHARGE
-        plain = end - first - 3 * stores
-        per_slot = (plain + 4) * (2 * plain + len(terms[agent]) + 12)
-        room = min(per_slot * slots * (slots + 1), _MOST_POINTS) if stores else 0
-        points, sums = np.empty((room + per_slot, 3)), np.empty((slots, plain + 3, 2), np.intp)
-        own, answer = series[first:end], values[first:end]
-        if not is_convex(terms[agent]):
-            solved[agent] = False
-        elif stores:
-            battery = traits[end - 3 : end]
-            solved[agent] = _forward(points, sums, own, battery, terms[agent], per_slot)
-            if solved[agent]:
-                _backward(points, sums, own, battery, answer, net[agent])
-        else:
-            _slot_by_slot(points, sums, own, terms[agent], answer, net[agent])
-            solved[agent] = True
+@allocating
+def room_for(blocks: int, terms: int, slots: int) -> tuple[Array, Indices]:
+    """The `points` and the `sums` for any agent with at most this many blocks and rows of terms."""
+    per_slot = _per_slot(blocks, terms)
+    room = min(per_slot * slots * (slots + 1), _MOST_POINTS) if blocks else 0
+    return np.empty((room + per_slot, 3)), np.empty((slots, blocks + 3, 2), np.intp)
 
 
 @kernel
-def _slot_by_slot(
-    points: Array, sums: Indices, series: Array, terms: Array, values: Array, net: Array
-) -> None:
-    for slot in range(len(net)):
-        spare_curve(points, sums, series, terms, slot, 0.0, 0.0, _TOP)
-        net[slot] = split(points, sums, series, slot, 0.0, values)
+def _per_slot(plain: int, terms: int) -> int:
+    return (plain + 4) * (2 * plain + terms + 12)
+
+
+@kernel
+def add_curves(
+    points: Array,
+    sums: Indices,
+    series: Array,
+    traits: Array,
+    terms: Array,
+    values: Array,
+    net: Array,
+) -> bool:
+    """Any battery comes last among the blocks. False if no schedule obeys it."""
+    if len(traits) < 3 or traits[-3, KIND] != CHARGE:
+        for slot in range(len(net)):
+            spare_curve(points, sums, series, len(series), terms, slot, 0.0, 0.0, _TOP)
+            net[slot] = split(points, sums, series, len(series), slot, 0.0, values)
+        return True
+    battery = traits[-3:]
+    if not _forward(points, sums, series, battery, terms, _per_slot(len(series) - 3, len(terms))):
+        return False
+    _backward(points, sums, series, battery, values, net)
+    return True
 
 
 @kernel
@@ -108,7 +98,9 @@ def _forward(
                 points[row, AT] *= growth
                 points[row, QUANTITY] = kept * points[row, QUANTITY] - drain
         most_in, most_out = series[-3, UPPER, slot], series[-2, UPPER, slot]
-        spare = spare_curve(points, sums, series, terms, slot, -most_out, most_in, out)
+        spare = spare_curve(
+            points, sums, series, len(series) - 3, terms, slot, -most_out, most_in, out
+        )
         inflow = spare[1], inflow_curve(points, spare, series, slot)
         energy = inflow[1], add(points, held, inflow, inflow[1])
         sums[slot, -2, 0], sums[slot, -2, 1] = inflow
@@ -137,7 +129,7 @@ def _backward(
         charge = (energy - before + series[-2, SHAPE, slot] * discharge) / series[-3, SHAPE, slot]
         charge = min(max(charge, 0.0), series[-3, UPPER, slot])
         values[-3, slot], values[-2, slot], values[-1, slot] = charge, discharge, energy
-        net[slot] = split(points, sums, series, slot, charge - discharge, values)
+        net[slot] = split(points, sums, series, len(series) - 3, slot, charge - discharge, values)
         energy, left = (before + series[-1, SHAPE, slot]) / battery[2, FACTOR], before
 
 

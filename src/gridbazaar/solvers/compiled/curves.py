@@ -19,9 +19,11 @@ from gridbazaar.solvers.compiled.layout import (
     LINEAR,
     LOWER,
     PRICE,
+    RATE,
     SHAPE,
     STIFFNESS,
     SURCHARGES,
+    THRESHOLD,
     UPPER,
 )
 
@@ -146,9 +148,11 @@ def step_from(terms: Array, slot: int, power: float, most: float) -> tuple[float
 
 
 @inlined
-def is_convex(terms: Array) -> bool:
-    """Whether the terms are finite, with no stiffness or surcharge below zero."""
+def is_convex(terms: Array, peaks: Array) -> bool:
+    """Whether the terms are finite, with no stiffness or rate below zero."""
     sound = True
+    for peak in peaks:
+        sound &= peak[RATE] >= 0 and np.isfinite(peak[THRESHOLD])
     for row in range(len(terms)):
         signed = row < STIFFNESS or row % 2 == SURCHARGES % 2
         for slot in range(terms.shape[1]):
@@ -165,6 +169,7 @@ def spare_curve(
     points: Array,
     sums: Indices,
     series: Array,
+    plain: int,
     terms: Array,
     slot: int,
     least: float,
@@ -172,7 +177,7 @@ def spare_curve(
     out: int,
 ) -> Curve:
     """The meter less the plain blocks, at least from `least` to `most`. Notes each sum made."""
-    plain, fixed = sums.shape[1] - 3, 0.0
+    fixed = 0.0
     for block in range(plain):
         lower, upper = series[block, LOWER, slot], series[block, UPPER, slot]
         least, most = least + lower, most + upper
@@ -209,11 +214,11 @@ def _meter(
 
 @inlined
 def split(
-    points: Array, sums: Indices, series: Array, slot: int, spared: float, values: Array
+    points: Array, sums: Indices, series: Array, plain: int, slot: int, spared: float, values: Array
 ) -> float:
     """Give each plain block its part in sparing some power, and return the net power."""
     net = spared
-    for block in range(sums.shape[1] - 4, -1, -1):
+    for block in range(plain - 1, -1, -1):
         power, upper = series[block, LOWER, slot], series[block, UPPER, slot]
         if power < upper:
             share = share_of(points, (sums[slot, block, 0], sums[slot, block, 1]), spared)

@@ -11,7 +11,7 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_NOT_COMPILED = ("__init__", "blocks", "response")
+_NOT_COMPILED = ("__init__", "blocks", "pack", "response", "threads")
 _INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _REGROUP = {"reassoc", "nsz"}
 log = logging.getLogger(__name__)

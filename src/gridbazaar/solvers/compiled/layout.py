@@ -5,9 +5,9 @@ A *block* is one variable per slot, in units of power. An agent has
     series[block, LOWER | UPPER | LINEAR | SHAPE, slot]
     traits[block, KIND | FACTOR | AMOUNT | BEHIND]
     terms[PRICE | ANCHOR | STIFFNESS | a threshold and a rate for each surcharge, slot]
+    peaks[peak, how far each slot is counted | THRESHOLD | RATE]
 
-and its answer is `values[block, slot]`. The method for any blocks also keeps its multipliers from
-call to call, in `duals` of the same size. Each block lies between LOWER and UPPER, and costs LINEAR
+and its answer is `values[block, slot]`. Each block lies between LOWER and UPPER, and costs LINEAR
 per unit. The kinds differ in what else they mean:
 
     PLAIN      power that also costs SHAPE·p²
@@ -29,7 +29,72 @@ the values that are free to move since the last such slot add up to that SHAPE. 
 past such a slot.
 """
 
+from typing import NamedTuple
+
+from gridbazaar.common.arrays import Array, Indices, Mask
+
 LOWER, UPPER, LINEAR, SHAPE = range(4)
 KIND, FACTOR, AMOUNT, BEHIND = range(4)
 PLAIN, COMFORT, TASK, RUN, LIMIT, CHARGE, DISCHARGE, STORED = range(8)
 PRICE, ANCHOR, STIFFNESS, SURCHARGES = range(4)
+THRESHOLD, RATE = -2, -1
+RIGID, CURVES, PROGRAM = range(3)
+"""The methods: for blocks that cannot move, for those that `battery_dp` takes, and for any."""
+
+
+class Problems(NamedTuple):
+    """Some agents' problems with their latest answers. All but the first three are by agent."""
+
+    series: Array
+    traits: Array
+    values: Array
+    edges: Indices
+    """Agent `i` has the blocks from `edges[i]` to `edges[i + 1]`."""
+    method: Indices
+    net: Array
+    burns: Mask
+    """Whether one of its stores charges and discharges in the same slot."""
+    warm: Mask
+    kept: Array
+    """If it is `warm`, what its program needs beside the values to go on from the last answer."""
+
+
+class LevyArrays(NamedTuple):
+    """Each different levy once. One with fewer surcharges or peaks is filled up with rates of 0."""
+
+    of_row: Indices
+    steps: Array
+    """By levy: a shift of the price, and then a threshold and a rate for each surcharge."""
+    peaks: Array
+
+
+class TermsTable(NamedTuple):
+    """The terms of many quotes. There is a price for each market, and the rest is by row."""
+
+    price: Array
+    market: Indices
+    anchor: Array
+    stiffness: Array
+    levies: LevyArrays
+
+
+MEMORY = 5
+"""How many changes Anderson's method remembers."""
+(
+    BID,
+    ROW_ANCHOR,
+    ROW_STIFFNESS,
+    POINT,
+    OWN_PRICE,
+    POWER_CHANGES,
+    PRICE_CHANGES,
+    LAST_STEP,
+    LAST_TARGET,
+    STEP_CHANGES,
+) = range(10)
+TARGET_CHANGES = STEP_CHANGES + MEMORY
+MATRICES = TARGET_CHANGES + MEMORY
+"""The matrices of the price step's `state[matrix, row, slot]`."""
+SERIES_SUMMED, PRODUCTS = 5, 4 + 3 * MEMORY
+RELAXATION = 1.6
+STAY, MIX, BACK, REFIT = range(4)

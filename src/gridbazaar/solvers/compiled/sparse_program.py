@@ -1,8 +1,11 @@
 """An agent's blocks and quote as one sparse program: bounded variables, and rows that must add up.
 
 Each slot has a row that balances the meter against the devices, then one for each shared limit,
-and then one for each store. An appliance's total follows the last slot that counts in it. Whatever
-cannot move is no variable, and goes to the right-hand side.
+one for each store, and one for each peak that counts it. An appliance's total follows the last slot
+that counts in it. Whatever cannot move is no variable, and goes to the right-hand side.
+
+One variable for a peak's level would link all its slots. So each slot has its headroom below that
+level instead, and its row says that power and headroom add up to the same as in the slot before.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -12,7 +15,7 @@ from numpy.typing import NDArray
 
 from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.solvers.compiled.curves import step_from
-from gridbazaar.solvers.compiled.jit import allocating, kernel
+from gridbazaar.solvers.compiled.jit import allocating, inlined, kernel
 from gridbazaar.solvers.compiled.layout import (
     AMOUNT,
     ANCHOR,
@@ -27,11 +30,13 @@ from gridbazaar.solvers.compiled.layout import (
     LOWER,
     PLAIN,
     PRICE,
+    RATE,
     RUN,
     SHAPE,
     STIFFNESS,
     STORED,
     TASK,
+    THRESHOLD,
     UPPER,
 )
 
@@ -61,7 +66,9 @@ class Program(NamedTuple):
     """The matrix, by columns and then by rows."""
     totals: Array
     sizes: Indices
-    """How many variables and entries there are so far."""
+    """How many variables and entries there are so far, then where the peaks' and the meter's
+    variables begin.
+    """
 
 
 @kernel
@@ -71,22 +78,24 @@ def benefit_at(variables: Array, column: int, value: float) -> float:
 
 
 @allocating
-def assemble(series: Array, traits: Array, terms: Array) -> tuple[Program, float]:
+def assemble(series: Array, traits: Array, terms: Array, peaks: Array) -> tuple[Program, float]:
     """The blocks' variables come first, in order. Also returns the devices' largest power."""
     blocks, _, slots = series.shape
-    limits, batteries, most_entries = 0, 0, slots * len(terms)
+    limits, batteries, most_entries = 0, 0, slots * (len(terms) + 2) * (1 + 2 * len(peaks))
     for block in range(blocks):
         limits += traits[block, KIND] == LIMIT
         batteries += traits[block, KIND] == CHARGE
         most_entries += slots * (2 + _run_length(series, traits, block))
-    slot_row, total_row, rows = _number_rows(series, traits, 1 + limits + batteries)
+    slot_row, total_row, peak_row, rows = _number_rows(
+        series, traits, peaks, 1 + limits + batteries
+    )
     program = Program(
-        np.empty((6, slots * (blocks + len(terms)))),
+        np.empty((6, slots * (blocks + len(terms) + 2 * len(peaks)))),
         np.empty(most_entries, np.uint32),
         np.empty(most_entries, np.uint32),
         np.empty(most_entries),
         np.zeros(rows),
-        np.zeros(2, np.intp),
+        np.zeros(4, np.intp),
     )
     battery = limits
     for block in range(blocks):
@@ -95,11 +104,31 @@ def assemble(series: Array, traits: Array, terms: Array) -> tuple[Program, float
         _add_block(program, series, traits, block, slot_row, total_row[block], battery)
         if traits[block, KIND] == COMFORT:
             _bend(program.variables, first, series[block], traits[block])
-    return program, _add_meter(program, terms, slot_row)
+    least, most = _reach(program)
+    size = 0.0
+    for row in slot_row:
+        size = max(size, -least[row], most[row])
+    size = size if size > 0 else 1.0
+    program.sizes[2] = program.sizes[0]
+    for peak in range(len(peaks)):
+        _add_peak(program, peaks[peak], peak_row[peak], size)
+    program.sizes[3] = program.sizes[0]
+    _add_meter(program, terms, peaks, slot_row, peak_row, (least, most, size))
+    return program, size
 
 
 @kernel
-def read_answer(series: Array, traits: Array, solution: Array, values: Array, net: Array) -> None:
+def read_answer(
+    program: Program,
+    series: Array,
+    traits: Array,
+    solution: Array,
+    values: Array,
+    of_peaks: Array,
+    net: Array,
+) -> None:
+    for at in range(program.sizes[3] - program.sizes[2]):
+        of_peaks[at] = solution[program.sizes[2] + at]
     column = np.uintp(0)
     net[:] = 0.0
     for block in range(len(series)):
@@ -121,8 +150,10 @@ def read_answer(series: Array, traits: Array, solution: Array, values: Array, ne
 
 
 @allocating
-def recall_answer(program: Program, series: Array, values: Array, solution: Array) -> None:
-    """Put the blocks' values back into a `solution` of zeros, and let the meter balance them."""
+def recall_answer(
+    program: Program, series: Array, values: Array, of_peaks: Array, solution: Array
+) -> None:
+    """Put the last values back into a `solution` of zeros, and let the meter balance them."""
     variables, columns, rows, entries, totals, sizes = program
     column = np.uintp(0)
     for block in range(len(series)):
@@ -130,38 +161,54 @@ def recall_answer(program: Program, series: Array, values: Array, solution: Arra
             if series[block, LOWER, slot] < series[block, UPPER, slot]:
                 solution[column] = values[block, slot]
                 column += _ONE
-    # Each of the meter's variables has one entry, and they are the last.
-    meter, excess = sizes[1] - sizes[0] + np.intp(column), np.empty(len(totals))
+    for at in range(sizes[2], sizes[3]):
+        solution[at] = min(max(of_peaks[at - sizes[2]], 0.0), variables[MOST, at])
+    meter, excess = sizes[1], np.empty(len(totals))
+    while meter and columns[meter - 1] >= sizes[3]:
+        meter -= 1
     for row in range(len(totals)):
         excess[row] = -totals[row]
     for k in range(meter):
         excess[rows[k]] += entries[k] * solution[columns[k]]
     # The tariff's steps fill outwards from the anchor: first upwards, and then downwards.
-    for k in range(meter, sizes[1]):
+    # Of each step's entries, the first is in the slot's own row.
+    steps = [k for k in range(meter, sizes[1]) if not k or columns[k] != columns[k - 1]]
+    for k in steps:
         solution[columns[k]] = min(max(excess[rows[k]], 0.0), variables[MOST, columns[k]])
         excess[rows[k]] -= solution[columns[k]]
-    for k in range(sizes[1] - 1, meter - 1, -1):
+    for at in range(len(steps) - 1, -1, -1):
+        k = steps[at]
         taken = max(min(excess[rows[k]], 0.0), variables[LEAST, columns[k]])
         solution[columns[k]] += taken
         excess[rows[k]] -= taken
 
 
 @allocating
-def _number_rows(series: Array, traits: Array, per_slot: int) -> tuple[Places, Places, int]:
-    """Each slot's first row; by block and slot, the row of the total that it counts in or 0."""
+def _number_rows(
+    series: Array, traits: Array, peaks: Array, per_slot: int
+) -> tuple[Places, Places, Places, int]:
+    """Each slot's first row; by block and slot, the row of the total that it counts in or 0; and
+    by peak and slot, its own row and that of the next slot that counts, or 0.
+    """
     blocks, _, slots = series.shape
     slot_row, total_row = np.empty(slots, np.uint32), np.zeros((blocks, slots), np.uint32)
-    rows = 0
+    peak_row, rows = np.zeros((len(peaks), slots, 2), np.uint32), 0
     for slot in range(slots):
         slot_row[slot] = rows
         rows += per_slot
+        for peak in range(len(peaks)):
+            if peaks[peak, RATE] and peaks[peak, slot]:
+                peak_row[peak, slot, 0], rows = rows, rows + 1
         for block in range(blocks):
             if TASK <= traits[block, KIND] <= RUN and series[block + 1, SHAPE, slot] > 0:
                 within = slot
                 while within >= 0 and not total_row[block, within]:
                     total_row[block, within], within = rows, within - 1
                 rows += 1
-    return slot_row, total_row, rows
+    for own in peak_row:
+        for slot in range(slots - 2, -1, -1):
+            own[slot, 1] = own[slot + 1, 0] or own[slot + 1, 1]
+    return slot_row, total_row, peak_row, rows
 
 
 @kernel
@@ -244,22 +291,52 @@ def _enter(
     return used + _ONE
 
 
-@allocating
-def _add_meter(program: Program, terms: Array, slot_row: Places) -> float:
+@kernel
+def _add_peak(program: Program, peak: Array, peak_row: Places, size: float) -> None:
+    """The level's excess over the threshold, which is what costs, and each slot's headroom."""
+    variables, totals, sizes = program.variables, program.totals, program.sizes
+    column, used, highest = np.uintp(sizes[0]), np.uintp(sizes[1]), 0.0
+    for slot in range(len(peak_row)):
+        highest = max(highest, abs(peak[slot]) * size)
+    # A threshold that cannot be reached is brought near, so that it costs no digits.
+    threshold = min(max(peak[THRESHOLD], -2 * highest), 2 * highest)
+    for slot in range(len(peak_row)):
+        row, following = peak_row[slot, 0], peak_row[slot, 1]
+        if not row:
+            continue
+        if column == sizes[0]:
+            totals[row] += threshold
+            _describe(variables, column, 0.0, 4 * highest, peak[RATE], 0.0)
+            used = _enter(program, (column, True, 0.0), used, row, -1.0)
+            column += _ONE
+        _describe(variables, column, 0.0, 8 * highest, 0.0, 0.0)
+        used = _enter(program, (column, True, 0.0), used, row, 1.0)
+        if following:
+            used = _enter(program, (column, True, 0.0), used, following, -1.0)
+        column += _ONE
+    sizes[0], sizes[1] = column, used
+
+
+@kernel
+def _add_meter(
+    program: Program,
+    terms: Array,
+    peaks: Array,
+    slot_row: Places,
+    peak_row: Places,
+    reach: tuple[Array, Array, float],
+) -> None:
     """A variable for each step of the tariff, measured from its point nearest to the anchor."""
     variables, columns, rows, entries, totals, sizes = program
-    column, used = np.uintp(sizes[0]), np.uintp(sizes[1])
-    least, most = _reach(program)
-    size = 0.0
-    for row in slot_row:
-        size = max(size, -least[row], most[row])
-    size = size if size > 0 else 1.0
+    column, used, (least, most, size) = np.uintp(sizes[0]), np.uintp(sizes[1]), reach
     for slot in range(len(slot_row)):
         row = slot_row[slot]
         anchor, stiffness = terms[ANCHOR, slot], terms[STIFFNESS, slot]
         # The devices' own limits bound the meter. A second bound in the same place would stall.
         power, top = least[row] - size / 16, most[row] + size / 16
-        totals[row] += min(max(anchor, power), top)
+        origin = min(max(anchor, power), top)
+        totals[row] += origin
+        _enter_in_peaks(program, (column, False, origin), used, peaks, peak_row, slot)
         while power < top:
             price, end = step_from(terms, slot, power, top)
             if power < least[row] and end <= least[row]:
@@ -269,9 +346,33 @@ def _add_meter(program: Program, terms: Array, slot_row: Places) -> float:
             slope = price + stiffness * (nearest - anchor)
             _describe(variables, column, power - nearest, end - nearest, slope, stiffness)
             columns[used], rows[used], entries[used] = column, row, -1.0
-            column, used, power = column + _ONE, used + _ONE, end
+            used = _enter_in_peaks(program, (column, True, 0.0), used + _ONE, peaks, peak_row, slot)
+            column, power = column + _ONE, end
     sizes[0], sizes[1] = column, used
-    return size
+
+
+@inlined
+def _enter_in_peaks(
+    program: Program,
+    variable: tuple[Place, bool, float],
+    used: Place,
+    peaks: Array,
+    peak_row: Places,
+    slot: int,
+) -> Place:
+    rows, entries, first = program.row, program.entry, np.intp(used)
+    for side in range(2):
+        for peak in range(len(peaks)):
+            row = peak_row[peak, slot, side]
+            if row > 0 and peak_row[peak, slot, 0] > 0:
+                used = _enter(program, variable, used, row, (1 - 2 * side) * peaks[peak, slot])
+                # Peaks that count different slots can bring their rows out of order.
+                for k in range(np.intp(used) - 1, first, -1):
+                    if rows[k - 1] < rows[k]:
+                        break
+                    rows[k - 1], rows[k] = rows[k], rows[k - 1]
+                    entries[k - 1], entries[k] = entries[k], entries[k - 1]
+    return used
 
 
 @allocating

@@ -1,0 +1,223 @@
+"""The agents of a process that bid the answer to their own problem, solved together.
+
+Like households work as fleets, and no object is made for one of them. Whenever a member needs
+something of its own, such as an offer or a whole choice, it goes on alone until the period ends.
+Its answers are the same either way.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from gridbazaar.agents.fleet import Fleet
+from gridbazaar.agents.participant import Participant
+from gridbazaar.common.arrays import Array, Indices, Mask
+from gridbazaar.common.errors import SolveError
+from gridbazaar.market.setting import Stack
+from gridbazaar.market.sheets import Quoted
+from gridbazaar.protocols.messages import ENERGY, Join, Open, Range
+from gridbazaar.solvers.agent_problem import UNSETTLED, Amounts, attempts
+from gridbazaar.solvers.compiled.pack import Asked, Pack, solve_packs
+from gridbazaar.solvers.compiled.response import CompiledResponse, packed
+from gridbazaar.time.horizon import Horizon, Outlook
+from gridbazaar.time.timeline import Timeline
+
+# Each pack costs a call in every round.
+_MOST_PACKS = 5
+_NONE = -1
+
+
+class Optimisers:
+    """An agent's *number* is its place among the participants."""
+
+    def __init__(
+        self, participants: Sequence[Participant], stacks: Sequence[Stack], time: Timeline
+    ) -> None:
+        self.participants = participants
+        self.number = {participant.name: number for number, participant in enumerate(participants)}
+        self._fleets: list[tuple[Fleet, Indices]] = []
+        for names, devices in stacks:
+            numbers = [self.number[name] for name in names]
+            members = [participants[number] for number in numbers]
+            if members[0].bids_its_own_devices:
+                self._fleets.append((Fleet(members, devices, time), np.array(numbers)))
+        self.period: int | None = None
+
+    def begin(self, period: int, horizon: Horizon) -> None:
+        if period == self.period:
+            return
+        count, self.period, self._horizon = len(self.participants), period, horizon
+        self.power = np.zeros((count, horizon.slots))
+        """Each agent's latest answer from a pack."""
+        self.untold: Mask = np.zeros(count, np.bool_)
+        """Whether that is its latest bid, of which its participant has not been told."""
+        self._undecided = np.zeros(count, np.bool_)
+        # The commitment is that for which an agent's problem has been prepared and seated.
+        self._fleet, self._column, self._pack, self._seat, self._commitment = np.full(
+            (5, count), _NONE
+        )
+        self._packs: list[Pack] = []
+        self._compiled: dict[int, CompiledResponse] = {}
+        self._outlook: tuple[Outlook | None] | None = None
+        for place, (fleet, numbers) in enumerate(self._fleets):
+            if fleet.begin(period, horizon):
+                self._fleet[numbers], self._column[numbers] = place, np.arange(len(numbers))
+
+    def alone(self, number: int) -> Participant:
+        """The participant, set up for the period and knowing its latest bid."""
+        participant, is_member = self.participants[number], self._fleet[number] != _NONE
+        assert self.period is not None
+        participant.begin(self.period, self._horizon)
+        if is_member and self._outlook:
+            commitment = max(self._commitment.item(number), 0)
+            if compiled := participant.problem.prepare(commitment, *self._outlook):
+                compiled.seat = self._packs[0], self._seat.item(number)
+        if self.untold[number]:
+            participant.problem.accept_compiled()
+            participant.has_bid(self.power[number].copy())
+        self._fleet[number] = self._commitment[number] = _NONE
+        self.untold[number] = False
+        return participant
+
+    def join(self, invitation: Open, group: str = "") -> Join:
+        number = self.number[invitation.agent]
+        if (place := self._fleet.item(number)) == _NONE:
+            return self.alone(number).join(invitation, group)
+        (lower, upper), column = self._fleets[place][0].ranges, self._column.item(number)
+        spec = self.participants[number].spec
+        return Join(
+            run=invitation.run,
+            day=invitation.day,
+            round=invitation.round,
+            agent=invitation.agent,
+            ranges={ENERGY: Range(lower[column], upper[column])},
+            tariff=spec.declared_tariff((), self._horizon) if spec.tariff else None,
+            group=group,
+        )
+
+    def respond(
+        self, quotes: Quoted, places: Indices, numbers: Indices
+    ) -> dict[int, Amounts | Exception]:
+        """The agents with these `numbers` answer the quotes at these `places`.
+
+        Most leave their answer in `power`. The others' answers or errors are returned by place.
+        """
+        self._expect(quotes.outlook)
+        apart: dict[int, Amounts | Exception] = {}
+        for _ in attempts(self._horizon):
+            rows, plain = quotes.agents[places], quotes.plain[places]
+            commitments = quotes.commitments[rows]
+            self._prepare(quotes, places, numbers, plain, commitments)
+            solved, whole = self._solve(quotes, rows, numbers)
+            done = solved & plain & (whole | (commitments == 0))
+            self.untold[numbers] = done
+            again = []
+            for at in np.flatnonzero(~done).tolist():
+                place, number = places.item(at), numbers.item(at)
+                try:
+                    power = self.power[number].copy() if solved[at] else None
+                    if amounts := self.alone(number).problem.conclude(quotes.quote(place), power):
+                        apart[place] = amounts
+                    else:
+                        again.append(at)
+                except Exception as error:
+                    apart[place] = error
+            if not again:
+                return apart
+            places, numbers = places[again], numbers[again]
+        return apart | dict.fromkeys(places.tolist(), SolveError(UNSETTLED))
+
+    def costs(self) -> Array:
+        """Each agent's own cost per hour in its latest answer, summed over the slots."""
+        costs = np.zeros(len(self.participants))
+        for place, (fleet, numbers) in enumerate(self._fleets):
+            if place in self._fleet:
+                costs[numbers] = sum(plan.cost.sum(axis=0) for plan in fleet.response.plans())
+        for number in np.flatnonzero(self._fleet == _NONE).tolist():
+            costs[number] = sum(plan.cost.sum() for plan in self.alone(number).problem.plans())
+        return costs
+
+    def book_fleets(self, chosen: Mask, *, audit: bool = True) -> Mask:
+        """Book the latest answers of those `chosen` that are in fleets, and say which they are."""
+        booked = np.zeros_like(chosen)
+        for place, (fleet, numbers) in enumerate(self._fleets):
+            ready = (chosen & self.untold & (self._fleet == place))[numbers]
+            # An error is met again, and reported, when each books for itself.
+            with suppress(Exception):
+                booked[numbers] = ready.any() and fleet.book(ready, audit=audit)
+        return booked
+
+    def forget(self, period: int) -> None:
+        for participant in self.participants:
+            participant.history.pop(period, None)
+        for fleet, _ in self._fleets:
+            fleet.history.pop(period, None)
+
+    def _expect(self, outlook: Outlook | None) -> None:
+        """The fleets' pack is the first, and is made for the first outlook of the period."""
+        if self._outlook and self._outlook != (outlook,):
+            for number in np.flatnonzero((self._fleet != _NONE) | self.untold).tolist():
+                self.alone(number)
+            self._commitment[:] = _NONE
+        elif not self._outlook:
+            fleets = [one for at, one in enumerate(self._fleets) if at in self._fleet]
+            if fleets:
+                self._packs.append(packed([fleet.expecting(outlook) for fleet, _ in fleets]))
+                numbers = np.concatenate([numbers for _, numbers in fleets])
+                self._pack[numbers], self._seat[numbers] = 0, np.arange(len(numbers))
+        self._outlook = (outlook,)
+
+    def _prepare(
+        self, quotes: Quoted, places: Indices, numbers: Indices, plain: Mask, commitments: Indices
+    ) -> None:
+        """Seat every agent whose problem is new. A fleet's problem knows no commitments."""
+        if not (is_new := (commitments != self._commitment[numbers]) | ~plain).any():
+            return
+        in_fleet = plain & (self._fleet[numbers] != _NONE)
+        self._commitment[numbers[in_fleet]] = commitments[in_fleet]
+        found: dict[int, CompiledResponse] = {}
+        for at in np.flatnonzero(is_new & ~in_fleet).tolist():
+            number, commitment = numbers.item(at), commitments.item(at)
+            self._pack[number] = _NONE
+            self._compiled.pop(number, None)
+            # An error is met again, and reported, when the agent concludes.
+            with suppress(Exception):
+                award = None if plain[at] else quotes.quote(places.item(at)).award
+                problem = self.alone(number).problem
+                if compiled := problem.prepare(commitment, quotes.outlook, award):
+                    found[number] = compiled
+                self._commitment[number] = commitment
+        self._seat_all(found)
+
+    def _seat_all(self, found: dict[int, CompiledResponse]) -> None:
+        self._compiled |= found
+        known = {id(pack): place for place, pack in enumerate(self._packs)}
+        new = [one for one in found.values() if not (one.seat and id(one.seat[0]) in known)]
+        if new and len(self._packs) >= _MOST_PACKS:
+            found, new = self._compiled, list(self._compiled.values())
+            del self._packs[1:]
+        if new:
+            self._packs.append(packed(new))
+            known[id(self._packs[-1])] = len(self._packs) - 1
+        for number, compiled in found.items():
+            assert compiled.seat
+            self._pack[number], self._seat[number] = known[id(compiled.seat[0])], compiled.seat[1]
+            self._undecided[number] = compiled.undecided
+
+    def _solve(self, quotes: Quoted, rows: Indices, numbers: Indices) -> tuple[Mask, Mask]:
+        """Which answers were found to full accuracy, and which leave no choice to make."""
+        solved, whole = np.zeros((2, len(numbers)), np.bool_)
+        packs, seats = self._pack[numbers], self._seat[numbers]
+        parts = [
+            (pack, at)
+            for place, pack in enumerate(self._packs)
+            if len(at := (packs == place).nonzero()[0])
+        ]
+        asked = [Asked(pack, seats[at], rows[at]) for pack, at in parts]
+        for (pack, at), one, good in zip(
+            parts, asked, solve_packs(asked, quotes.table), strict=True
+        ):
+            solved[at], whole[at] = good, ~pack.problems.burns[one.places]
+            self.power[numbers[at]] = pack.problems.net[one.places]
+        return solved, whole & ~self._undecided[numbers]

@@ -1,0 +1,129 @@
+"""The best responses of many agents in one call, each by the quickest method that fits it."""
+
+import numpy as np
+
+from gridbazaar.common.arrays import Array, Indices, Mask
+from gridbazaar.solvers.compiled.active_set import solve_from
+from gridbazaar.solvers.compiled.battery_dp import add_curves, room_for
+from gridbazaar.solvers.compiled.curves import is_convex
+from gridbazaar.solvers.compiled.interior_point import solve_afresh
+from gridbazaar.solvers.compiled.jit import allocating, entry_point, kernel
+from gridbazaar.solvers.compiled.layout import (
+    ANCHOR,
+    CHARGE,
+    CURVES,
+    KIND,
+    PRICE,
+    RATE,
+    RIGID,
+    SHAPE,
+    STIFFNESS,
+    SURCHARGES,
+    THRESHOLD,
+    UPPER,
+    Problems,
+    TermsTable,
+)
+from gridbazaar.solvers.compiled.sparse_program import (
+    assemble,
+    read_answer,
+    recall_answer,
+    scales_of,
+)
+
+# A battery that burns less than this share of its capacity in a slot has no direction to choose.
+_IDLE = 1e-8
+
+
+@entry_point
+def solve_batch(
+    problems: Problems, table: TermsTable, agents: Indices, rows: Indices, solved: Mask
+) -> None:
+    """Each of the `agents` answers its one of the `rows`. `solved` says if to full accuracy."""
+    series, traits, values, edges, method, net, burns, warm, kept = problems
+    slots, most = series.shape[2], 0
+    terms = np.empty((table.levies.steps.shape[1] + 2, slots))
+    for agent in agents:
+        if method[agent] == CURVES:
+            most = max(most, edges[agent + 1] - edges[agent])
+    points, sums = room_for(most, len(terms), slots)
+    for at, agent in enumerate(agents):
+        solved[at] = method[agent] == RIGID
+        if solved[at]:
+            continue
+        _read_terms(table, rows[at], terms)
+        own, peaks = (
+            slice(edges[agent], edges[agent + 1]),
+            table.levies.peaks[table.levies.of_row[rows[at]]],
+        )
+        if not is_convex(terms, peaks):
+            continue
+        # Curves know no peak charge, so their answer stands only if it incurs none.
+        needs_program = warm[agent] or method[agent] != CURVES
+        if not needs_program:
+            solved[at] = add_curves(
+                points, sums, series[own], traits[own], terms, values[own], net[agent]
+            )
+            needs_program = solved[at] and _sets_a_peak(peaks, net[agent])
+        if needs_program:
+            problem = series[own], traits[own], terms, peaks
+            solved[at] = warm[agent] = _solve_program(
+                problem, warm[agent], values[own], kept[agent], net[agent]
+            )
+        for slot in range(slots):
+            solved[at] &= np.isfinite(net[agent, slot])
+        burns[agent] = _burns(series[own], traits[own], values[own])
+
+
+@allocating
+def _solve_program(
+    problem: tuple[Array, Array, Array, Array], warm: bool, values: Array, kept: Array, net: Array
+) -> bool:
+    """From the last answer if that is near, and otherwise afresh."""
+    series, traits, terms, peaks = problem
+    program, size = assemble(series, traits, terms, peaks)
+    scales, rows = scales_of(series, terms, size), len(program.totals)
+    value, dual, of_peaks = np.zeros(program.sizes[0]), kept[:rows], kept[rows:]
+    if warm:
+        recall_answer(program, series, values, of_peaks, value)
+    solved = (warm and solve_from(program, scales, value, dual)) or solve_afresh(
+        program, scales, value, dual
+    )
+    read_answer(program, series, traits, value, values, of_peaks, net)
+    return solved
+
+
+@kernel
+def _read_terms(table: TermsTable, row: int, terms: Array) -> None:
+    price, steps = table.price[table.market[row]], table.levies.steps[table.levies.of_row[row]]
+    for slot in range(len(price)):
+        terms[PRICE, slot] = price[slot] + steps[0, slot]
+        terms[ANCHOR, slot] = table.anchor[row, slot]
+        terms[STIFFNESS, slot] = table.stiffness[row, slot]
+    for step in range(1, len(steps)):
+        for slot in range(len(price)):
+            terms[SURCHARGES + step - 1, slot] = steps[step, slot]
+
+
+@kernel
+def _sets_a_peak(peaks: Array, net: Array) -> bool:
+    for peak in peaks:
+        for slot in range(len(net)):
+            if peak[RATE] and peak[slot] * net[slot] > peak[THRESHOLD]:
+                return True
+    return False
+
+
+@kernel
+def _burns(series: Array, traits: Array, values: Array) -> bool:
+    for block in range(len(series)):
+        if traits[block, KIND] == CHARGE:
+            both = capacity = drain = 0.0
+            for slot in range(series.shape[2]):
+                both = max(both, min(values[block, slot], abs(values[block + 1, slot])))
+            for slot in range(series.shape[2] if both else 0):
+                capacity = max(capacity, series[block + 2, UPPER, slot])
+                drain = max(drain, abs(series[block + 1, SHAPE, slot]))
+            if both * drain > _IDLE * capacity:
+                return True
+    return False

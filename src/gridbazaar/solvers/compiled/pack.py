@@ -1,0 +1,146 @@
+"""The problems of many agents in one set of arrays, and the terms that they are solved for."""
+
+from collections.abc import Sequence
+from functools import cache, partial
+from importlib import import_module
+from itertools import pairwise
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from gridbazaar.common.arrays import Array, Indices, Mask, read_only
+from gridbazaar.protocols.messages import Peak, Surcharge
+from gridbazaar.solvers.compiled.layout import (
+    CHARGE,
+    CURVES,
+    KIND,
+    LOWER,
+    PLAIN,
+    PROGRAM,
+    RATE,
+    RIGID,
+    THRESHOLD,
+    UPPER,
+    LevyArrays,
+    Problems,
+    TermsTable,
+)
+from gridbazaar.solvers.compiled.threads import parts_for, run_all
+
+Levied: TypeAlias = tuple[Sequence[Surcharge], Sequence[Peak], Array | None]
+"""What charges add to a quote, with the shift of its price last."""
+_WORK = np.array([0.0, 0.04, 0.25])
+"""By method, the microseconds that a block takes for each slot."""
+
+
+class Pack:
+    """An answer does not depend on the pack's other agents, to the last bit."""
+
+    def __init__(self, series: Array, traits: Array, edges: Indices) -> None:
+        """Agent `i` has the blocks from `edges[i]` to `edges[i + 1]`, with its stores last."""
+        firsts, lasts, count = edges[:-1], edges[1:], len(edges) - 1
+        values = series[:, LOWER].copy()
+        linked = np.add.reduceat(traits[:, KIND] != PLAIN, firsts, dtype=np.intp)
+        moves = np.logical_or.reduceat((values != series[:, UPPER]).any(axis=1), firsts)
+        # Adding curves takes one store at most, and it must be free not to charge.
+        store = np.maximum(lasts - 3, 0)
+        one_store = (
+            (linked == 3)
+            & (traits[store, KIND] == CHARGE)
+            & ~np.logical_or.reduce(values, axis=1)[store]
+        )
+        method = np.where(
+            linked, np.where(one_store, CURVES, PROGRAM), np.where(moves, CURVES, RIGID)
+        )
+        self._blocks = lasts - firsts
+        self._work = _WORK[method] * self._blocks * series.shape[2]
+        burns, warm = np.zeros((2, count), np.bool_)
+        net = np.add.reduceat(values, firsts)
+        self.problems = Problems(
+            series, traits, values, edges, method, net, burns, warm, np.empty((count, 0))
+        )
+        self._peaks = -1
+
+    def values(self, first: int, count: int) -> Array:
+        """Of some agents with equally many blocks, by agent, block and slot."""
+        edges, values = self.problems.edges, self.problems.values
+        return values[edges[first] : edges[first + count]].reshape(count, -1, values.shape[1])
+
+    def take_over(self, place: int, other: "Pack", there: int) -> None:
+        """Go on from the answer that an agent has found in another pack."""
+        self._make_room(other._peaks)
+        own, theirs = self.problems, other.problems
+        self.values(place, 1)[:], own.net[place] = other.values(there, 1), theirs.net[there]
+        own.burns[place], own.warm[place] = theirs.burns[there], theirs.warm[there]
+        if theirs.warm[there]:
+            width = min(own.kept.shape[1], theirs.kept.shape[1])
+            own.kept[place, :width] = theirs.kept[there, :width]
+
+    def _make_room(self, peaks: int) -> None:
+        if peaks <= self._peaks:
+            return
+        old, self._peaks = self.problems, peaks
+        # Pages of zeros take no memory until an agent needs its program.
+        kept = np.zeros((len(old.net), (self._blocks.max() + 3 * peaks) * old.net.shape[1]))
+        kept[old.warm, : old.kept.shape[1]] = old.kept[old.warm]
+        self.problems = old._replace(kept=kept)
+
+
+class Asked(NamedTuple):
+    """Some agents of a pack, each with its row of the terms."""
+
+    pack: Pack
+    places: Indices
+    rows: Indices
+
+
+def solve_packs(asked: Sequence[Asked], table: TermsTable) -> list[Mask]:
+    """Says which answers were found to full accuracy. They are left in their packs."""
+    found, calls, total = [], [], 0.0
+    for pack, places, rows in asked:
+        if table.anchor.shape[1] != pack.problems.net.shape[1]:
+            found.append(np.zeros(len(places), np.bool_))
+            continue
+        pack._make_room(table.levies.peaks.shape[1])
+        solved, work = np.empty(len(places), np.bool_), pack._work[places].cumsum()
+        parts, cuts = parts_for(whole := work.item(-1)), [0, len(places)]
+        if parts > 1:
+            cuts[1:1] = work.searchsorted(
+                [whole * part / parts for part in range(1, parts)]
+            ).tolist()
+        solve = partial(kernels("batch").solve_batch, pack.problems, table)
+        calls += [partial(solve, places[a:b], rows[a:b], solved[a:b]) for a, b in pairwise(cuts)]
+        found.append(solved)
+        total += whole
+    run_all(calls, total)
+    return found
+
+
+def terms_table(
+    price: Array, market: Indices, anchor: Array, stiffness: Array, levies: LevyArrays
+) -> TermsTable:
+    """Each other layout or flag of an array would be compiled for anew."""
+    price, anchor, stiffness = (
+        read_only(np.ascontiguousarray(a)) for a in (price, anchor, stiffness)
+    )
+    return TermsTable(price, market, anchor, stiffness, levies)
+
+
+def levy_arrays(levies: Sequence[Levied], of_row: Indices, slots: int) -> LevyArrays:
+    steps = np.zeros((len(levies), 1 + 2 * max(len(levy[0]) for levy in levies), slots))
+    peaks = np.zeros((len(levies), max(len(levy[1]) for levy in levies), slots + 2))
+    for place, (surcharges, own_peaks, shift) in enumerate(levies):
+        if shift is not None:
+            steps[place, 0] = shift
+        for at, step in enumerate(surcharges):
+            steps[place, 1 + 2 * at], steps[place, 2 + 2 * at] = step.threshold, step.rate
+        for row, peak in zip(peaks[place], own_peaks, strict=False):
+            row[:slots], row[THRESHOLD], row[RATE] = peak.counted, peak.threshold, peak.rate
+    return LevyArrays(of_row, steps, peaks)
+
+
+@cache
+def kernels(module: str) -> ModuleType:
+    """numba takes a while to import, and `check` or `central` never need it."""
+    return import_module(f"{__package__}.{module}")
