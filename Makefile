@@ -10,12 +10,12 @@ demo: $(VENV)/.runtime
 
 # The solver is compiled once beforehand, and not by every worker.
 test: $(VENV)/.dev
-	$(BIN)/python -c 'from gridbazaar.solvers.compiled.response import warm_up; warm_up()'
+	$(BIN)/python -c 'from gridbazaar.market.rows import load_kernels; load_kernels()'
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 
 # With every direct dependency at the lower bound that pyproject.toml gives it.
 test-lowest: $(LOWEST)/.installed
-	$(LOWEST)/bin/python -c 'from gridbazaar.solvers.compiled.response import warm_up; warm_up()'
+	$(LOWEST)/bin/python -c 'from gridbazaar.market.rows import load_kernels; load_kernels()'
 	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/pytest -n auto --dist worksteal
 
 lint: $(VENV)/.dev

@@ -10,7 +10,7 @@ from gridbazaar.market.balancing import Balancing
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.prices import Pricing
 from gridbazaar.market.rows import PriceRows, added, total_of
-from gridbazaar.protocols.messages import ENERGY, Join, Range, Step
+from gridbazaar.protocols.messages import ENERGY, Join, PriceStep, Range
 
 
 @pytest.fixture
@@ -70,9 +70,9 @@ def test_bids_that_drag_are_softened_down_to_their_natural_stiffness():
     every, ones = np.ones(3, bool), np.ones((3, 1))
     rows = PriceRows(ones, np.zeros(3, np.intp), every, every)
     rows.start(0 * ones, 1.0)
-    rows.follow(Step(np.ones(1)))
+    rows.follow(PriceStep(np.ones(1)))
     rows.terms.stiffness[:, 0] = [100, 2, 0.5]
-    rows.follow(Step(np.ones(1), "refit", scale=1.0, dragging=True))
+    rows.follow(PriceStep(np.ones(1), "refit", scale=1.0, dragging=True))
     assert rows.terms.stiffness[:, 0] == pytest.approx([20, 1, 0.5])
 
 

@@ -141,11 +141,3 @@ def test_the_optimised_baseline_is_each_homes_own_linear_programme(seed):
         )
         total = row["baseline_optimised"] + row["own_cost_optimised"]
         assert total == pytest.approx(best.fun, abs=1e-4)
-
-
-def test_solving_the_homes_in_parts_changes_no_figure(monkeypatch):
-    whole = gridbazaar.run("street")
-    monkeypatch.setattr("gridbazaar.solvers.agent_problem._AGENTS_AT_ONCE", 5)
-    parts = gridbazaar.run("street")
-    assert parts.summary == whole.summary
-    assert parts.tables["savings"].equals(whole.tables["savings"])

@@ -19,6 +19,7 @@ from gridbazaar.agents.host import Host, fault_for
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.sheet_frames import quotes_in
 from gridbazaar.common.errors import InputError, UnreachableError
+from gridbazaar.market.rows import load_kernels
 from gridbazaar.market.setting import AgentSpec, MarketRules, Setting
 from gridbazaar.market.sheets import QuoteSheet
 from gridbazaar.protocols import codec
@@ -33,7 +34,6 @@ from gridbazaar.protocols.messages import (
     Receipt,
     local_quote,
 )
-from gridbazaar.solvers.compiled.response import warm_up
 
 
 class OwnBooks(Protocol):
@@ -279,7 +279,7 @@ def load_solvers(specs: Iterable[AgentSpec], setting: Setting) -> None:
     """Load and compile the solvers that these agents need, before any deadline is running."""
     samples = {tuple(map(type, spec.devices)): spec for spec in specs if spec.devices}
     plain = [spec.optimising() for spec in samples.values()]
-    warm_up()
+    load_kernels()
     # A plug-in mechanism is users' code, which must not be loaded before a fork.
     setting = setting.model_copy(update={"market": MarketRules(reserve=setting.market.reserve)})
     host, horizon = Host(plain[:_PRELOADED], setting), setting.horizon(0)

@@ -36,6 +36,7 @@ from gridbazaar.deployment.live.inputs import day_of, read_inputs
 from gridbazaar.deployment.member import DeployedMember, OwnDay
 from gridbazaar.deployment.member_journal import BOOKS, MemberJournal, history_of
 from gridbazaar.deployment.site import ServiceOptions
+from gridbazaar.market.rows import load_kernels
 from gridbazaar.market.sheets import BidSheet, QuoteSheet, addressees
 from gridbazaar.protocols.codec import AnyFrame
 from gridbazaar.protocols.messages import (
@@ -48,7 +49,6 @@ from gridbazaar.protocols.messages import (
     Receipt,
     addressed,
 )
-from gridbazaar.solvers.compiled.response import warm_up
 
 if TYPE_CHECKING:
     from gridbazaar.deployment.live.mqtt import HomeAssistant
@@ -94,7 +94,7 @@ def _load(agent_folders: Sequence[AgentFolder], clock: MarketClock) -> None:
     if not (setting := agent_folders[0].setting).time.live:
         load_solvers([one.spec for one in agent_folders], setting)
         return
-    warm_up()
+    load_kernels()
     day = max(day_at(clock.now(), setting.time), 0)
     for own in agent_folders[:16]:
         with suppress(InputError):

@@ -17,7 +17,7 @@ from gridbazaar.common.arrays import Array
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.rows import Measures, PriceRows, total_of
 from gridbazaar.market.settlement import Trades
-from gridbazaar.protocols.messages import ENERGY, Step, Terms
+from gridbazaar.protocols.messages import ENERGY, PriceStep, Terms
 from gridbazaar.solvers.compiled.layout import MEMORY, RELAXATION
 
 OwnAnswer: TypeAlias = Callable[[Terms], None]
@@ -70,7 +70,7 @@ class Pricing:
         """Start afresh from these prices and anchors, with every row kept here."""
         book = self._book
         self._set(price)
-        self.steps: list[Step] = []
+        self.steps: list[PriceStep] = []
         """Those that the rows which are kept elsewhere have still to follow."""
         self.first_scale, self.is_fresh = self.scale, True
         point = self.weight * (price / self.scale)[book.market]
@@ -92,7 +92,7 @@ class Pricing:
     def forget(self) -> None:
         """The agents' problems have changed, so past steps no longer predict the next."""
         self._anderson = Anderson()
-        self._take(Step(self.price.ravel(), "forget"))
+        self._take(PriceStep(self.price.ravel(), "forget"))
 
     def measure(self, elsewhere: Sequence[Array] = ()) -> None:
         """How far the bids are from the anchors, as a gap in price."""
@@ -120,15 +120,15 @@ class Pricing:
         if not (self._is_refit_due() or (self._closing and not was_closing)):
             self._wanted, mix = self._anderson.next(self._wanted, self._sums.products)
             price = self._answered()
-            self._take(Step(price, "back") if mix is None else Step(price, "mix", mix))
+            self._take(PriceStep(price, "back") if mix is None else PriceStep(price, "mix", mix))
             return
         dragging = not self._closing and imbalance < _DRAG * self.disagreement()
-        self._take(Step(self._answered(), "refit", (), self.scale, self._closing, dragging))
+        self._take(PriceStep(self._answered(), "refit", (), self.scale, self._closing, dragging))
         self._anderson, self._rounds, self._changes = Anderson(), 0, self._changes + 1
 
     def post(self) -> None:
         """Let the operator's devices answer, and set the prices and the anchors from the point."""
-        self._take(Step(self._answered()))
+        self._take(PriceStep(self._answered()))
 
     def _is_refit_due(self) -> bool:
         """Refits grow rarer, because the iteration is only sure to converge without them."""
@@ -148,7 +148,7 @@ class Pricing:
         self.scale = max(float(np.abs(price[0]).sum()) / price.shape[1], 0.01 * self._opening_scale)
         """A typical price."""
 
-    def _take(self, step: Step) -> None:
+    def _take(self, step: PriceStep) -> None:
         self.rows.follow(step)
         self.steps.append(step)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridbazaar.common.arrays import Array, Indices, Mask
-from gridbazaar.protocols.messages import Step, Terms
+from gridbazaar.protocols.messages import PriceStep, Terms
 from gridbazaar.solvers.compiled.layout import (
     BACK,
     MATRICES,
@@ -29,6 +29,7 @@ from gridbazaar.solvers.compiled.layout import (
     TARGET_CHANGES,
 )
 from gridbazaar.solvers.compiled.pack import kernels
+from gridbazaar.solvers.compiled.response import warm_up
 from gridbazaar.solvers.compiled.threads import parts_for, run_all
 
 _RULES = {"stay": STAY, "mix": MIX, "back": BACK, "refit": REFIT}
@@ -96,7 +97,7 @@ class PriceRows:
             *(first + at for first in (STEP_CHANGES, TARGET_CHANGES) for at in changes),
         ]
 
-    def follow(self, step: Step) -> None:
+    def follow(self, step: PriceStep) -> None:
         self._price = step.price.reshape(-1, self.weight.shape[1]).copy()
         place = self._seen % MEMORY if self._seen >= 0 else -1
         self._seen = {"stay": self._seen, "mix": self._seen + 1, "back": 0}.get(step.rule, -1)
@@ -154,3 +155,13 @@ def joined(parts: Sequence[Array]) -> Array:
 def total_of(parts: Sequence[Array]) -> Array:
     whole = joined(parts)
     return np.asarray(whole[0] + whole[1])
+
+
+def load_kernels() -> None:
+    """Load all compiled code, compiling it if this is the first run. It starts no thread."""
+    warm_up()
+    ones, first, every = np.ones((1, 1)), np.zeros(1, np.intp), np.ones(1, np.bool_)
+    rows = PriceRows(ones, first, every, every)
+    rows.start(ones, 1.0)
+    rows.follow(PriceStep(ones[0]))
+    total_of(2 * rows.measure(ones))

@@ -232,7 +232,7 @@ class Fault(Message, frozen=True, kw_only=True):
     reason: str
 
 
-class Step(Struct, frozen=True, gc=False, omit_defaults=True):
+class PriceStep(Struct, frozen=True, gc=False, omit_defaults=True):
     """A new price, and the rule by which every row then finds its new anchor."""
 
     price: Array
@@ -281,7 +281,7 @@ class Signal(Message, frozen=True, kw_only=True):
     """Counts from 0 at the handover."""
     rows: int
     handover: Handover | None = None
-    steps: tuple[Step, ...] = ()
+    steps: tuple[PriceStep, ...] = ()
     phase: Phase | None = None
     """None asks for no new bids."""
     turn: int = -1

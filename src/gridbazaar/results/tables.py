@@ -105,13 +105,13 @@ def bills(days: Sequence[DayOutcome], types: Mapping[str, str]) -> pd.DataFrame:
     if not days:
         kinds = {"agent": str, "paid": float, "type": str}
         return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
-    items = pd.DataFrame(summed_by_agent(days, list(types)))
+    items = pd.DataFrame(summed_by_agent(days, list(types)), index=range(len(types)))
     head = {
         "agent": list(types),
         "paid": items.sum(axis=1).to_numpy(),
         "type": list(types.values()),
     }
-    return pd.concat([pd.DataFrame(head), items.reset_index(drop=True)], axis=1)
+    return pd.concat([pd.DataFrame(head), items], axis=1)
 
 
 def summed_by_agent(days: Sequence[DayOutcome], names: Sequence[str]) -> dict[str, Array]:

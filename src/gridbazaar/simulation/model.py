@@ -198,9 +198,11 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
         self._amended |= bool(operator.days) and not same_community
 
     def _set_up(self, participant: Participant) -> None:
-        """After a change or a copy, so that its devices are those of the coming day."""
-        if not self.operator.done and participant.name not in self._left:
-            participant.begin(self.operator.period, self._host.horizon(self.operator.period))
+        """Its devices are then those of the coming day, or else of the last that it traded on."""
+        period = self.operator.period
+        if participant.name in self._left or _status_of(self) == "converged":
+            period = max(participant.history, default=0)
+        participant.begin(period, self._host.horizon(period))
 
     def _open(self) -> None:
         """A change or a copy leaves the day to be opened again."""
