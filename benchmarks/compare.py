@@ -1,4 +1,4 @@
-"""Time the market beside a central solver and beside its first release, and print a Markdown table.
+"""Time the market beside a central solver and beside an earlier release, and print a Markdown table.
 
     python benchmarks/compare.py [--measured FOLDER] [--released SRC] [--only ROW...] [--runs N]
 
@@ -24,7 +24,10 @@ from sizes import EXACT, excess
 
 import gridbazaar
 
-ROWS = ("street", "rounds", "plain", "processes", "appliances", "year", "equipped", "large")
+ROWS = (
+    *("street", "rounds", "plain", "appliances", "fortnight", "year"),
+    *("processes", "operator", "equipped", "large"),
+)
 
 
 class Timing(NamedTuple):
@@ -34,6 +37,8 @@ class Timing(NamedTuple):
     clearing: float | None
     megabytes: float
     summary: dict
+    a_round: tuple[float, float] | None
+    """With processes, the operator's processor seconds and bytes in the median round."""
 
 
 class Bench:
@@ -44,56 +49,67 @@ class Bench:
         self.cases, self.ours = Cases(options.measured, folder), cache(self._ours)
 
     def street(self):
-        yield self._beside_release("`gridbazaar run street`", "street", "2")
+        yield self._beside_release("`gridbazaar run street`", "street", "")
 
     def rounds(self):
         homes = min(self.homes, 161)
         counts = [gridbazaar.run(day).summary["rounds"] for day in self.cases.days(homes)]
         found = f"{median(counts)} ({min(counts)} to {max(counts)})"
-        yield f"Rounds from cold, over 7 convex days of {homes} homes", found, "", "", "30"
+        yield f"Rounds from cold, over 7 convex days of {homes} homes", found, "", "", ""
 
     def plain(self):
         scenario = self.cases.plain(self.homes)
         ours, (seconds, cost) = self.ours(scenario), self._clarabel(scenario)
         theirs = f"Clarabel {seconds:.2f} s"
         found = f"{ours.clearing:.2f} s, {_quality(ours, cost)}"
-        yield f"{self.homes:,} homes, clearing", found, theirs, seconds / ours.clearing, "10"
+        yield f"{self.homes:,} homes, clearing", found, theirs, seconds / ours.clearing, "15"
         yield "The same, the whole command", _spent(ours), theirs, seconds / ours.command, "4"
 
     def processes(self):
-        scenario = self.cases.plain(self.homes)
-        one, two = self.ours(scenario), self.ours(scenario, "--mode", "processes", "--processes", 2)
-        work = f"{self.homes:,} homes in two processes, clearing"
-        beside = f"one process {one.clearing:.2f} s"
-        yield work, f"{two.clearing:.2f} s", beside, two.clearing / one.clearing, "at most 1.3"
+        homes = self.options.shared
+        scenario = self.cases.plain(homes)
+        two, *alone = (self.ours(scenario, hosts, threads=1) for hosts in (2, 1, None))
+        work = f"{homes:,} homes in two processes of one thread each, clearing"
+        for one, name in zip(alone, ("one such process", "Mesa on one thread"), strict=True):
+            beside = f"{name} {one.clearing:.2f} s"
+            yield work, f"{two.clearing:.2f} s", beside, one.clearing / two.clearing, "1.5"
+
+    def operator(self):
+        sizes = self.homes, self.options.large
+        few, many = (self.ours(self.cases.plain(homes), 2).a_round for homes in sizes)
+        for at, (what, unit, factor) in enumerate([("time", "ms", 1e3), ("traffic", "kB", 1e-3)]):
+            yield (
+                f"The operator's {what} in a round, with {sizes[1]:,} homes on two hosts",
+                f"{factor * many[at]:.2f} {unit}",
+                f"{factor * few[at]:.2f} {unit} with {sizes[0]:,}",
+                many[at] / few[at],
+                "flat",
+            )
 
     def appliances(self):
         work = f"{self.homes:,} homes with appliances, the whole command"
-        yield self._beside_release(work, self.cases.appliances(self.homes), "3")
+        yield self._beside_release(work, self.cases.appliances(self.homes), "2")
+
+    def fortnight(self):
+        homes, days = min(self.homes, 20), min(self.options.days, 14)
+        work = f"{days} days of {homes} homes with cars, heat pumps, fees, a peak charge and a key"
+        yield self._beside_release(work, self.cases.fortnight(homes, days), "10")
 
     def year(self):
         homes, days = min(self.homes, 100), self.options.days
         work = f"{days} days of {homes} homes, the whole command"
-        yield self._beside_release(work, self.cases.year(homes, days), "4, in 500 MB")
+        yield self._beside_release(work, self.cases.year(homes, days), "3")
 
     def equipped(self):
         scenario = self.cases.equipped(self.homes)
         ours, (seconds, cost) = self.ours(scenario), self._clarabel(scenario)
         work = f"{self.homes:,} homes with PV, battery, car, heat pump and tank, clearing"
         found = f"{ours.clearing:.2f} s, {_quality(ours, cost)}"
-        yield work, found, f"Clarabel {seconds:.2f} s", seconds / ours.clearing, "5"
+        yield work, found, f"Clarabel {seconds:.2f} s", seconds / ours.clearing, ""
 
     def large(self):
-        many = self.options.large
-        small, large = (self.ours(self.cases.plain(homes)) for homes in (self.homes, many))
-        each, beside = 1e3 * large.command / many, 1e3 * small.command / self.homes
-        yield (
-            f"{many:,} homes, the whole command",
-            f"{_spent(large)}, {each:.2f} ms a home (clearing {1e3 * large.clearing / many:.2f})",
-            f"{beside:.2f} ms at {self.homes:,} (clearing {1e3 * small.clearing / self.homes:.2f})",
-            each / beside,
-            "at most 1, in 3 GB",
-        )
+        work = f"{self.options.large:,} homes, the whole command"
+        yield self._beside_release(work, self.cases.plain(self.options.large), "4, in 1,500 MB")
 
     def warm_up(self):
         """Compile the solvers and the byte code, which a user does only once."""
@@ -117,19 +133,21 @@ class Bench:
         )
         return work, found, f"released {beside}", theirs.command / ours.command, target
 
-    def _ours(self, scenario, *flags):
+    def _ours(self, scenario, hosts=None, threads=None):
         program = HERE / "with_market.py"
-        return _medians(
-            [self._run(scenario, program, flags=flags) for _ in range(self.options.runs)]
-        )
+        flags = ("--mode", "processes", "--processes", hosts) if hosts else ()
+        runs = range(self.options.runs)
+        return _medians([self._run(scenario, program, flags=flags, threads=threads) for _ in runs])
 
-    def _run(self, scenario, *program, flags=(), source=None):
+    def _run(self, scenario, *program, flags=(), source=None, threads=None):
         shutil.rmtree(self.out, ignore_errors=True)
         command = sys.executable, *program, "run", scenario, "--out", self.out, *flags
-        run = measured(*command, python_path=source)
-        clearing = None if "-m" in program else run.answer["seconds"]
+        run = measured(*command, PYTHONPATH=source, NUMBA_NUM_THREADS=threads)
+        timed = {} if "-m" in program else run.answer
         summary = json.loads((self.out / "summary.json").read_text())
-        return Timing(run.seconds, clearing, run.megabytes, summary)
+        return Timing(
+            run.seconds, timed.get("seconds"), run.megabytes, summary, timed.get("a_round")
+        )
 
     def _clarabel(self, scenario):
         """Its own time and the optimum. The model is built once, and each solve starts cold."""
@@ -139,9 +157,10 @@ class Bench:
 
 
 def _medians(runs):
-    commands, clearings, sizes, summaries = zip(*runs, strict=True)
+    commands, clearings, sizes, summaries, rounds = zip(*runs, strict=True)
     clearing = None if None in clearings else median(clearings)
-    return Timing(median(commands), clearing, median(sizes), summaries[0])
+    a_round = None if None in rounds else tuple(map(median, zip(*rounds, strict=True)))
+    return Timing(median(commands), clearing, median(sizes), summaries[0], a_round)
 
 
 def _spent(timing):
@@ -157,11 +176,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
     add("--measured", type=Path, metavar="FOLDER", help="holds the Ausgrid scenarios/ and data/")
-    add("--released", type=Path, metavar="SRC", help="the src folder of the first release")
+    add("--released", type=Path, metavar="SRC", help="the src folder of an earlier release")
     add("--only", nargs="+", choices=ROWS, default=ROWS, help="these rows, in this order")
     add("--runs", type=int, default=3, help="how many runs each median is taken over")
     add("--homes", type=int, default=3000)
-    add("--large", type=int, default=100_000, help="the homes of the row 'large'")
+    add("--shared", type=int, default=30_000, help="the homes of the row 'processes'")
+    add("--large", type=int, default=100_000, help="the homes of the rows 'operator' and 'large'")
     add("--days", type=int, default=365, help="the days of the row 'year'")
     options = parser.parse_args()
     if options.released and not (options.released / "gridbazaar").is_dir():

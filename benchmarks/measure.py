@@ -28,10 +28,10 @@ class Measured(NamedTuple):
         return json.loads(self.output.splitlines()[-1])
 
 
-def measured(*arguments, python_path=None):
+def measured(*arguments, **variables):
     """Memory is the sampled total of all processes, and at least the exact peak of the largest."""
     command, peak, ended = list(map(str, arguments)), [0], threading.Event()
-    environment = _ENVIRONMENT | ({"PYTHONPATH": str(python_path)} if python_path else {})
+    environment = _ENVIRONMENT | {name: str(value) for name, value in variables.items() if value}
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
         child = psutil.Popen(command, stdout=output, stderr=errors, env=environment)

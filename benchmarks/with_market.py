@@ -3,7 +3,8 @@
     python benchmarks/with_market.py run SCENARIO [OPTION...]
 
 Prints those seconds as JSON on its last line. The solvers are loaded before the clock starts, so
-that counts towards the command alone. With processes, the clearing includes starting them.
+that counts towards the command alone. With processes, the clearing includes starting them, and the
+line also has the operator's processor seconds and bytes in the median round.
 """
 
 import atexit
@@ -12,21 +13,47 @@ import sys
 import time
 from importlib import import_module
 
+import numpy as np
+
 import gridbazaar
 from gridbazaar import cli
-from gridbazaar.solvers.compiled.response import warm_up
+from gridbazaar.market.rows import load_kernels
+
+
+class Traffic:
+    """Counts what this process sends to the broker and gets from it."""
+
+    def __init__(self):
+        self.bytes = 0
+        connection = import_module("gridbazaar.broker.connection")
+        connection.Link._send = self._counting(connection.Link._send)
+        connection.codec.decode = self._counting(connection.codec.decode)
+
+    def _counting(self, function):
+        def count_and_call(*arguments):
+            self.bytes += len(arguments[-1])
+            return function(*arguments)
+
+        return count_and_call
 
 
 def timed(clear):
-    def clear_and_time(scenario, mode, *arguments):
-        if mode == "processes":
-            import_module("gridbazaar.broker.launcher")
-        elif runner.__package__.endswith("simulation"):  # An earlier release ran without Mesa.
-            import_module("mesa")
-        warm_up()
+    def clear_and_time(scenario, mode, processes, on_round):
+        import_module("gridbazaar.broker.launcher" if mode == "processes" else "mesa")
+        load_kernels()
+        traffic, spent = Traffic() if mode == "processes" else None, []
+
+        def note(played):
+            spent.append((time.process_time(), traffic.bytes if traffic else 0))
+            if on_round:
+                on_round(played)
+
         began = time.perf_counter()
-        record = clear(scenario, mode, *arguments)
-        atexit.register(print, json.dumps({"seconds": time.perf_counter() - began}))
+        record = clear(scenario, mode, processes, note)
+        figures = {"seconds": time.perf_counter() - began}
+        if traffic:
+            figures["a_round"] = np.median(np.diff(spent, axis=0), axis=0).tolist()
+        atexit.register(print, json.dumps(figures))
         return record
 
     return clear_and_time
