@@ -39,7 +39,8 @@ class Traffic:
 
 def timed(clear):
     def clear_and_time(scenario, mode, processes, on_round):
-        import_module("gridbazaar.broker.launcher" if mode == "processes" else "mesa")
+        if mode == "processes":
+            import_module("gridbazaar.broker.launcher")
         load_kernels()
         traffic, spent = Traffic() if mode == "processes" else None, []
 

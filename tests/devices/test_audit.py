@@ -13,7 +13,7 @@ from gridbazaar import Device, Formulation
 from gridbazaar.devices.audit import BREACH, audited
 from gridbazaar.devices.base import Plan
 from gridbazaar.devices.storage import Battery
-from gridbazaar.simulation.model import run_model
+from gridbazaar.simulation.runner import clear
 from gridbazaar.solvers.compiled.response import CompiledResponse
 
 WINDOW = {"window": "00:00-04:00"}
@@ -127,6 +127,6 @@ def test_an_audit_that_raises_is_the_fault_of_that_agent_alone(monkeypatch):
     monkeypatch.setattr(Battery, "offer", broken)
     homes = home("a", load(1)), home("b", battery()), home("c", load(2), pv(1))
     loaded = gridbazaar.load_scenario(scenario(utility(), *homes))
-    record = run_model(loaded, None)
+    record = clear(loaded, "mesa", None, None)
     assert record.days[0].faults.keys() == {"b"}
     assert [name for name in "abc" if record.histories[name]] == ["a", "c"]

@@ -32,6 +32,7 @@ from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
 from gridbazaar.broker.server import Broker
 from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError, listing
 from gridbazaar.common.plugins import describe_failure
+from gridbazaar.market.rows import load_kernels
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import Bill
 
@@ -107,6 +108,7 @@ def main() -> None:
     logging.getLogger("gridbazaar").setLevel(logging.ERROR)
     try:
         with suppress(EOFError, pickle.UnpicklingError):
+            load_kernels()  # Meanwhile the launcher makes its plan.
             _start(pickle.load(sys.stdin.buffer), reports, children)
             while not _launcher_gone(0.2):
                 _reap(children, reports)

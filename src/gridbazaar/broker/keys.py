@@ -53,7 +53,8 @@ class Roster:
     def __init__(self, operator: str, passes: Iterable[Credential]) -> None:
         self.operator = operator
         self.by_name = {entry.name: entry for entry in passes}
-        self.owners = {entry.public_key: name for name, entry in self.by_name.items()}
+        self.owners = {entry.public_key: name for name, entry in reversed(self.by_name.items())}
+        """By key, the first that holds it."""
 
 
 @dataclass(frozen=True)

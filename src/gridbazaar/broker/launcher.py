@@ -17,7 +17,7 @@ import cloudpickle
 from gridbazaar.agents.operator import Operator
 from gridbazaar.broker.connection import Link, require_descriptors
 from gridbazaar.broker.fork_server import ChildReports, LaunchPlan, ProcessAgents
-from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
+from gridbazaar.broker.keys import BrokerAddress, Credential, Identity, Roster
 from gridbazaar.broker.operator_client import Awaited, OperatorClient
 from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError, listing
 from gridbazaar.common.plugins import describe_failure
@@ -142,12 +142,14 @@ def _launch_plan(
     scenario: Scenario, count: int, operator: Identity, broker: Identity
 ) -> LaunchPlan:
     specs = scenario.participants
-    identities = [Identity.generate(spec.name) for spec in specs]
-    passes = [identity.pass_for(broker.public_key) for identity in (operator, *identities)]
-    shares = [
-        ProcessAgents(identities[n::count], part)
-        for n, part in enumerate(pickled_shares(specs, count))
-    ]
+    passes, shares = [operator.pass_for(broker.public_key)], []
+    for first, part in enumerate(pickled_shares(specs, count)):
+        # Agents in one process could read each other's keys anyway, and a key is slow to make.
+        names = [spec.name for spec in specs[first::count]]
+        caller = Identity.generate(names[0])
+        known = caller.pass_for(broker.public_key)
+        passes += [Credential(name, known.public_key, known.verifier) for name in names]
+        shares.append(ProcessAgents([Identity(name, caller.secret_key) for name in names], part))
     samples = {tuple(map(type, spec.devices)): spec for spec in specs}
     preloaded = [
         spec.optimising()

@@ -48,6 +48,8 @@ def sharing(
     devices: Sequence[Device], connection: Connection | None, inverter: Inverter | None
 ) -> tuple[Device, ...]:
     """An agent's devices, each of which knows the limits that they share."""
+    if not (connection or inverter or any(d.needs_own_supply or d.shared_limits for d in devices)):
+        return tuple(devices)
     names, limits = tuple(device.name for device in devices), []
     if connection:
         if not devices:

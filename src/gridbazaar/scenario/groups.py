@@ -118,9 +118,12 @@ class Draws:
         self, seed: int, owner: tuple[object, ...], column: OwnColumn | None, site: Site
     ) -> None:
         self._seed, self._owner, self._column, self._site = seed, owner, column, site
+        self.is_personal = column is not None
+        """Whether another agent might get other values from the same text."""
 
     @cached_property
     def _rng(self) -> np.random.Generator:
+        self.is_personal = True
         return stream(self._seed, "scenario", *self._owner)
 
     def fill(self, written: Any) -> Any:

@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, TypeVar
+
+import msgspec
 
 from gridbazaar.common.errors import InputError, located
 from gridbazaar.common.fields import SeriesSource, folded, renamed
@@ -35,6 +37,8 @@ class AgentReader:
     series: SeriesSource | None
     """None where every series is already a list with a value per slot."""
     folder: Path
+    _known: dict[bytes, Device] = field(default_factory=dict)
+    """Devices cannot change, so agents share those that are written alike."""
 
     @cached_property
     def _site(self) -> Site:
@@ -68,6 +72,8 @@ class AgentReader:
         return spec
 
     def _device(self, entry: object, place: int, owner: object, column: OwnColumn | None) -> Device:
+        if (key := _as_bytes(entry)) in self._known:
+            return self._known[key]
         with located(f"device {place}"):
             model, fields = class_and_fields(entry, Device, DEVICES, self.folder)
         with located(f"device '{fields['name']}'"):
@@ -78,16 +84,27 @@ class AgentReader:
             draws = Draws(self.setting.seed, (owner, fields["name"]), column, self._site)
             with as_input_error():
                 device = validated(model, draws.fill_fields(fields), self.series)
-            for horizon in self._horizons:
+            has_checks = model.check is not Device.check or not is_built_in(model)
+            for horizon in self._horizons if has_checks else ():
                 validate_device(device.during(horizon), horizon)
+        if key and is_built_in(model) and not draws.is_personal:
+            self._known[key] = device
         return device
+
+
+def _as_bytes(written: object) -> bytes:
+    """Equal for what is written alike. Empty for what only Python can give, such as an array."""
+    try:
+        return msgspec.msgpack.encode(written)
+    except (TypeError, ValueError, OverflowError, RecursionError):
+        return b""
 
 
 @cache
 def _internal_fields(model: type[Device]) -> set[str]:
     """The fields that a run sets, and no scenario may."""
     fields = (model if is_built_in(model) else Device).model_fields
-    return {name for name, field in fields.items() if field.exclude}
+    return {name for name, declared in fields.items() if declared.exclude}
 
 
 def class_and_fields(

@@ -1,6 +1,6 @@
 """A scenario once it is read."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,13 +10,16 @@ from typing import Any
 from gridbazaar.market.setting import AgentSpec, Setting, Stack, stacks_among
 
 
-def _texts(written: object) -> Iterator[str]:
-    if isinstance(written, str | Path):
-        yield str(written)
-    elif isinstance(written, Mapping | list | tuple):
-        for item in written.values() if isinstance(written, Mapping) else written:
-            if not isinstance(item, int | float):
-                yield from _texts(item)
+def _texts(written: object) -> set[str]:
+    found, waiting = set(), [written]
+    while waiting:
+        if isinstance(item := waiting.pop(), (str, Path)):
+            found.add(str(item))
+        elif isinstance(item, (list, tuple)):
+            waiting += item
+        elif not isinstance(item, (int, float)) and isinstance(item, Mapping):
+            waiting += item.values()
+    return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """The market as a Mesa model, with what `mesa.batch_run` needs on Mesa 3.3 and 3.5."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -15,8 +15,7 @@ from gridbazaar.agents.operator import Exchange, Operator
 from gridbazaar.agents.participant import Participant
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import GridbazaarError, InputError
-from gridbazaar.common.memory import release_freed, without_collection
-from gridbazaar.market.outcome import Round
+from gridbazaar.common.memory import without_collection
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.market.sheets import besides_rows
 from gridbazaar.protocols.messages import Bill
@@ -220,23 +219,6 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
     @without_collection()
     def _exchange(self) -> Exchange:
         return next(self.operator.exchanges(self._host.handle))
-
-
-def run_model(scenario: Scenario, on_round: Callable[[Round], None] | None) -> Record:
-    """Step a model to the end of its run."""
-    model, shown = MarketModel(scenario, rng=scenario.setting.seed, collect_agents=False), 0
-    while model.running:
-        model.step()
-        if not shown:
-            release_freed()  # The agents' problems have just been packed together.
-        if on_round:
-            for played in model.operator.rounds[shown:]:
-                on_round(played)
-        shown = len(model.operator.rounds)
-    record = model._record()
-    # A model and its agents refer to each other, and the baselines need their memory now.
-    model.__dict__ = {}
-    return record
 
 
 def _loaded(scenario: ScenarioLike, changes: Mapping[str, object], seed: int | None) -> Scenario:

@@ -1,11 +1,13 @@
 """Running a scenario in any mode."""
 
-import multiprocessing
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal, TypeAlias, get_args
 
+from gridbazaar.agents.host import Host
+from gridbazaar.agents.operator import Operator
 from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.common.memory import release_freed, without_collection
 from gridbazaar.market.outcome import Round
 from gridbazaar.results.build import Record, full_result
 from gridbazaar.results.faults import require_no_faults
@@ -48,7 +50,7 @@ def run(
 def clear(
     scenario: Scenario, mode: Mode, processes: int | None, on_round: Callable[[Round], None] | None
 ) -> Record:
-    # Each mode imports only what it needs: cvxpy, Mesa and ZeroMQ are slow to load.
+    # Each mode imports only what it needs: cvxpy and ZeroMQ are slow to load.
     if mode == "central":
         from gridbazaar.simulation.central.clearing import solve_centrally
 
@@ -57,9 +59,22 @@ def clear(
         from gridbazaar.broker.launcher import run_in_processes
 
         return run_in_processes(scenario, processes, on_round)
-    # Importing Mesa 3.3 changes how the caller's own processes start.
-    start_method = multiprocessing.get_start_method(allow_none=True)
-    from gridbazaar.simulation.model import run_model
+    return _in_this_process(scenario, on_round)
 
-    multiprocessing.set_start_method(start_method, force=True)
-    return run_model(scenario, on_round)
+
+def _in_this_process(scenario: Scenario, on_round: Callable[[Round], None] | None) -> Record:
+    """The operator and the host that a `MarketModel` steps, without the cost of importing Mesa."""
+    setting, folder = scenario.setting, scenario.folder
+    host = Host(scenario.participants, setting, folder, scenario._stacks)
+    members = [agent.member for agent in scenario.agents]
+    operator = Operator(scenario.operator, setting, members, folder=folder)
+    while not operator.done:
+        with without_collection():
+            exchange = next(operator.exchanges(host.handle))
+        if len(operator.rounds) == len(exchange.rounds) == 1:
+            release_freed()  # The agents' problems have just been packed together.
+        if on_round:
+            for played in exchange.rounds:
+                on_round(played)
+    histories = {**host.histories, operator.own.name: operator.own.history}
+    return Record(operator.days, operator.rounds, histories)
