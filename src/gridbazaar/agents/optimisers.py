@@ -219,5 +219,5 @@ class Optimisers:
             parts, asked, solve_packs(asked, quotes.table), strict=True
         ):
             solved[at], whole[at] = good, ~pack.problems.burns[one.places]
-            self.power[numbers[at]] = pack.problems.net[one.places]
+            self.power[numbers[at]] = pack.problems.net.take(one.places, axis=0)
         return solved, whole & ~self._undecided[numbers]

@@ -23,6 +23,8 @@ for module in (scenarios, billing, studies, deployment):
 def main() -> None:
     # OpenBLAS's idle threads spin on the cores that the agents' solvers need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # pydantic would search every installed package for plug-ins of its own.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # A run keeps millions of small objects and makes few cycles, so collect seldom.
     gc.set_threshold(200_000, 20, 20)
     try:

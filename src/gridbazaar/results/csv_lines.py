@@ -27,6 +27,8 @@ _END = 2**31 - 1
 _CELL_START = r"(^|[;\t\r\n])"
 _FORMULA = r"(?=['\" ]*[=+\-@＝＋－＠])"
 _UNGUARDED, _GUARDED = re.compile(_CELL_START + _FORMULA), re.compile(f"{_CELL_START}'{_FORMULA}")
+_PLAIN_TEXT = r"\A[0-9A-Za-z][-0-9A-Za-z_. ]*\z"
+"""For Arrow: a text that surely needs neither a guard nor quotes."""
 _NEEDS_QUOTES = re.compile(r'^$|[",\r\n]')
 
 
@@ -159,8 +161,10 @@ def _times(column: Any) -> _CodedColumn:
 def _texts(column: Any) -> _CodedColumn:
     if isinstance(column, pd.arrays.ArrowStringArray):
         distinct, codes = _coded(_in_one_piece(column))
-        texts = [text if text is None else _cell(text) for text in distinct.to_pylist()]
-        return _CodedColumn(pa.array(texts, pa.string()), codes)
+        texts = distinct.cast(pa.string())
+        odd = pc.invert(pc.match_substring_regex(texts, _PLAIN_TEXT)).fill_null(False)
+        written = pa.array(map(_cell, texts.filter(odd).to_pylist()), pa.string())
+        return _CodedColumn(pc.replace_with_mask(texts, odd, written), codes)
     try:
         codes, distinct = pd.Series(column).factorize()
     except TypeError:  # Cells that cannot be hashed, such as lists.

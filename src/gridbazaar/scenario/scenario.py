@@ -4,22 +4,27 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from gridbazaar.market.setting import AgentSpec, Setting, Stack, stacks_among
 
 
-def _texts(written: object) -> set[str]:
-    found, waiting = set(), [written]
-    while waiting:
-        if isinstance(item := waiting.pop(), (str, Path)):
-            found.add(str(item))
-        elif isinstance(item, (list, tuple)):
-            waiting += item
-        elif not isinstance(item, (int, float)) and isinstance(item, Mapping):
-            waiting += item.values()
-    return found
+def _texts(written: Any) -> set[str]:
+    found, level = set(), [written]
+    while level:
+        # A large scenario has millions of parts, and only a few types of them.
+        parts, level = level, []
+        for kind in set(map(type, parts)):
+            alike = (part for part in parts if type(part) is kind)
+            if issubclass(kind, str | Path):
+                found |= set(alike)
+            elif issubclass(kind, Mapping | list | tuple):
+                level += chain.from_iterable(
+                    map(kind.values, alike) if issubclass(kind, Mapping) else alike
+                )
+    return set(map(str, found))
 
 
 @dataclass(frozen=True, eq=False)

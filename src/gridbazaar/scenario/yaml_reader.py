@@ -34,6 +34,7 @@ _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9_]{0,30})(?<!_)", re.ASCII)
 _FLOAT = re.compile(r"[-+]?((\d+\.\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]?\d+)", re.ASCII)
 # Under these keys `1.10` and `NO` are names, not a number and a truth value.
 _NAMING = frozenset({"name", "column", "sheet", "file", "match", "where", "description", "bus"})
+_COLLECTIONS = (list, dict)
 _ADVICE = {
     "tab": "indent with spaces, not tabs",
     "cannot start any token": "indent with spaces, and quote text that begins with a symbol",
@@ -132,7 +133,7 @@ class _Builder:
         fields: dict[Hashable, Any] = {}
         while type(event := self._next()) is not yaml.MappingEndEvent:
             key = self._value(event, depth, True)
-            if isinstance(key, list | dict):
+            if type(key) in _COLLECTIONS:
                 raise _refusal(event, "a key should be a word, not a list or a mapping")
             if key in fields:
                 raise _refusal(event, f"the key '{key}' is given twice")

@@ -54,9 +54,9 @@ class Baseline:
     imports: Array
     """The power that the utility supplies in each slot."""
     price: Array
-    paid: dict[str, float]
-    own_cost: dict[str, float]
-    """Both by household."""
+    paid: Array
+    own_cost: Array
+    """Both by household, in the scenario's order."""
     margin: float
     """What the utility earns from its mark-up."""
     excess: Array
@@ -237,9 +237,7 @@ class Baselines:
         paid, margin = self._billed(homes, supply, price)
         excess = imports - supply.most_in
         excess[excess <= _ROUNDING * largest(imports)] = 0.0
-        names = [home.name for home in self._homes]
-        by_home = (dict(zip(names, row.tolist(), strict=True)) for row in (paid, homes.own_cost))
-        return Baseline(imports, price, next(by_home), next(by_home), margin, excess)
+        return Baseline(imports, price, paid, homes.own_cost, margin, excess)
 
     def _prices(self, homes: Schedules, supply: Supply) -> tuple[Array, Array, Array]:
         """The utility's imports, and its prices for buying and selling at that load."""

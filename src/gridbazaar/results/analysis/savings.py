@@ -37,7 +37,7 @@ def add_savings(
     baselines = Baselines(scenario, mechanism, cleared, lambda: Schedules(net(), costs.to_numpy()))
     result.summary["warnings"] += baselines.warnings
     if baselines.worlds:
-        _add_baselines(result, baselines.worlds, costs.dropna())
+        _add_baselines(result, baselines.worlds, costs)
         turnover = pd.Series(np.abs(net()) @ np.abs(baselines.worlds["alone"].price), homes)
         unsure = _UNSURE * scenario.setting.market.tolerance * scenario.setting.time.hours
         gains = result.tables["savings"].set_index("agent")["saved_by_trading"].sort_values()
@@ -47,10 +47,11 @@ def add_savings(
 
 
 def _add_baselines(result: Result, worlds: Mapping[str, Baseline], own_cost: pd.Series) -> None:
-    bills, hours = result.bills, result.summary["step_hours"]
-    present = bills["agent"].where(bills["agent"].isin(own_cost.index))
+    """`own_cost` has the households in the order of the baselines, with NaN for those missing."""
+    bills, hours, known = result.bills, result.summary["step_hours"], own_cost.notna().to_numpy()
+    rows = pd.Index(bills["agent"]).get_indexer(own_cost.index[known])
     for name, world in worlds.items():
-        bills[f"baseline_{name}"] = present.map(world.paid).astype(float)
+        bills[f"baseline_{name}"] = pd.Series(world.paid[known], rows)
         result.tables["load"][f"baseline_{name}"] = world.imports
     result.summary["baselines"] = {
         name: supply_figures(world.imports, hours)
@@ -58,10 +59,10 @@ def _add_baselines(result: Result, worlds: Mapping[str, Baseline], own_cost: pd.
         for name, world in worlds.items()
     }
     columns = ["agent", "type", "paid", *(f"baseline_{name}" for name in worlds)]
-    homes = bills.loc[present.notna(), columns].reset_index(drop=True)
-    homes["own_cost"] = homes["agent"].map(own_cost).astype(float)
+    homes = bills.loc[rows, columns].reset_index(drop=True)
+    homes["own_cost"] = own_cost.to_numpy()[known]
     for name in ("alone", "optimised"):
-        homes[f"own_cost_{name}"] = homes["agent"].map(worlds[name].own_cost).astype(float)
+        homes[f"own_cost_{name}"] = worlds[name].own_cost[known]
     optimised = homes["baseline_optimised"] + homes["own_cost_optimised"]
     homes["saved_by_scheduling"] = homes["baseline_alone"] + homes["own_cost_alone"] - optimised
     homes["saved_by_trading"] = optimised - homes["paid"] - homes["own_cost"]
