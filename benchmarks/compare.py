@@ -1,4 +1,4 @@
-"""Time the market beside a central solver and beside an earlier release, and print a Markdown table.
+"""Time the market beside a central solver and an earlier release, and print a Markdown table.
 
     python benchmarks/compare.py [--measured FOLDER] [--released SRC] [--only ROW...] [--runs N]
 

@@ -23,7 +23,7 @@ def test_help_imports_no_solver_mesa_or_pandas():
 
 def test_a_market_of_built_in_homes_never_imports_cvxpy(tmp_path):
     imported = imported_by("run", "street", "--out", tmp_path)
-    assert {"numba", "mesa"} <= imported
+    assert "numba" in imported and "mesa" not in imported
     assert imported.isdisjoint({"cvxpy", "plotly", "scipy.sparse.csgraph"})
 
 

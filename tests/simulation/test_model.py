@@ -90,8 +90,9 @@ def test_a_finished_model_is_freed():
     assert [remain() for remain in remains] == [None, None]
 
 
-def test_run_steps_the_mesa_model_once_for_each_round(monkeypatch):
-    steps, seen, step = [], [], MarketModel.step
-    monkeypatch.setattr(MarketModel, "step", lambda model: steps.append(step(model)))
+def test_run_plays_the_rounds_through_which_the_mesa_model_steps():
+    model, seen = MarketModel("street"), []
+    model.run_model()
     result = run("street", on_round=seen.append)
-    assert len(steps) == len(seen) == result.summary["rounds"]
+    assert seen == model.operator.rounds
+    assert model.steps == len(seen) == result.summary["rounds"]

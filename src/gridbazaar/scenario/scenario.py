@@ -12,18 +12,19 @@ from gridbazaar.market.setting import AgentSpec, Setting, Stack, stacks_among
 
 
 def _texts(written: Any) -> set[str]:
-    found, level = set(), [written]
+    found: set[object] = set()
+    level: list[Any] = [written]
     while level:
         # A large scenario has millions of parts, and only a few types of them.
         parts, level = level, []
         for kind in set(map(type, parts)):
-            alike = (part for part in parts if type(part) is kind)
+            alike = [part for part in parts if type(part) is kind]
             if issubclass(kind, str | Path):
-                found |= set(alike)
-            elif issubclass(kind, Mapping | list | tuple):
-                level += chain.from_iterable(
-                    map(kind.values, alike) if issubclass(kind, Mapping) else alike
-                )
+                found.update(alike)
+            elif issubclass(kind, Mapping):
+                level += chain.from_iterable(part.values() for part in alike)
+            elif issubclass(kind, list | tuple):
+                level += chain.from_iterable(alike)
     return set(map(str, found))
 
 
