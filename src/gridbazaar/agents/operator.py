@@ -237,7 +237,7 @@ class Operator:
             )
             book = None
             while cleared is None:
-                book = BidTable(members, joins, horizon.slots, held=book)
+                book = BidTable(members, joins, horizon.slots, held=book, traded=horizon.traded)
                 cleared = yield from self._clear(book, joins)
         except NotCleared as failure:
             assert book

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import astuple
 
-from gridbazaar.common.arrays import Array, Indices, Mask
+from gridbazaar.common.arrays import Array, Indices, Mask, largest
 from gridbazaar.common.members import Member
 from gridbazaar.devices.base import sparse
 from gridbazaar.market.rows import added, total_of
@@ -29,6 +29,8 @@ from gridbazaar.time.horizon import Outlook
 # An error in self-supply leaves no energy unbalanced. It only has to keep the reactive power
 # within the tolerance of the AC check.
 _SUPPLY_WEIGHT = 0.01
+# A look-ahead only guides the slots that are traded, and will be cleared again.
+_AHEAD = 0.1
 
 
 def market_of(product: str, member: Member) -> str:
@@ -52,6 +54,7 @@ class BidTable:
         joins: Sequence[Join],
         slots: int,
         held: "BidTable | None" = None,
+        traded: int | None = None,
     ) -> None:
         """`held` is the table of an earlier start, whose bids stand until there are new ones."""
         self.joins = sorted(joins, key=lambda join: join.agent)
@@ -71,6 +74,8 @@ class BidTable:
         self.rows = [(self.names[agent], product) for agent, product in rows]
         self._lay_out(rows)
         self.bids = np.zeros((len(self.owner), slots))
+        self.exactness = np.where(np.arange(slots) < (traded or slots), 1.0, _AHEAD)
+        """By slot, how much a gap counts."""
         if held:
             place = {name: row for row, name in enumerate(self.rows)}
             self.bids[[place[name] for name in held.rows]] = held.bids[: len(held.rows)]
@@ -196,11 +201,11 @@ class BidTable:
     def imbalance(self) -> float:
         """The worst gap between demand and supply, as a share of the peak."""
         sums = self._bid_sums(self.current)
-        gap = float(np.abs(sums[:-1]).max())
+        gap = float((np.abs(sums[:-1]) * self.exactness).max())
         if len(self.markets) == 1 and not self.has_buses:
             return gap / max(float(sums[-1].max()), self._least_peak)
         if self.has_buses:
-            gap = max(gap, float(np.abs(self.net(self.bids).sum(axis=0)).max()))
+            gap = max(gap, largest(self.net(self.bids).sum(axis=0) * self.exactness))
             gap = max(gap, _SUPPLY_WEIGHT * self.unheard_supply())
         return gap / self.peak()
 

@@ -43,6 +43,7 @@ class Pricing:
         self.sizes: Array = self.weight.mean(axis=1)[book.owner]
         """By row, the mean weight of its owner's energy."""
         self._market_weight = book.total(self.weight, ~book.own)
+        self._counted = book.exactness**2 / self._market_weight
         self._owned_weight = book.total(self.weight, ~book.own & owned)
         self.rows = PriceRows(self.weight, book.market, ~book.own, owned)
         opening, self._dearest = _opening_price(book)
@@ -109,7 +110,7 @@ class Pricing:
         return self._size_of(sums.square + shift * (shift * self._owned_weight - 2 * sums.gap))
 
     def _size_of(self, squares: Array) -> float:
-        return math.sqrt(max((squares / self._market_weight).max(), 0.0)) / self.scale
+        return math.sqrt(max((squares * self._counted).max(), 0.0)) / self.scale
 
     def advance(self, tolerance: float, imbalance: float) -> None:
         """Move the prices and the anchors in answer to the measured bids."""

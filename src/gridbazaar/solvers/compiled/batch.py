@@ -30,6 +30,7 @@ from gridbazaar.solvers.compiled.sparse_program import (
     recall_answer,
     scales_of,
 )
+from gridbazaar.solvers.compiled.store_value import WORK_ROWS, solve_by_value
 
 # A battery that burns less than this share of its capacity in a slot has no direction to choose.
 _IDLE = 1e-8
@@ -47,6 +48,7 @@ def solve_batch(
         if method[agent] == CURVES:
             most = max(most, edges[agent + 1] - edges[agent])
     points, sums = room_for(most, len(terms), slots)
+    work = np.empty((WORK_ROWS, slots))
     for at, agent in enumerate(agents):
         solved[at] = method[agent] == RIGID
         if solved[at]:
@@ -61,8 +63,9 @@ def solve_batch(
         # Curves know no peak charge, so their answer stands only if it incurs none.
         needs_program = warm[agent] or method[agent] != CURVES
         if not needs_program:
-            solved[at] = add_curves(
-                points, sums, series[own], traits[own], terms, values[own], net[agent]
+            blocks, kinds, answer, power = series[own], traits[own], values[own], net[agent]
+            solved[at] = solve_by_value(work, blocks, kinds, terms, answer, power) or add_curves(
+                points, sums, blocks, kinds, terms, answer, power
             )
             needs_program = solved[at] and _sets_a_peak(peaks, net[agent])
         if needs_program:

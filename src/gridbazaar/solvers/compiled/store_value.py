@@ -1,0 +1,187 @@
+"""A shortcut to the answer of `battery_dp`, from the slots in which the store was full or empty.
+
+Between two such slots, stored energy has one value, which grows only by the leakage. Newton's
+method finds the value at which the stretch ends on its bound. An answer stands only if it meets
+every condition of optimality, with each plain block at its least power, as PV nearly always is.
+"""
+
+import numpy as np
+
+from gridbazaar.common.arrays import Array
+from gridbazaar.solvers.compiled.jit import inlined, kernel
+from gridbazaar.solvers.compiled.layout import (
+    AMOUNT,
+    ANCHOR,
+    CHARGE,
+    FACTOR,
+    KIND,
+    LINEAR,
+    LOWER,
+    PRICE,
+    SHAPE,
+    STIFFNESS,
+    SURCHARGES,
+    UPPER,
+)
+
+# The meter spares `SPARE + price·GIVE` for the store, less up to DROP above a surcharge's KINK.
+# BOUND is −1 where the store is taken to be empty, and 1 where full.
+SPARE, GIVE, KINK, DROP, BOUND, WORK_ROWS = range(6)
+_PASSES, _STEPS, _ROUNDING = 4, 12, 1e-12
+
+
+@kernel
+def solve_by_value(
+    work: Array, series: Array, traits: Array, terms: Array, values: Array, net: Array
+) -> bool:
+    """`values` holds the last answer. False, with `values` spoilt, if the shortcut fails."""
+    has_store = len(traits) >= 3 and traits[-3, KIND] == CHARGE
+    plain, slots = len(series) - 3 * has_store, len(net)
+    net[:] = 0.0
+    for block in range(plain):
+        for slot in range(slots):
+            values[block, slot] = series[block, LOWER, slot]
+            net[slot] += series[block, LOWER, slot]
+    if has_store:
+        if not (_read_meter(work, terms, net) and _settle(work, series, traits, values)):
+            return False
+        for slot in range(slots):
+            net[slot] += values[plain, slot] - values[plain + 1, slot]
+    rests = True
+    for block in range(plain):
+        for slot in range(slots):
+            least = series[block, LOWER, slot]
+            price = terms[PRICE, slot] + terms[STIFFNESS, slot] * (net[slot] - terms[ANCHOR, slot])
+            price += series[block, LINEAR, slot] + 2 * series[block, SHAPE, slot] * least
+            rests &= (price > 0) | (least == series[block, UPPER, slot])
+    return rests
+
+
+@inlined
+def _read_meter(work: Array, terms: Array, rest: Array) -> bool:
+    """False if there is more than one surcharge, or no stiffness."""
+    fits = len(terms) <= SURCHARGES + 2
+    for slot in range(len(rest)):
+        fits &= terms[STIFFNESS, slot] > 0
+        work[GIVE, slot] = give = 1 / terms[STIFFNESS, slot]
+        work[SPARE, slot] = terms[ANCHOR, slot] - rest[slot] - terms[PRICE, slot] * give
+        work[KINK, slot] = work[DROP, slot] = 0.0
+    for slot in range(len(rest) if len(terms) > SURCHARGES else 0):
+        work[KINK, slot] = terms[SURCHARGES, slot] - rest[slot]
+        work[DROP, slot] = terms[SURCHARGES + 1, slot] * work[GIVE, slot]
+    return fits
+
+
+@kernel
+def _settle(work: Array, series: Array, traits: Array, values: Array) -> bool:
+    """Each pass adds the bound that a stretch breaks most, and drops those that hold it back."""
+    stored, slots, kept = len(series) - 1, series.shape[2], traits[-1, FACTOR]
+    floor, ceiling, energy = series[stored, LOWER], series[stored, UPPER], values[stored]
+    slack, worth = _ROUNDING * abs(ceiling[0]), -series[stored, LINEAR, -1]
+    for slot in range(slots):
+        work[BOUND, slot] = (energy[slot] >= ceiling[slot]) - 1.0 * (energy[slot] <= floor[slot])
+    for _ in range(_PASSES):
+        stands, first, held, carried = True, 0, traits[-1, AMOUNT], 0.0
+        for last in range(slots):
+            bound = work[BOUND, last]
+            if not bound and last < slots - 1:
+                continue
+            target = ceiling[last] if bound > 0 else floor[last]
+            fading, stretch = kept ** (last - first), (first, last + 1, held, kept)
+            if bound:
+                value = _likely(work, series, values, stretch) or carried
+                value = _reaching(work, series, values, stretch, value, target, slack)
+            else:
+                value = worth * fading
+                _follow(work, series, values, stretch, value)
+            if not value > 0:
+                return False
+            # Energy is worth less after the store was empty, and more after it was full.
+            if first and work[BOUND, first - 1] * (value - carried) < 0:
+                stands, work[BOUND, first - 1] = False, 0.0
+            if last == slots - 1 and bound * (worth * fading - value) < 0:
+                stands, work[BOUND, last] = False, 0.0
+            worst, most = first, 0.0
+            for slot in range(first, last + 1):
+                excess = max(floor[slot] - energy[slot], energy[slot] - ceiling[slot])
+                worst, most = (slot, excess) if excess > most else (worst, most)
+            if most > slack:
+                stands, work[BOUND, worst] = False, 1.0 if energy[worst] > ceiling[worst] else -1.0
+            if bound:
+                energy[last] = target
+            first, held, carried = last + 1, target, value / (fading * kept)
+        if stands:
+            return True
+    return False
+
+
+@inlined
+def _likely(
+    work: Array, series: Array, values: Array, stretch: tuple[int, int, float, float]
+) -> float:
+    """The value at which the flows that were off their limits add up as before. 0 if none was."""
+    first, end, _, kept = stretch
+    into, out, growth, total, weight = len(series) - 3, len(series) - 2, 1.0, 0.0, 0.0
+    for slot in range(first, end):
+        charge, discharge, give = values[into, slot], values[out, slot], work[GIVE, slot]
+        flow = charge - discharge - work[SPARE, slot]
+        flow += work[DROP, slot] if charge - discharge > work[KINK, slot] else 0.0
+        if 0 < charge < series[into, UPPER, slot]:
+            total, weight = total + flow, weight + give * growth * series[into, SHAPE, slot]
+        elif 0 < discharge < series[out, UPPER, slot]:
+            total += flow - give * series[out, LINEAR, slot]
+            weight += give * growth * series[out, SHAPE, slot]
+        growth /= kept
+    return total / weight if weight else 0.0
+
+
+@inlined
+def _reaching(
+    work: Array,
+    series: Array,
+    values: Array,
+    stretch: tuple[int, int, float, float],
+    value: float,
+    target: float,
+    slack: float,
+) -> float:
+    """The value at which the stretch ends on `target`, or 0 if none above 0 was found."""
+    low, high = 0.0, np.inf
+    for _ in range(_STEPS if value > 0 else 0):
+        energy, slope = _follow(work, series, values, stretch, value)
+        if abs(energy - target) <= slack:
+            return value
+        low, high = (value, high) if energy < target else (low, value)
+        value = value + (target - energy) / slope if slope else 0.0
+        if not low < value < high:
+            value = min(2 * low, (low + high) / 2) if low else high / 2
+    return 0.0
+
+
+@kernel
+def _follow(
+    work: Array, series: Array, values: Array, stretch: tuple[int, int, float, float], value: float
+) -> tuple[float, float]:
+    """Run a stretch at a value. Returns its last energy, and how that rises with the value."""
+    first, end, energy, kept = stretch
+    into, out, stored = (
+        np.uintp(len(series) - 3),
+        np.uintp(len(series) - 2),
+        np.uintp(len(series) - 1),
+    )
+    slope, growth, rate = 0.0, 1.0, 1 / kept
+    for slot in range(np.uintp(first), np.uintp(end)):
+        gain, drain, give = series[into, SHAPE, slot], series[out, SHAPE, slot], work[GIVE, slot]
+        spare, kink, drop = work[SPARE, slot], work[KINK, slot], work[DROP, slot]
+        taken = spare + give * value * growth * gain
+        left = spare + give * (value * growth * drain + series[out, LINEAR, slot])
+        taken, left = min(taken, max(kink, taken - drop)), min(left, max(kink, left - drop))
+        charge = min(max(taken, 0.0), series[into, UPPER, slot])
+        discharge = min(max(-left, 0.0), series[out, UPPER, slot])
+        bend = gain * gain * ((charge == taken) & (taken != kink))
+        bend += drain * drain * ((discharge == -left) & (left != kink))
+        slope = kept * slope + give * growth * bend
+        energy = kept * energy + (gain * charge - drain * discharge - series[stored, SHAPE, slot])
+        values[into, slot], values[out, slot], values[stored, slot] = charge, discharge, energy
+        growth *= rate
+    return energy, slope
