@@ -265,7 +265,7 @@ def test_a_warm_start_is_as_exact_as_a_cold_one(family):
 
 
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.parametrize("family", ["comfort", "appliances"])
+@pytest.mark.parametrize("family", ["battery", "comfort", "appliances"])
 def test_answers_that_follow_a_drifting_quote_match_the_general_path(family, seed):
     dice = Dice(seed)
     devices, quote = dice.agent(family), dice.quote()
@@ -306,6 +306,25 @@ def test_a_task_moves_from_its_last_answer_to_exactly_the_cheapest_slots():
         assert power == pytest.approx(best, abs=1e-7)
     # An interior point would only come near these bounds.
     assert power[[0, 2, 3]].tolist() == [0, 3, 0]
+
+
+def test_a_battery_that_goes_on_from_its_last_answer_agrees_with_the_interior_point_method():
+    for seed in range(300):
+        dice = Dice(seed)
+        devices = [*map(dice.device, (FixedLoad, PV, Battery))]
+        warm, quote = CompiledResponse(devices, dice.horizon), dice.quote()
+        quote = replace(quote, price=np.abs(quote.price), surcharges=quote.surcharges[: seed % 2])
+        for change in (0, 0.1, 0.01, 1e-3, 1e-4):
+            quote.price[:] *= 1 + change * dice.series(-1, 1)
+            cold = CompiledResponse(devices, dice.horizon)
+            packed([cold]).problems.method[:] = PROGRAM
+            power = warm.solve(quote)
+            assert cold.solve(quote) is not None
+            assert_obeyed(devices[-1], warm.plans()[-1], dice.horizon)
+            assert objective(quote, warm.plans()) == pytest.approx(
+                objective(quote, cold.plans()), rel=1e-8, abs=1e-7
+            ), seed
+            quote.anchor[:] = power
 
 
 def test_the_two_methods_agree_on_many_batteries():

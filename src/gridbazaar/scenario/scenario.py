@@ -18,7 +18,7 @@ def _texts(written: Any) -> set[str]:
         # A large scenario has millions of parts, and only a few types of them.
         parts, level = level, []
         for kind in set(map(type, parts)):
-            alike = [part for part in parts if type(part) is kind]
+            alike: list[Any] = [part for part in parts if type(part) is kind]
             if issubclass(kind, str | Path):
                 found.update(alike)
             elif issubclass(kind, Mapping):

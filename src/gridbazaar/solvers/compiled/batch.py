@@ -48,7 +48,7 @@ def solve_batch(
         if method[agent] == CURVES:
             most = max(most, edges[agent + 1] - edges[agent])
     points, sums = room_for(most, len(terms), slots)
-    work = np.empty((WORK_ROWS, slots))
+    work, spare = np.empty((WORK_ROWS, slots)), np.empty((most + 1, slots))
     for at, agent in enumerate(agents):
         solved[at] = method[agent] == RIGID
         if solved[at]:
@@ -63,19 +63,37 @@ def solve_batch(
         # Curves know no peak charge, so their answer stands only if it incurs none.
         needs_program = warm[agent] or method[agent] != CURVES
         if not needs_program:
-            blocks, kinds, answer, power = series[own], traits[own], values[own], net[agent]
-            solved[at] = solve_by_value(work, blocks, kinds, terms, answer, power) or add_curves(
-                points, sums, blocks, kinds, terms, answer, power
-            )
+            problem = series[own], traits[own], terms, values[own], net[agent]
+            solved[at] = solve_by_value(work, *problem)
+            if not solved[at] and add_curves(points, sums, *problem):
+                # Once more from there, so that the last bits do not depend on earlier quotes.
+                solved[at] = True
+                _polish(work, spare, *problem)
             needs_program = solved[at] and _sets_a_peak(peaks, net[agent])
         if needs_program:
-            problem = series[own], traits[own], terms, peaks
+            program = series[own], traits[own], terms, peaks
             solved[at] = warm[agent] = _solve_program(
-                problem, warm[agent], values[own], kept[agent], net[agent]
+                program, warm[agent], values[own], kept[agent], net[agent]
             )
         for slot in range(slots):
             solved[at] &= np.isfinite(net[agent, slot])
         burns[agent] = _burns(series[own], traits[own], values[own])
+
+
+@kernel
+def _polish(
+    work: Array, spare: Array, series: Array, traits: Array, terms: Array, values: Array, net: Array
+) -> None:
+    """Take the shortcut's answer from these values on, if it has one."""
+    blocks, slots = values.shape
+    for block in range(blocks):
+        for slot in range(slots):
+            spare[block, slot] = values[block, slot]
+    if solve_by_value(work, series, traits, terms, spare[:blocks], spare[blocks]):
+        for slot in range(slots):
+            net[slot] = spare[blocks, slot]
+            for block in range(blocks):
+                values[block, slot] = spare[block, slot]
 
 
 @allocating

@@ -30,7 +30,7 @@ from gridbazaar.solvers.compiled.threads import parts_for, run_all
 
 Levied: TypeAlias = tuple[Sequence[Surcharge], Sequence[Peak], Array | None]
 """What charges add to a quote, with the shift of its price last."""
-_WORK = np.array([0.0, 0.04, 0.25])
+_WORK = np.array([0.0, 0.02, 0.25])
 """By method, the microseconds that a block takes for each slot."""
 
 

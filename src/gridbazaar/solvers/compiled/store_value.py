@@ -5,6 +5,8 @@ method finds the value at which the stretch ends on its bound. An answer stands 
 every condition of optimality, with each plain block at its least power, as PV nearly always is.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
 from gridbazaar.common.arrays import Array
@@ -28,6 +30,9 @@ from gridbazaar.solvers.compiled.layout import (
 # BOUND is −1 where the store is taken to be empty, and 1 where full.
 SPARE, GIVE, KINK, DROP, BOUND, WORK_ROWS = range(6)
 _PASSES, _STEPS, _ROUNDING = 4, 12, 1e-12
+
+Stretch: TypeAlias = tuple[int, int, float, float]
+"""Its first slot, the slot after its last, the energy before it, and the share kept in a slot."""
 
 
 @kernel
@@ -60,7 +65,10 @@ def solve_by_value(
 @inlined
 def _read_meter(work: Array, terms: Array, rest: Array) -> bool:
     """False if there is more than one surcharge, or no stiffness."""
-    fits = len(terms) <= SURCHARGES + 2
+    fits = True
+    for row in range(SURCHARGES + 3, len(terms), 2):
+        for slot in range(len(rest)):
+            fits &= terms[row, slot] == 0
     for slot in range(len(rest)):
         fits &= terms[STIFFNESS, slot] > 0
         work[GIVE, slot] = give = 1 / terms[STIFFNESS, slot]
@@ -97,16 +105,9 @@ def _settle(work: Array, series: Array, traits: Array, values: Array) -> bool:
             if not value > 0:
                 return False
             # Energy is worth less after the store was empty, and more after it was full.
-            if first and work[BOUND, first - 1] * (value - carried) < 0:
-                stands, work[BOUND, first - 1] = False, 0.0
-            if last == slots - 1 and bound * (worth * fading - value) < 0:
-                stands, work[BOUND, last] = False, 0.0
-            worst, most = first, 0.0
-            for slot in range(first, last + 1):
-                excess = max(floor[slot] - energy[slot], energy[slot] - ceiling[slot])
-                worst, most = (slot, excess) if excess > most else (worst, most)
-            if most > slack:
-                stands, work[BOUND, worst] = False, 1.0 if energy[worst] > ceiling[worst] else -1.0
+            stands &= first == 0 or not _drop_idle_bound(work, first - 1, value - carried)
+            stands &= last < slots - 1 or not _drop_idle_bound(work, last, worth * fading - value)
+            stands &= not _add_broken_bound(work, floor, ceiling, energy, stretch, slack)
             if bound:
                 energy[last] = target
             first, held, carried = last + 1, target, value / (fading * kept)
@@ -116,9 +117,27 @@ def _settle(work: Array, series: Array, traits: Array, values: Array) -> bool:
 
 
 @inlined
-def _likely(
-    work: Array, series: Array, values: Array, stretch: tuple[int, int, float, float]
-) -> float:
+def _drop_idle_bound(work: Array, slot: int, rise: float) -> bool:
+    is_idle = bool(work[BOUND, slot] * rise < 0)
+    work[BOUND, slot] *= not is_idle
+    return is_idle
+
+
+@inlined
+def _add_broken_bound(
+    work: Array, floor: Array, ceiling: Array, energy: Array, stretch: Stretch, slack: float
+) -> bool:
+    worst, most = stretch[0], 0.0
+    for slot in range(stretch[0], stretch[1]):
+        excess = max(floor[slot] - energy[slot], energy[slot] - ceiling[slot])
+        worst, most = (slot, excess) if excess > most else (worst, most)
+    if most > slack:
+        work[BOUND, worst] = 1.0 if energy[worst] > ceiling[worst] else -1.0
+    return most > slack
+
+
+@inlined
+def _likely(work: Array, series: Array, values: Array, stretch: Stretch) -> float:
     """The value at which the flows that were off their limits add up as before. 0 if none was."""
     first, end, _, kept = stretch
     into, out, growth, total, weight = len(series) - 3, len(series) - 2, 1.0, 0.0, 0.0
@@ -140,48 +159,62 @@ def _reaching(
     work: Array,
     series: Array,
     values: Array,
-    stretch: tuple[int, int, float, float],
+    stretch: Stretch,
     value: float,
     target: float,
     slack: float,
 ) -> float:
-    """The value at which the stretch ends on `target`, or 0 if none above 0 was found."""
+    """The value at which the stretch ends on `target`, or 0 if none above 0 was found.
+
+    It is worked out from which flows are at a limit, so it has the same bits from any start.
+    """
     low, high = 0.0, np.inf
     for _ in range(_STEPS if value > 0 else 0):
-        energy, slope = _follow(work, series, values, stretch, value)
-        if abs(energy - target) <= slack:
-            return value
-        low, high = (value, high) if energy < target else (low, value)
-        value = value + (target - energy) / slope if slope else 0.0
-        if not low < value < high:
-            value = min(2 * low, (low + high) / 2) if low else high / 2
+        energy, level, slope = _follow(work, series, values, stretch, value)
+        better = (target - level) / slope if slope else 0.0
+        if better == value or (not slope and abs(energy - target) <= slack):
+            return value if abs(energy - target) <= slack else 0.0
+        if abs(energy - target) > slack:
+            low, high = (value, high) if energy < target else (low, value)
+        halfway = min(2 * low, (low + high) / 2) if low else high / 2
+        value = better if low < better < high else halfway
     return 0.0
 
 
 @kernel
 def _follow(
-    work: Array, series: Array, values: Array, stretch: tuple[int, int, float, float], value: float
-) -> tuple[float, float]:
-    """Run a stretch at a value. Returns its last energy, and how that rises with the value."""
+    work: Array, series: Array, values: Array, stretch: Stretch, value: float
+) -> tuple[float, float, float]:
+    """Run a stretch at a value. Returns its last energy, and that as a line in the value."""
     first, end, energy, kept = stretch
-    into, out, stored = (
-        np.uintp(len(series) - 3),
-        np.uintp(len(series) - 2),
-        np.uintp(len(series) - 1),
-    )
-    slope, growth, rate = 0.0, 1.0, 1 / kept
+    stored = np.uintp(len(series) - 1)
+    into, out = stored - np.uintp(2), stored - np.uintp(1)
+    level, slope, growth, rate = energy, 0.0, 1.0, 1 / kept
     for slot in range(np.uintp(first), np.uintp(end)):
         gain, drain, give = series[into, SHAPE, slot], series[out, SHAPE, slot], work[GIVE, slot]
-        spare, kink, drop = work[SPARE, slot], work[KINK, slot], work[DROP, slot]
-        taken = spare + give * value * growth * gain
-        left = spare + give * (value * growth * drain + series[out, LINEAR, slot])
-        taken, left = min(taken, max(kink, taken - drop)), min(left, max(kink, left - drop))
-        charge = min(max(taken, 0.0), series[into, UPPER, slot])
-        discharge = min(max(-left, 0.0), series[out, UPPER, slot])
-        bend = gain * gain * ((charge == taken) & (taken != kink))
-        bend += drain * drain * ((discharge == -left) & (left != kink))
-        slope = kept * slope + give * growth * bend
-        energy = kept * energy + (gain * charge - drain * discharge - series[stored, SHAPE, slot])
-        values[into, slot], values[out, slot], values[stored, slot] = charge, discharge, energy
+        spare, lost = work[SPARE, slot], series[stored, SHAPE, slot]
+        charge, from_nothing, rise = _flow(
+            work, slot, spare, give * growth * gain, value, 0.0, series[into, UPPER, slot]
+        )
+        spare += give * series[out, LINEAR, slot]
+        given, given_at_nothing, fall = _flow(
+            work, slot, spare, give * growth * drain, value, -series[out, UPPER, slot], 0.0
+        )
+        energy = kept * energy + (gain * charge + drain * given - lost)
+        level = kept * level + (gain * from_nothing + drain * given_at_nothing - lost)
+        slope = kept * slope + (gain * rise + drain * fall)
+        values[into, slot], values[out, slot], values[stored, slot] = charge, 0.0 - given, energy
         growth *= rate
-    return energy, slope
+    return energy, level, slope
+
+
+@inlined
+def _flow(
+    work: Array, slot: int, level: float, slope: float, value: float, least: float, most: float
+) -> tuple[float, float, float]:
+    """The power that the meter spares at a value, and the level and slope of the line it is on."""
+    kink, free = work[KINK, slot], level + slope * value
+    level -= work[DROP, slot] if free > kink else 0.0
+    power = level + slope * value
+    bounded = min(max(max(power, kink) if free > kink else power, least), most)
+    return bounded, level if bounded == power else bounded, slope if bounded == power else 0.0

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 _MOST_THREADS = 8
-LEAST_WORK = 100.0
+LEAST_WORK = 400.0
 """In microseconds, the least that is worth handing to another thread."""
 
 
@@ -23,7 +23,7 @@ def parts_for(work: float) -> int:
     """Into how many calls to cut so many microseconds. Short ones keep every thread busy."""
     if work < 2 * LEAST_WORK or (count := threads()) == 1:
         return 1
-    return int(min(work // LEAST_WORK, count * min(1 + work // (30 * LEAST_WORK), 8)))
+    return int(min(work // LEAST_WORK, count * min(1 + work // (4 * LEAST_WORK), 8)))
 
 
 def run_all(calls: Sequence[Callable[[], None]], work: float) -> None:
