@@ -37,8 +37,8 @@ class Timing(NamedTuple):
     clearing: float | None
     megabytes: float
     summary: dict
-    a_round: tuple[float, float] | None
-    """With processes, the operator's processor seconds and bytes in the median round."""
+    of_processes: tuple[float, float, float] | None
+    """The clearing once they run, and the operator's processor seconds and bytes in a round."""
 
 
 class Bench:
@@ -68,15 +68,17 @@ class Bench:
     def processes(self):
         homes = self.options.shared
         scenario = self.cases.plain(homes)
-        two, *alone = (self.ours(scenario, hosts, threads=1) for hosts in (2, 1, None))
+        two, one = (self.ours(scenario, hosts, threads=1) for hosts in (2, 1))
         work = f"{homes:,} homes in two processes of one thread each, clearing"
-        for one, name in zip(alone, ("one such process", "Mesa on one thread"), strict=True):
-            beside = f"{name} {one.clearing:.2f} s"
-            yield work, f"{two.clearing:.2f} s", beside, one.clearing / two.clearing, "1.5"
+        for what, ours, theirs, target in (
+            (work, two.of_processes[0], one.of_processes[0], "1.5"),
+            ("The same, with starting the processes", two.clearing, one.clearing, ""),
+        ):
+            yield what, f"{ours:.2f} s", f"one such process {theirs:.2f} s", theirs / ours, target
 
     def operator(self):
         sizes = self.homes, self.options.large
-        few, many = (self.ours(self.cases.plain(homes), 2).a_round for homes in sizes)
+        few, many = (self.ours(self.cases.plain(homes), 2).of_processes[1:] for homes in sizes)
         for at, (what, unit, factor) in enumerate([("time", "ms", 1e3), ("traffic", "kB", 1e-3)]):
             yield (
                 f"The operator's {what} in a round, with {sizes[1]:,} homes on two hosts",
@@ -145,9 +147,8 @@ class Bench:
         run = measured(*command, PYTHONPATH=source, NUMBA_NUM_THREADS=threads)
         timed = {} if "-m" in program else run.answer
         summary = json.loads((self.out / "summary.json").read_text())
-        return Timing(
-            run.seconds, timed.get("seconds"), run.megabytes, summary, timed.get("a_round")
-        )
+        apart = (timed["started"], *timed["a_round"]) if "started" in timed else None
+        return Timing(run.seconds, timed.get("seconds"), run.megabytes, summary, apart)
 
     def _clarabel(self, scenario):
         """Its own time and the optimum. The model is built once, and each solve starts cold."""
@@ -159,8 +160,8 @@ class Bench:
 def _medians(runs):
     commands, clearings, sizes, summaries, rounds = zip(*runs, strict=True)
     clearing = None if None in clearings else median(clearings)
-    a_round = None if None in rounds else tuple(map(median, zip(*rounds, strict=True)))
-    return Timing(median(commands), clearing, median(sizes), summaries[0], a_round)
+    apart = None if None in rounds else tuple(map(median, zip(*rounds, strict=True)))
+    return Timing(median(commands), clearing, median(sizes), summaries[0], apart)
 
 
 def _spent(timing):

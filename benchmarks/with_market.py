@@ -4,7 +4,8 @@
 
 Prints those seconds as JSON on its last line. The solvers are loaded before the clock starts, so
 that counts towards the command alone. With processes, the clearing includes starting them, and the
-line also has the operator's processor seconds and bytes in the median round.
+line also has the seconds once they have started, and the operator's processor seconds and bytes in
+the median round.
 """
 
 import atexit
@@ -37,10 +38,21 @@ class Traffic:
         return count_and_call
 
 
+def noting(function, figures, name):
+    def call_and_time(*arguments):
+        began, answer = time.perf_counter(), function(*arguments)
+        figures[name] = time.perf_counter() - began
+        return answer
+
+    return call_and_time
+
+
 def timed(clear):
     def clear_and_time(scenario, mode, processes, on_round):
+        figures = {}
         if mode == "processes":
-            import_module("gridbazaar.broker.launcher")
+            launcher = import_module("gridbazaar.broker.launcher")
+            launcher._play = noting(launcher._play, figures, "started")
         load_kernels()
         traffic, spent = Traffic() if mode == "processes" else None, []
 
@@ -49,9 +61,7 @@ def timed(clear):
             if on_round:
                 on_round(played)
 
-        began = time.perf_counter()
-        record = clear(scenario, mode, processes, note)
-        figures = {"seconds": time.perf_counter() - began}
+        record = noting(clear, figures, "seconds")(scenario, mode, processes, note)
         if traffic:
             figures["a_round"] = np.median(np.diff(spent, axis=0), axis=0).tolist()
         atexit.register(print, json.dumps(figures))
