@@ -29,6 +29,8 @@ SETTING = [
     ("`market.sharing`", "Sharing", "billing.md#sharing"),
 ]
 AGENT = [
+    ("`forecast` by the mean", "MeanForecast", "forecasts.md#forecasts"),
+    ("`forecast` with an error", "ErrorForecast", "forecasts.md#forecasts"),
     ("`connection`", "Connection", "homes.md#fuses-and-inverters"),
     ("`inverter`", "Inverter", "homes.md#fuses-and-inverters"),
     ("`tariff`", "SupplierTariff", "billing.md#a-members-own-supplier"),
@@ -114,7 +116,9 @@ def default_of(field):
 def table(model):
     yield from ("| Field | Default | Meaning |", "|---|---|---|")
     for name, field in model["properties"].items():
-        if "const" in field and name == "kind":
+        if ("const" in field and name == "kind") or field.get("description", "").startswith(
+            "By field"
+        ):
             continue
         options = list(alternatives(field))
         star = "*" if any(option.get("$ref") == "#/$defs/series" for option in options) else ""

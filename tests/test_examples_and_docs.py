@@ -82,7 +82,7 @@ def test_a_page_can_be_followed_in_an_empty_folder(page, tmp_path):
 
 def test_every_guide_has_a_test():
     guides = {page.stem for page in DOCS.glob("guides/*.md")}
-    assert guides == {"experiment", "strategy", "machines", "your-data", "live"}
+    assert guides == {"experiment", "strategy", "machines", "your-data", "live", "forecasts"}
 
 
 def test_in_the_first_experiment_a_larger_battery_costs_less(tmp_path):
@@ -91,6 +91,13 @@ def test_in_the_first_experiment_a_larger_battery_costs_less(tmp_path):
     costs = runs.pivot(index=runs.columns[0], columns="seed", values="total_cost")
     assert costs.shape == (3, 2)
     assert (costs.diff().dropna() < 0).all(axis=None)
+
+
+def test_in_the_guide_to_forecasts_hourly_clearings_cost_least(tmp_path):
+    manual.follow(DOCS / "guides" / "forecasts.md", tmp_path)
+    runs = pd.read_csv(tmp_path / "results" / "intervals" / "sweep.csv")
+    assert runs.loc[runs["total_cost"].idxmin(), "time.intraday"] == "1h"
+    assert "Plan and delivery" in (tmp_path / "results" / "forecasts" / "report.html").read_text()
 
 
 def test_with_the_first_strategy_a_larger_backup_costs_more(tmp_path):

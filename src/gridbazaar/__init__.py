@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from gridbazaar.devices.base import Formulation as Formulation
     from gridbazaar.devices.base import Plan as Plan
     from gridbazaar.ledger.charges.base import Charge as Charge
+    from gridbazaar.market.forecasts import Forecaster as Forecaster
     from gridbazaar.market.mechanisms.base import Mechanism as Mechanism
     from gridbazaar.protocols.messages import Bill as Bill
     from gridbazaar.protocols.messages import Quote as Quote
@@ -46,6 +47,7 @@ _HOMES = {
     "Charge": "ledger.charges.base",
     "Clock": "common.fields",
     "Device": "devices.base",
+    "Forecaster": "market.forecasts",
     "Formulation": "devices.base",
     "GridbazaarError": "common.errors",
     "Horizon": "time.horizon",

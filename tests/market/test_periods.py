@@ -165,8 +165,6 @@ class Kettle(gb.Device):
 @pytest.mark.parametrize(
     ("other", "market", "named"),
     [
-        (home("cy", load(1)), {"mechanism": "mem-doa"}, "the mechanism mem-doa"),
-        (home("cy", load(1), strategy="no_response"), {}, "the strategy of agent 'cy'"),
         (home("cy", Kettle()), {}, "device 'Kettle' of agent 'cy'"),
         (home("cy", load(1)), {"sharing": {"interval": "24h"}}, "a sharing interval"),
     ],
@@ -242,8 +240,8 @@ def test_vat_nets_a_rebate_over_the_day(interval):
     assert vat == pytest.approx(2 * 0.2 * (2.4 + 1.2 - 0.6), abs=1e-3)
 
 
-def test_a_learner_is_refused_like_any_other_strategy():
-    with pytest.raises(gb.InputError, match="the strategy of agent 'ann'"):
+def test_the_learning_environment_is_refused_by_name():
+    with pytest.raises(gb.InputError, match="MarketEnv"):
         gb.MarketEnv(two_halves(), "ann").reset()
 
 

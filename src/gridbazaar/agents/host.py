@@ -106,6 +106,8 @@ class Host:
             found = np.array([together.number.get(name, -1) for name in sheet.everyone])
             self._numbers[id(sheet.everyone)] = sheet.everyone, found
         numbers = self._numbers[id(sheet.everyone)][1][sheet.agents]
+        if sheet.phase == "deliver" or any("auction" in f for f in sheet.further.values()):
+            numbers = np.full_like(numbers, -1)
         places, others = (numbers >= 0).nonzero()[0], self._bids(sheet, numbers)
         others += self._answer_each([*map(sheet.quote, (numbers < 0).nonzero()[0].tolist())])
         places = places[together.untold[numbers[places]]]
@@ -136,7 +138,7 @@ class Host:
                 continue
             participant = self.participants[message.agent]
             try:
-                if type(message) is Quote and participant.optimises and not message.auction:
+                if type(message) is Quote and participant.optimises and _asks_a_solver(message):
                     self.horizon(message.day)
                     quotes[message.day, message.outlook].append(message)
                 else:
@@ -243,6 +245,11 @@ class Host:
         if self._today is None or self._today[0] != day:
             self._today = day, self._setting.horizon(day)
         return self._today[1]
+
+
+def _asks_a_solver(quote: Quote) -> bool:
+    """Whether an optimiser's bid is just the answer to its problem."""
+    return not quote.auction and quote.phase != "deliver"
 
 
 def fault_for(message: FromOperator, cause: Exception | str) -> Fault:

@@ -21,7 +21,7 @@ from gridbazaar.common.plugins import defined_at, describe_failure, is_built_in
 from gridbazaar.devices.base import Plan
 from gridbazaar.ledger.ledger import Positions
 from gridbazaar.market.bid_table import BidTable
-from gridbazaar.market.clearing import Clearing
+from gridbazaar.market.clearing import Clearing, keep_positions
 from gridbazaar.market.groups import Playing
 from gridbazaar.market.mechanisms.base import Steps, ledger_for
 from gridbazaar.market.network import informed, reporting, with_overload_named
@@ -229,24 +229,24 @@ class Operator:
         day, played = self._day_of(period), len(self.rounds)
         joins = [self.own.join(self._invitation(self.own.name))]
         joins += _only(Join, (yield from self._exchange([*map(self._invitation, self._others)])))
-        try:
-            cleared, members, self._keeps_rows = (
-                None,
-                {self.own.name: self.own.spec, **self._others},
-                False,
-            )
-            book = None
-            while cleared is None:
-                book = BidTable(members, joins, horizon.slots, held=book, traded=horizon.traded)
-                cleared = yield from self._clear(book, joins)
-        except NotCleared as failure:
-            assert book
-            named = with_overload_named(failure, book, self.own.as_bid, self.setting, horizon)
-            add_period(
-                self.days, self._noted(named.outcome(day, horizon, dict(self.missing)), book)
-            )
-            return
+        members = {self.own.name: self.own.spec, **self._others}
+        cleared, book, self._keeps_rows, failure = None, None, False, None
+        while cleared is None:
+            book = BidTable(members, joins, horizon.slots, held=book, traded=horizon.traded)
+            try:
+                cleared = yield from self._clear(book, joins, failure)
+            except NotCleared as cause:
+                named = with_overload_named(cause, book, self.own.as_bid, self.setting, horizon)
+                if failure or not (horizon.begun and self._opening(book)):
+                    outcome = (failure or named).outcome(day, horizon, dict(self.missing))
+                    add_period(self.days, self._noted(outcome, book))
+                    return
+                failure = named
         assert book
+        if failure:
+            when = self.setting.time.describe(horizon.first)
+            note = f"the clearing for {when} failed, so the positions stood: {failure.reason}"
+            book.notes.append(note)
         cleared, accounts = settle(self._ledger, book, horizon, cleared)
         outcome = settled_day(day, self._horizon, book, cleared, accounts, dict(self.missing))
         bills = make_bills(self.run, period, len(self.rounds), book, cleared, accounts)
@@ -277,8 +277,13 @@ class Operator:
         self.settled, self.period = period, period.number + 1
         add_period(self.days, period.outcome)
 
-    def _clear(self, book: BidTable, joins: list[Join]) -> Playing[Cleared | None]:
-        """Run the rounds. None if they must start again, with any late agents added to `joins`."""
+    def _clear(
+        self, book: BidTable, joins: list[Join], failure: NotCleared | None
+    ) -> Playing[Cleared | None]:
+        """Run the rounds. None if they must start again, with any late agents added to `joins`.
+
+        After a `failure`, nothing more is traded.
+        """
         absent = [name for name in self._others if name not in book.index]
         self._horizon = ahead = with_outlook(self._horizon, book.joins, self.days)
         own_bid, opening = OwnBids(self.own, book), self._opening(book)
@@ -293,12 +298,12 @@ class Operator:
             opening,
             self._keeps_rows,
         )
-        clearing = Clearing(inputs, self.rounds)
-        steps = self._steps(clearing)
+        clearing = None if failure else Clearing(inputs, self.rounds)
+        steps = self._steps(clearing) if clearing else keep_positions(inputs, self.rounds)
         try:
             quotes = next(steps)
             while True:
-                self.price = clearing.price
+                self.price = clearing.price if clearing else self.price
                 answers = yield from self._exchange(
                     _together(quotes, [*map(self._invitation, absent)])
                 )

@@ -94,6 +94,7 @@ class Optimisers:
             ranges={ENERGY: Range(lower[column], upper[column])},
             tariff=spec.declared_tariff((), self._horizon) if spec.tariff else None,
             group=group,
+            responds=True,
         )
 
     def respond(

@@ -8,21 +8,33 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from gridbazaar.agents.delivery import Delivery, foreseen, order_to_deliver
+from gridbazaar.agents.delivery import amount_to, as_billed, follower, following, pinned
+from gridbazaar.agents.following import Follower
+from gridbazaar.agents.forecasting import Forecasts
 from gridbazaar.agents.history import History, closed_part, entering, plans_over
 from gridbazaar.agents.orders import after_fees, make_orders, storage_power
 from gridbazaar.agents.strategies.base import Optimiser, Strategy
 from gridbazaar.agents.strategies.runner import StrategyRunner, make_strategy
-from gridbazaar.common.arrays import Array
+from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.plugins import is_built_in
-from gridbazaar.common.seeding import stream
 from gridbazaar.devices.audit import audited
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.portfolio import joint_ranges
+from gridbazaar.devices.responding import can_respond
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.network import self_supply
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.protocols.messages import ENERGY, Bid, Bill, Join, Open, Quote, Receipt, addressed
+from gridbazaar.protocols.messages import (
+    ENERGY,
+    Bid,
+    Bill,
+    Call,
+    Join,
+    Open,
+    Quote,
+    Receipt,
+    addressed,
+)
 from gridbazaar.solvers.agent_problem import AgentProblem
 from gridbazaar.solvers.relaxing_needs import forecast_within_limits, within_limits
 from gridbazaar.time.horizon import Horizon
@@ -42,7 +54,9 @@ class Participant:
         """Its latest bid."""
         self._period: int | None = None
         self._solved: Array | None = None
-        self._delivery: Delivery | None = None
+        self._delivery: tuple[Follower, Call, Array] | None = None
+        """With its position, and the prices at which it began to deliver."""
+        self._forecasts = Forecasts(spec, setting, folder) if spec.is_unsure else None
 
     @property
     def fault(self) -> str | None:
@@ -74,6 +88,7 @@ class Participant:
             self._follow(make_strategy(spec, self._setting, self._folder))
         self.former = dict.fromkeys(self.history, self.spec) | self.former
         self.spec, self._period = spec, None
+        self._forecasts = Forecasts(spec, self._setting, self._folder) if spec.is_unsure else None
 
     def overridden(self, device: Device, period: int) -> set[str]:
         """The fields of a changed device that the state carried from the last day would replace."""
@@ -101,19 +116,12 @@ class Participant:
         """Set up the period's problem, unless that is done."""
         if period == self._period:
             return
-        self.devices = self.as_bid = within_limits(self.entering(period, horizon), horizon)
-        if error := self.spec.forecast_error:
-            seed = self._setting.seed
-            self.as_bid = tuple(
-                foreseen(
-                    device,
-                    error,
-                    stream(seed, "forecast", self.name, device.name, period),
-                    horizon.slots,
-                )
-                for device in self.devices
-            )
-            self.as_bid = forecast_within_limits(self.as_bid, self.devices, horizon)
+        self.devices = self.entering(period, horizon)
+        if self._forecasts:
+            beliefs = self._forecasts.beliefs(self.devices, period, horizon)
+            self.as_bid = forecast_within_limits(beliefs, self.devices, horizon)
+        else:
+            self.devices = self.as_bid = within_limits(self.devices, horizon)
         self.as_bid = self._mechanism.as_bid(self.spec, self.as_bid)
         self.problem = AgentProblem(self.as_bid, horizon)
         if self._runner:
@@ -123,19 +131,19 @@ class Participant:
     def join(self, invitation: Open, group: str = "") -> Join:
         horizon, devices = self.horizon, self.as_bid
         asks = [ask for device in devices if (ask := device.ask(horizon)) is not None]
-        unsure = (
-            not self.optimises or self.spec.forecast_error or any(d.may_deviate for d in devices)
-        )
         return Join(
             **addressed(invitation),
             ranges=joint_ranges(devices, horizon) if devices or self.optimises else {ENERGY: None},
             ask=np.min(asks, axis=0) if asks else None,
             lumpy=any(device.has_integer_choices for device in devices),
             needs_award=any(device.needs_award for device in devices),
-            may_deviate=bool(devices and unsure),
+            may_deviate=self._may_deviate,
             response=next(filter(None, (device.program_response() for device in devices)), None),
             tariff=self.spec.declared_tariff(devices, horizon),
             group=group,
+            responds=all(can_respond(d, horizon) for d in devices)
+            and (bool(devices) or self.optimises),
+            wants_position=not self.optimises,
             **self._mechanism.declare(self.spec, self.devices, horizon),
         )
 
@@ -144,14 +152,13 @@ class Participant:
         if quote.auction:
             return self._place_orders(quote)
         # With no devices to deliver from, a strategy is taken at its word.
-        if self._runner and (quote.phase != "deliver" or not self.devices):
-            self._solved = self._delivery = None
+        if quote.phase == "deliver" and self.devices and (quote.call or self._may_deviate):
+            return self._deliver(quote)
+        self._delivery = None
+        if self._runner:
+            self._solved = None
             return self._as_bid(quote, self._runner.bid(quote))
         amounts = solved or self.problem.solve(quote)
-        if quote.phase == "deliver":
-            amounts = self._deliver(quote)
-        else:
-            self._delivery = None
         self._solved = amounts[ENERGY]
         return self._as_bid(quote, amounts)
 
@@ -163,13 +170,18 @@ class Participant:
     def settle(self, bill: Bill) -> Receipt:
         fault = ""
         if bill.day not in self.history:
-            if not self._has_planned(bill.power):
-                self._delivery = Delivery(self.problem, self.devices, traded=False)
-                self._delivery.together(order_to_deliver(bill))
-            self.book((self._delivery or self.problem).plans())
+            plans = self.plans() if self._delivery or self._solved is not None else None
+            is_guess = self.spec.is_unsure and not self._delivery
+            if plans is None or is_guess or not amount_to(plans, bill.power, self.horizon.settled):
+                plans = as_billed(self.as_bid, self._bid_truth, bill, self.horizon)
+            self.book(plans)
             if self._runner:
                 fault = self._runner.settled(bill)
         return Receipt(**addressed(bill), fault=fault)
+
+    def plans(self) -> list[Plan]:
+        """What its devices do in its latest answer."""
+        return (self._delivery[0] if self._delivery else self.problem).plans()
 
     def book(self, plans: Sequence[Plan], *, audit: bool = True) -> None:
         """Keep the settled part of the period's final plans."""
@@ -199,20 +211,48 @@ class Participant:
         priced = after_fees(orders, quote).priced
         return replace(bid, orders=priced, provisional=provisional, storage=storage, firm=firm)
 
-    def _has_planned(self, power: Array) -> bool:
-        if self._solved is None:
-            return False
-        if self._delivery:
-            return self._delivery.amounts_to(power)
-        return np.array_equal(self._solved, power)
+    @property
+    def _may_deviate(self) -> bool:
+        is_unsure = not self.optimises or self.spec.is_unsure
+        return any(is_unsure or device.may_deviate for device in self.as_bid)
 
-    def _deliver(self, quote: Quote) -> dict[str, Array]:
-        self._delivery = self._delivery or Delivery(self.problem, self.devices)
-        wishes = self._runner.wishes(quote.anchor) if self._runner else None
-        linked = any(device.may_deviate or device.shared_limits for device in self.devices)
-        if wishes and not quote.extras and not linked:
-            return self._delivery.separately(quote, self.as_bid, wishes)
-        return self._delivery.together(quote)
+    @property
+    def _bid_truth(self) -> tuple[Device, ...]:
+        """Its true devices, with their costs as the mechanism has it bid them."""
+        return self._mechanism.as_bid(self.spec, self.devices)
+
+    def _deliver(self, quote: Quote) -> Bid:
+        """An operator of an earlier release sends no call. Its first anchor is the position."""
+        call = quote.call
+        if not self._delivery:
+            call = call or Call(quote.anchor, largest(quote.price) or 1.0, self.horizon.zeros())
+            self._delivery = self._follower(quote, call.position), call, quote.price
+        devices, first, price = self._delivery
+        call, answer = call or replace(first, change=None), {}
+        if call.change is None:
+            power = devices.priced(quote, call, price)
+        else:
+            power, change, orders, sheddable = devices.called(call, price)
+            answer = {"change": change, "orders": orders, "sheddable": sheddable}
+        zeros, plans = self.horizon.zeros(), devices.plans() if quote.extras else ()
+        extras = {p: sum((o.extras.get(p, 0.0) for o in plans), zeros) for p in quote.extras or ()}
+        return replace(self._as_bid(quote, {ENERGY: power, **extras}), **answer)
+
+    def _follower(self, quote: Quote, position: Array) -> Follower:
+        """It first plans for its position, unless that is its own last answer."""
+        wishes, horizon = self._runner.wishes(position) if self._runner else None, self.horizon
+        is_linked = any(device.may_deviate or device.shared_limits for device in self.devices)
+        if wishes and not quote.extras and not is_linked:
+            beliefs = self.as_bid
+            plans = [following(*two, quote, horizon) for two in zip(beliefs, wishes, strict=True)]
+        else:
+            if self._solved is None or not np.array_equal(self._solved, position):
+                is_rigid = np.array_equal(quote.anchor, position)
+                self.problem.solve(quote if is_rigid else pinned(quote, position))
+            beliefs, plans, wishes = self.problem.devices, self.problem.plans(), None
+        holds_meter = self.spec.delivery == "meter" and not wishes
+        how = {"holds_meter": holds_meter, "is_unsure": self.spec.is_unsure}
+        return follower(self._bid_truth, beliefs, plans, quote, horizon, **how)
 
     def _as_bid(self, quote: Quote, amounts: dict[str, Array]) -> Bid:
         self.power = amounts[ENERGY]
@@ -235,7 +275,7 @@ class Participant:
 
     def _self_supply(self, quote: Quote) -> Array:
         """The power it supplies to itself. For a strategy's own bid, nominal schedules are used."""
-        solved = self._delivery or self._problem_behind(quote)
+        solved = self._delivery[0] if self._delivery else self._problem_behind(quote)
         powers = [plan.power for plan in solved.plans()] if solved else []
         nominal = (device.baseline(self.horizon) for device in self.as_bid)
         supply: Array = self_supply(self.spec, self.as_bid, powers or nominal, self.horizon)

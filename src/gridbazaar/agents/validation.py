@@ -139,7 +139,7 @@ def belongs_to(answer: FromAgent, request: FromOperator) -> bool:
 def _is_energy_only(answer: FromAgent, request: FromOperator) -> bool:
     if type(answer) is not Bid or type(request) is not Quote:
         return False
-    if answer.self_supply is not None or answer.orders or answer.storage:
+    if answer.self_supply is not None or answer.orders or answer.storage or request.call:
         return False
     return not (answer.extras or request.extras or answer.offer or answer.outputs)
 
@@ -166,8 +166,10 @@ def _flaw_in_bid(answer: Bid, request: Quote, slots: int) -> str | None:
         return "its bid does not cover the products that it was quoted"
     if not all(_sound(row, slots) for row in (answer.power, *(answer.extras or {}).values())):
         return f"its bid is not {slots} finite numbers"
-    if answer.self_supply is not None and not _sound(answer.self_supply, slots):
-        return f"its self-supply is not {slots} finite numbers"
+    further = {"self-supply": answer.self_supply, "change": answer.change}
+    for name, row in (further | {"sheddable power": answer.sheddable}).items():
+        if row is not None and not _sound(row, slots):
+            return f"its {name} is not {slots} finite numbers"
     if not all(_sound(row, slots) for row in (answer.outputs or {}).values()):
         return f"a unit's output is not {slots} finite numbers"
     if not 0 <= answer.storage < LARGEST_NUMBER:

@@ -188,7 +188,7 @@ def _require_health(server: "subprocess.Popen[bytes]", reports: ChildReports) ->
 
 def pickled_shares(specs: Sequence[AgentSpec], count: int) -> list[bytes]:
     """The agents dealt out in turn among `count` processes."""
-    used = [part for spec in specs for part in (spec.strategy, *spec.devices)]
+    used = [part for spec in specs for part in (spec.strategy, spec.forecast, *spec.devices)]
     with _unimportable_code_by_value(used):
         return [_pickled(specs[first::count]) for first in range(count)]
 

@@ -15,6 +15,8 @@ from gridbazaar.common.fields import ListedSeries, Units
 from gridbazaar.common.members import Member
 from gridbazaar.common.validation import validated
 from gridbazaar.deployment.site import AGENT_FILE, AgentFile, read_agent_file, read_identity
+from gridbazaar.devices.base import Device
+from gridbazaar.market.forecasts import DeviceForecast
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.scenario.catalogue import kind_of
 from gridbazaar.scenario.part_readers import AgentReader, read_market
@@ -105,8 +107,18 @@ def plain_setting(setting: Setting, for_operator: bool) -> dict[str, Any]:
 
 
 def plain_spec(spec: AgentSpec) -> dict[str, Any]:
-    devices = [{"kind": kind_of(device), **plain(device)} for device in spec.devices]
+    devices = [_plain_device(device, spec.known_of(device)) for device in spec.devices]
     return {**plain(spec, without={"devices"}), "devices": devices}
+
+
+def _plain_device(device: Device, known: DeviceForecast) -> dict[str, Any]:
+    written = {"kind": kind_of(device), **plain(device)}
+    if known.expected:
+        believed = plain(device.model_copy(update=known.expected))
+        written["forecast"] = {field: believed[field] for field in known.expected}
+    if known.past:
+        written["past"] = {field: values.tolist() for field, values in known.past.items()}
+    return written
 
 
 def _market(file: AgentFile) -> tuple[object, ...]:
@@ -126,6 +138,7 @@ def terms_of(setting: Setting, edition: str = "") -> dict[str, str]:
         "time.slots": time.slots,
         "time.days": "live" if time.live else f"{time.days}{every}" if time.days else None,
         "time.lookahead": None if time.slots else time.lookahead,
+        "time.nowcast": time.nowcast,
         "units.power": setting.units.power,
         "units.currency": setting.units.currency,
         "market.mechanism": setting.market.mechanism_name,

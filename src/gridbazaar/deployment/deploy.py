@@ -104,10 +104,12 @@ def plug_ins_of(spec: AgentSpec, setting: Setting, folder: Path) -> dict[str, by
     """The modules in `folder` that an agent needs, by their paths."""
     if not isinstance(spec.strategy, str | None):
         raise InputError("to be deployed, its strategy must be given as module:Class")
-    market = setting.market
+    if isinstance(spec.forecast, type):
+        raise InputError("to be deployed, its forecast must be given as module:Class")
+    market, forecast = setting.market, spec.forecast if isinstance(spec.forecast, str) else ""
     charges = market.charges if spec.kind == "operator" else ()
     parts: list[Device | Charge] = [*spec.devices, *charges]
-    references = {spec.strategy or "", market.mechanism, *map(kind_of, parts)}
+    references = {spec.strategy or "", forecast, market.mechanism, *map(kind_of, parts)}
     return {
         path.relative_to(folder).as_posix(): path.read_bytes()
         for reference in references

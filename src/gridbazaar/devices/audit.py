@@ -57,7 +57,7 @@ def _breakable(device: Device, plan: Plan, size: Array, horizon: Horizon) -> Exc
     # What these deliver is not what they schedule, and a network has its AC check.
     if device.may_deviate or device.role == "network":
         return
-    if limits := device.limits(horizon):
+    if (limits := device.limits(horizon)) and not (device.slot_by_slot and UNMET in plan.states):
         lower, upper = limits.lower, limits.upper
         # An idle device is solved no more exactly than one that runs.
         idle = 1e-6 * (upper - lower).max(axis=0, initial=0.0, where=upper - lower < np.inf)

@@ -127,6 +127,8 @@ class Device(Timed):
     """Whether its cost is dissatisfaction rather than money."""
     forecast_fields: ClassVar[Mapping[str, str]] = {}
     """Its series that are only forecasts, each with its source, such as `load` or `sun`."""
+    forecast_parts: ClassVar[tuple[str, ...]] = ()
+    """Its fields that are no series, and that its owner may expect to be otherwise."""
     slot_by_slot: ClassVar[bool] = False
     """Whether its `limits` are its only rule, so that no slot bears on another."""
     stacks: ClassVar[bool] = False
@@ -173,6 +175,10 @@ class Device(Timed):
         """A copy whose forecasts are multiplied by `factor`."""
         scaled = {name: read_only(getattr(self, name) * factor) for name in self.forecast_fields}
         return self.model_copy(update=scaled) if scaled else self
+
+    def having_seen(self, truth: Self, slots: int) -> Self:
+        """A forecast whose `forecast_parts` fit what happened before the horizon and in `slots`."""
+        return self
 
     def out_of_service(self, out: Mask) -> Self | None:
         """A copy that is out in the marked slots, or None if it never fails."""

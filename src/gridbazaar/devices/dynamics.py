@@ -120,6 +120,17 @@ class Dynamics(NamedTuple):
             floors[slot] = greater(floors[slot], (floors[slot + 1] - gains[slot + 1]) / kept)
         return np.array(floors)
 
+    def allowed(self, hours: float) -> Array:
+        """The most energy at the end of each slot from which it can keep below every ceiling."""
+        # With its signs turned, a ceiling is a floor.
+        turned = self._replace(
+            floor=-self.ceiling,
+            max_charge=self.max_discharge,
+            charge_gain=1 / self.discharge_gain,
+            drain=-self.drain,
+        )
+        return -turned.needed(hours)
+
     def following(self, wished: Array, hours: float) -> Array:
         """The power that follows `wished` as far as the bounds on the energy allow."""
         wishes = hours * self.inflow(np.clip(wished, -self.max_discharge, self.max_charge))
@@ -136,14 +147,7 @@ class Dynamics(NamedTuple):
         """The power that charges to `level` at once, and otherwise only keeps to the bounds."""
         gains = hours * (self.charge_gain * self.max_charge)
         losses = hours * (self.max_discharge / self.discharge_gain)
-        # Run backwards with its signs turned, a ceiling is a floor.
-        turned = self._replace(
-            floor=-self.ceiling,
-            max_charge=self.max_discharge,
-            charge_gain=1 / self.discharge_gain,
-            drain=-self.drain,
-        )
-        allowed = -turned.needed(hours)
+        allowed = self.allowed(hours)
         rows = np.array([level, self.needed(hours), allowed, gains, losses, hours * self.drain])
         energy, changes = self.initial, []
         for wish, floor, ceiling, gain, loss, drained in rows.T.tolist():

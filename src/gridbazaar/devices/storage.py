@@ -30,6 +30,8 @@ from gridbazaar.time.horizon import Horizon
 
 # As shares of the capacity.
 _ROUNDING, _WASTE, _UNNOTICED = 1e-9, 2e-8, 1e-6
+# Flows that are only foreseen count this much less, so a tie goes to the gain that is certain now.
+_DOUBT = 0.005
 
 
 class Storage(Device):
@@ -278,6 +280,11 @@ class Battery(ElectricStore):
     @remembered
     def wanted(self, horizon: Horizon) -> Dynamics:
         store = self._physics(horizon)
+        if horizon.nowcast:
+            sure = horizon.full(1 - _DOUBT)
+            sure[: horizon.settled] = 1.0
+            gains = {"charge_gain": store.charge_gain, "discharge_gain": store.discharge_gain}
+            store = store._replace(**{name: sure * gain for name, gain in gains.items()})
         if np.count_nonzero(is_low := self.initial < self.min_energy):
             reached = np.minimum(store.floor, store.fullest(horizon.hours))
             store = store._replace(floor=np.where(is_low, reached, store.floor))

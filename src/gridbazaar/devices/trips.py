@@ -161,6 +161,21 @@ class Calendar:
                 )
         return found
 
+    def as_seen(self, expected: list[Stretch], real: Sequence[Trip], slots: int) -> list[Stretch]:
+        """The `expected` trips, put right by what the `real` ones show in so many slots."""
+        now, found = self.start + slots * self._hours, []
+        for trip in (trip for trip in self.trips(real) if trip.start < now):
+            so_far = trip._replace(end=min(trip.end, now))
+            foreseen = next((one for one in expected if _overlap(one, so_far)), None)
+            if trip.end > now:  # A car that is overdue is expected after one more slot.
+                end = max(foreseen.end if foreseen else now, now + self._hours)
+                so_far = Stretch(trip.start, end, foreseen.energy if foreseen else 0.0)
+            found.append(so_far)
+            expected = [one for one in expected if not _overlap(one, so_far)]
+        return found + [
+            one._replace(start=max(one.start, now)) for one in expected if one.end > now
+        ]
+
     def sessions(self, sessions: Sequence[Session]) -> list[Stretch]:
         """Those that touch the horizon. One that the run cuts needs its share of the energy."""
         first = self.run_start

@@ -43,6 +43,7 @@ class Vehicle(StorageLoad, ElectricStore):
     kind = "ev"
     chart_label = "Cars"
     forecast_fields = MappingProxyType({"usage": "driving"})
+    forecast_parts = ("trips",)
 
     capacity: NonNegative = 0.0
     """The most energy that it holds. Needed with `trips`."""
@@ -58,6 +59,8 @@ class Vehicle(StorageLoad, ElectricStore):
     """The times for which it is plugged in, as a list or a charger's log. Give this or `trips`."""
     usage: SkipJsonSchema[Any] = Field(1.0, exclude=True, repr=False)
     """The forecast error of each trip or session, as a factor, by the slot in which it begins."""
+    seen: SkipJsonSchema[Any] = Field(None, exclude=True, repr=False)
+    """If `trips` are only expected: the true ones, and for how many slots they are known."""
 
     @model_validator(mode="before")
     @classmethod
@@ -123,7 +126,8 @@ class Vehicle(StorageLoad, ElectricStore):
     ) -> tuple[Array, Dynamics]:
         """The share of each slot for which it is at home, and the store with the trips' needs."""
         away, drain, used, ready = np.zeros((4, horizon.slots))
-        for trip in calendar.trips(self.trips):
+        trips = calendar.trips(self.trips)
+        for trip in calendar.as_seen(trips, *self.seen) if self.seen else trips:
             last = calendar.slot_until(trip.start)
             energy = trip.energy * self._usage(last)
             away += calendar.share(trip.start, trip.end)
@@ -152,6 +156,9 @@ class Vehicle(StorageLoad, ElectricStore):
         return np.minimum(plugged, 1).round(9), store._replace(
             floor=floor, ceiling=ceiling, drain=drain
         )
+
+    def having_seen(self, truth: Self, slots: int) -> Self:
+        return self.model_copy(update={"seen": (truth.trips, slots)})
 
     def _usage(self, slot: int) -> float:
         known = np.ndim(self.usage) and 0 <= slot < len(self.usage)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from gridbazaar.common.arrays import Array, Indices, Mask
 
 TRADED_ITEMS = ("bought", "sold", "intraday", "balancing", "imbalance")
 """The items for energy at the market's prices."""
+StoreLedger: TypeAlias = dict[str, dict[str, Array]]
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Accounts:
 
     items: dict[str, Array] = field(default_factory=dict)
     """The sum of each item's lines."""
-    ledger: dict[str, dict[str, Array]] = field(default_factory=dict)
+    ledger: StoreLedger = field(default_factory=dict)
     """By store: energy `contributed`, bought `within_share` and `beyond_share`, `closing_share`."""
     carried: dict[str, Array] = field(default_factory=dict)
     """What the next slots find in `Meters.opening`."""
@@ -97,12 +99,20 @@ def summed(parts: Iterable[tuple[Accounts, Indices]], agents: int) -> Accounts:
             lines[key].amount[cells] += line.amount
             if (metered := lines[key].quantity) is not None and line.quantity is not None:
                 metered[cells] += line.quantity
+        _add_ledger(total.ledger, part.ledger, places, agents)
         span = slice(span.stop, span.stop + sum(part.months.values()))
         for name, prices in part.tariffs.items():
             for side, price in prices.items():
                 unknown = np.full(sum(total.months.values()), np.nan)
                 total.tariffs.setdefault(name, {}).setdefault(side, unknown)[span] = price
     return replace(total, lines=[*lines.values()])
+
+
+def _add_ledger(total: StoreLedger, later: StoreLedger, places: Indices, agents: int) -> None:
+    for store, columns in later.items():
+        for name, values in columns.items():
+            so_far = total.setdefault(store, {}).setdefault(name, np.zeros(agents))
+            so_far[places] = values + (0 if name == "closing_share" else so_far[places])
 
 
 def by_item(lines: Iterable[BillLine], apart: Collection[str] = ()) -> dict[str, Array]:

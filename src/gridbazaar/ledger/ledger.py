@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array
+from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.common.errors import located
 from gridbazaar.common.plugins import as_input_error, is_built_in
 from gridbazaar.ledger.accounts import Accounts, BillLine, label_of
@@ -44,10 +44,19 @@ class Positions:
         arrays = self.first, self.price, self.latest, self.paid
         return Positions(self.rows, *(array[..., slots] for array in arrays))
 
+    def of(self, rows: list[tuple[str, str]], slots: int) -> Array:
+        """The latest position of these rows, which is 0 for a new row and after the open slots."""
+        latest, places = np.zeros((len(rows), slots)), self._places(rows)
+        latest[:, : self.latest.shape[1]] = self.latest[places] * (places >= 0)[:, None]
+        return latest
+
+    def _places(self, rows: list[tuple[str, str]]) -> Indices:
+        known = {row: place for place, row in enumerate(self.rows)}
+        return np.array([known.get(row, -1) for row in rows])
+
     def moved_to(self, rows: list[tuple[str, str]], power: Array, price: Array) -> "Positions":
         """After one more trade. The operator takes over the position of an agent that is absent."""
-        known = {row: place for place, row in enumerate(self.rows)}
-        places = np.array([known.get(row, -1) for row in rows])
+        places = self._places(rows)
         first, first_price, before, paid = (
             array[..., places, :] * (places >= 0)[:, None]
             for array in (self.first, self.price, self.latest, self.paid)

@@ -85,6 +85,8 @@ class BidTable:
         """By agent: what it offered, the choices made for it, and its units' latest output."""
         self.bound: float | None = None
         """A total cost that no schedule can beat, if the offers have proven one."""
+        self.notes: list[str] = []
+        """Warnings about this clearing."""
         self.self_supply: dict[str, Array] = {}
         self.assumed_supply: dict[str, Array] = {}
         """For the agents that a network asks: what they report, and what its last bid assumed."""
@@ -239,6 +241,7 @@ class Quoter:
         self.draws = draws
         self.wants_offer = ""
         self.levies = Levies({}, *book.bids.shape)
+        self.further: dict[int, dict[str, Any]] = {}
 
     def own_quote(self, by_market: Terms) -> Quote:
         """The operator's quote to its own devices, from terms with a row per market."""
@@ -285,4 +288,5 @@ class Quoter:
             extra_rows=book.extra_rows,
             awards=dict(book.awards),
             wants_supply={book.index[name] for name in book.self_supply},
+            further=self.further,
         )

@@ -1,17 +1,20 @@
 """One day's clearing: form prices, commit, balance, deliver."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.common.errors import InputError, suggestion
-from gridbazaar.market.balancing import BALANCED, rigid
+from gridbazaar.market.balancing import BALANCED
 from gridbazaar.market.choices.rounds import settle_choices
+from gridbazaar.market.deliveries import Deliveries
 from gridbazaar.market.groups import Playing, Rounds
-from gridbazaar.market.outcome import NotCleared, Round
+from gridbazaar.market.outcome import Round
 from gridbazaar.market.rounds import ClearingInputs, RoundRunner
 from gridbazaar.market.settlement import Cleared, Trades
-from gridbazaar.protocols.messages import ENERGY, Terms
+from gridbazaar.protocols.messages import ENERGY, Orders, Terms
 
 # A posted price still needs a little stiffness, so that every agent has one best answer.
 _BARE = 1e-6
@@ -69,20 +72,15 @@ class Clearing:
         yield from rounds.finish("price")
         rounds.quoted = everyone
 
-    def deliver(self, price: ArrayLike | None = None) -> Playing[Cleared]:
-        """Close the trade at `price`, by default the latest, and clear around any deviations."""
-        rounds, book = self.rounds, self.rounds.book
-        if book.imbalance() > BALANCED:
+    def deliver(
+        self, price: ArrayLike | None = None, *, standing: Mapping[int, Orders] | None = None
+    ) -> Playing[Cleared]:
+        """Close the trade at `price`, by default the latest, and make up for any deviations."""
+        rounds = self.rounds
+        if rounds.book.imbalance() > BALANCED:
             raise InputError("the bids do not balance yet, so they cannot be delivered")
         prices = rounds.pricing.price if price is None else self._prices(price)
-        traded = Trades(book.bids.copy(), prices)
-        if not (yield from _deviated(rounds)):
-            return Cleared(traded, traded)
-        try:
-            yield from _clear_around_deviations(rounds)
-        except NotCleared as failure:
-            raise failure.explained("after deliveries that differed from the bids") from None
-        return Cleared(traded, Trades(book.bids, rounds.pricing.price))
+        return (yield from Deliveries(rounds, self.horizon, prices, standing or {}).cleared())
 
     def _prices(self, energy: ArrayLike) -> Array:
         """A row per market. Other products keep their latest prices."""
@@ -97,28 +95,13 @@ class Clearing:
         return prices
 
 
-def _deviated(rounds: RoundRunner) -> Playing[bool]:
-    """Ask the agents that may deviate for their deliveries. True if any differs from its bid."""
-    book, pricing = rounds.book, rounds.pricing
-    if not book.may_deviate.any():
-        return False
-    traded = book.bids.copy()
-    terms = Terms(pricing.price, traded, rigid(pricing.weight, book.peak(), pricing.scale))
-    yield from rounds.play(book.may_deviate, "deliver", terms)
-    moved = np.abs(book.bids - traded).sum(axis=0).max() > BALANCED * book.peak()
-    return bool(moved or (book.self_supply and book.imbalance() > BALANCED))
-
-
-def _clear_around_deviations(rounds: RoundRunner) -> Rounds:
-    """Clear again around the deviations. The deviating agents help only if the others cannot."""
-    everyone, delivered = rounds.quoted, (rounds.pricing.price, rounds.book.bids.copy())
-    rounds.quoted = everyone & ~rounds.book.may_deviate
-    rounds.restart(*delivered)
-    try:
-        return (yield from rounds.finish("price"))
-    except NotCleared as failure:
-        if failure.status != "infeasible":
-            raise
-    rounds.quoted = everyone
-    rounds.restart(*delivered)
-    yield from rounds.finish("deliver")
+def keep_positions(inputs: ClearingInputs, log: list[Round]) -> Playing[Cleared]:
+    """After a clearing that has failed, every agent plans for what it had traded, and delivers."""
+    book, horizon, held, last = inputs.book, inputs.horizon, inputs.ledger.positions, inputs.opening
+    assert held and last
+    rounds, open_slots = RoundRunner(inputs, log), slice(horizon.traded)
+    book.bids[:], book.may_deviate[:] = last.amounts, rounds.quoted
+    book.bids[: len(book.rows), open_slots] = held.of(book.rows, horizon.traded)
+    rounds.resume(last.price, book.bids.copy())
+    rounds.quoter.commitment[:] = -1
+    return (yield from Deliveries(rounds, horizon, last.price, {}).cleared())

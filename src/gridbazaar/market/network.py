@@ -38,7 +38,7 @@ def must_report(agent: AgentSpec, horizon: Horizon) -> bool:
 def _is_known(agent: AgentSpec, load: Device, horizon: Horizon) -> bool:
     limits = load.limits(horizon)
     is_fixed = limits is not None and bool((limits.lower == limits.upper).all())
-    return is_fixed and not (agent.forecast_error or load.may_deviate)
+    return is_fixed and not (agent.is_unsure or load.may_deviate)
 
 
 def informed(devices: Sequence[Device], supply: Mapping[str, Expression]) -> tuple[Device, ...]:

@@ -53,6 +53,18 @@ class DayOutcome:
     ahead: dict[str, Array] = field(default_factory=dict)
     """By market, the day-ahead prices of the day's slots that are still open."""
     outlook: Outlook | None = None
+    traded: Array | None = None
+    """Each agent's last position, unless all were sure to deliver theirs."""
+    day_ahead: Array | None = None
+    """The positions of the day's first clearing, also in open slots, if the day has several."""
+    notes: list[str] = field(default_factory=list)
+    """Warnings for the summary."""
+
+    @property
+    def positions(self) -> tuple[Array, Array]:
+        """The first and the last."""
+        traded = self.power if self.traded is None else self.traded
+        return traded if self.day_ahead is None else self.day_ahead, traded
 
     def followed_by(self, later: "DayOutcome") -> "DayOutcome":
         """With a later period of the same day. The prices stay those of the day-ahead trade."""
@@ -60,8 +72,11 @@ class DayOutcome:
         agents = tuple(sorted({*self.agents, *later.agents}))
         row = {name: place for place, name in enumerate(agents)}
         rows = [np.array([row[name] for name in part.agents]) for part in (self, later)]
-        power = np.zeros((len(agents), slots + width))
+        power, traded = np.zeros((2, len(agents), slots + width))
         power[rows[0], :slots], power[rows[1], slots:] = self.power, later.power
+        traded[rows[0], :slots], traded[rows[1], slots:] = self.positions[1], later.positions[1]
+        day_ahead = np.zeros((len(agents), self.positions[0].shape[1]))
+        day_ahead[rows[0]] = self.positions[0]
         main, latest = next(iter(self.price.values())), next(iter(later.price.values()))
         added = {**later.price, "intraday": latest} | {m: p[:width] for m, p in self.ahead.items()}
         before = {"intraday": main, **self.price}
@@ -73,6 +88,9 @@ class DayOutcome:
             },
             agents=agents,
             power=power,
+            traded=traded,
+            day_ahead=None if self.day_ahead is None else day_ahead,
+            notes=self.notes + later.notes,
             accounts=summed(zip((self.accounts, later.accounts), rows, strict=True), len(agents)),
             missing=later.missing | self.missing,
             faults=later.faults | self.faults,
@@ -123,7 +141,11 @@ def settled_day(
     still_open = traded.price[:, horizon.settled : horizon.traded].copy()
     ahead = dict(zip(book.markets, still_open, strict=True)) if horizon.still_open else {}
     outcome = DayOutcome(day, horizon.first, "converged", "", *settled, bound=book.bound)
-    return replace(outcome, ahead=ahead, outlook=horizon.outlook)
+    if book.may_deviate.any():
+        outcome = replace(outcome, traded=book.net(traded.amounts[:, : horizon.settled]))
+    if horizon.still_open and not horizon.begun:
+        outcome = replace(outcome, day_ahead=book.net(traded.amounts[:, : horizon.traded]))
+    return replace(outcome, ahead=ahead, outlook=horizon.outlook, notes=book.notes)
 
 
 def cannot_balance(setting: Setting, first_slot: int, markets: list[str], gap: Array) -> NotCleared:

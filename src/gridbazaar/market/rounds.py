@@ -3,13 +3,13 @@
 The methods that play rounds are generators. Each yields a round's quotes, and is sent the bids.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array, Indices, Mask
+from gridbazaar.common.arrays import Array, Indices, Mask, read_only
 from gridbazaar.ledger.ledger import Ledger
 from gridbazaar.market.balancing import BALANCE_ROUNDS, BALANCED, Balancing, NetworkBalancing
 from gridbazaar.market.bid_table import BidTable, Quoter
@@ -20,7 +20,7 @@ from gridbazaar.market.prices import Pricing
 from gridbazaar.market.setting import Setting
 from gridbazaar.market.settlement import Trades, levies
 from gridbazaar.market.sheets import Levies
-from gridbazaar.protocols.messages import Bid, GapShare, Phase, Quote, Terms
+from gridbazaar.protocols.messages import Bid, FromAgent, GapShare, Phase, Quote, Terms
 from gridbazaar.time.horizon import Horizon
 
 _LAST_ROUNDS = 8
@@ -59,6 +59,10 @@ class RoundRunner:
         """The agents that get quotes."""
         draws = commitment.draws(book.agents, inputs.setting.seed, inputs.period)
         self.quoter = Quoter(book, inputs.run, inputs.period, draws, inputs.horizon.outlook)
+        if (held := inputs.ledger.positions) and any(j.wants_position for j in book.joins):
+            traded = held.of(book.rows, inputs.horizon.slots)
+            wanting = (row for row, join in enumerate(book.joins) if join.wants_position)
+            self.quoter.further = {row: {"position": read_only(traded[row])} for row in wanting}
         # Not a method, which would make a cycle that keeps each day's arrays until a collection.
         self._own_answer = partial(_own_answer, inputs, self.quoter)
         self.pricing = Pricing(book, self._own_answer, inputs.opening)
@@ -96,7 +100,7 @@ class RoundRunner:
         *,
         measured: bool = False,
         share: GapShare | None = None,
-    ) -> Rounds:
+    ) -> Playing[Sequence[FromAgent]]:
         """One round. Groups take part if it is `measured`, or if it has a `share` for them."""
         left, groups = (
             self.rules.max_rounds - self._rounds,
@@ -121,6 +125,24 @@ class RoundRunner:
         self._log.append(
             Round(self._day, self.quoter.round, phase, self.book.imbalance(), self.pricing.movement)
         )
+        return answers
+
+    def play_with_operator(
+        self, asked: Mask, phase: Phase, terms: Terms
+    ) -> Playing[list[FromAgent]]:
+        """One round in which the operator's own devices are asked like any agent's."""
+        answers: list[FromAgent] = []
+        if asked[self.book.operator]:
+            own = self.quoter.quotes(asked & ~self.quoted, phase, terms).quote(0)
+            answers.append(bid := self._inputs.own_bid(own))
+            self.book.record(bid)
+        if (asked & self.quoted).any():
+            answers += yield from self.play(asked & self.quoted, phase, terms)
+        return answers
+
+    def restate_imbalance(self) -> None:
+        """For a round whose bids are matched after it has been played."""
+        self._log[-1] = replace(self._log[-1], imbalance=self.book.imbalance())
 
     def converge(self, phase: Phase, tolerance: float, patience: float = np.inf) -> Rounds:
         """Play rounds until imbalance and movement are within `tolerance`, or `patience` ends."""

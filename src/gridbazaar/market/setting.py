@@ -5,7 +5,15 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, InstanceOf, WithJsonSchema, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    InstanceOf,
+    WithJsonSchema,
+    model_validator,
+)
+from pydantic.json_schema import SkipJsonSchema
 
 from gridbazaar.common.fields import (
     Count,
@@ -25,6 +33,7 @@ from gridbazaar.devices.stacking import likeness, stacked
 from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.ledger.charges.sharing import Sharing
 from gridbazaar.ledger.charges.tariffs import SupplierTariff
+from gridbazaar.market.forecasts import DeviceForecast, ErrorForecast, read_forecast
 from gridbazaar.market.programs.schema import Programs, Uncertainty
 from gridbazaar.protocols.messages import Tariff
 from gridbazaar.time.horizon import Horizon, Timed
@@ -132,7 +141,21 @@ class AgentSpec(Member):
     generators can run at.
     """
     forecast_error: NonNegative = 0.0
-    """The relative standard deviation of its forecasts of load, weather and driving."""
+    """A short way to write `forecast: {kind: error, size: ...}`."""
+    forecast: Annotated[Any, BeforeValidator(read_forecast), WithJsonSchema({"type": "string"})] = (
+        None
+    )
+    """How it forecasts its loads, sun, wind and weather: `{kind: mean}`, `{kind: error}`,
+    `module:Class`, or from Python a subclass of Forecaster. By default it knows them in advance.
+    """
+    delivery: Literal["meter", "plan"] = "meter"
+    """Between clearings, its flexible devices hold its `meter` to its position, or keep to their
+    `plan`.
+    """
+    device_forecasts: SkipJsonSchema[tuple[InstanceOf[DeviceForecast], ...]] = Field(
+        (), exclude=True, repr=False
+    )
+    """What is written beside its devices' own fields."""
     connection: Connection | None = None
     """The limits on its net power, such as its main fuse."""
     inverter: Inverter | None = None
@@ -147,11 +170,32 @@ class AgentSpec(Member):
     tariff: SupplierTariff | None = None
     """The prices of its own supplier. By default, those of the utility."""
 
+    @property
+    def forecast_method(self) -> Any:
+        if self.forecast_error:
+            return ErrorForecast(kind="error", size=self.forecast_error)
+        return self.forecast
+
+    @property
+    def is_unsure(self) -> bool:
+        """Whether what it expects can differ from what happens."""
+        return bool(self.forecast_error or self.forecast or self.device_forecasts)
+
+    def known_of(self, device: Device) -> DeviceForecast:
+        found = (known for known in self.device_forecasts if known.device == device.name)
+        return next(found, DeviceForecast(device.name, {}, {}))
+
+    def with_foresight(self) -> Self:
+        knowing = {"forecast_error": 0.0, "forecast": None, "device_forecasts": ()}
+        return self.model_copy(update=knowing) if self.is_unsure else self
+
+    def without_strategy(self) -> Self:
+        plain: dict[str, Any] = {"strategy": None, "options": {}}
+        return self if self.strategy is None else self.model_copy(update=plain)
+
     def optimising(self) -> Self:
         """The agent with the optimiser for its strategy, and with forecasts that come true."""
-        if self.strategy is None and not self.forecast_error:
-            return self
-        return self.model_copy(update={"strategy": None, "options": {}, "forecast_error": 0.0})
+        return self.with_foresight().without_strategy()
 
     def declared_tariff(self, devices: Sequence[Device], horizon: Horizon) -> Tariff | None:
         """What it tells the operator: its own supplier's prices, or as a utility its ties' best."""

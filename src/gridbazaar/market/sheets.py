@@ -80,6 +80,8 @@ class QuoteSheet(_Lazy[FromOperator]):
     extra_rows: Mapping[int, Mapping[str, int]] = field(default_factory=dict)
     awards: Mapping[int, Award] = field(default_factory=dict)
     wants_supply: Collection[int] = ()
+    further: Mapping[int, Mapping[str, Any]] = field(default_factory=dict)
+    """Any other fields of an agent's quote."""
     others: Sequence[FromOperator] = ()
     """Requests that go out together with the quotes."""
 
@@ -106,7 +108,7 @@ class QuoteSheet(_Lazy[FromOperator]):
         """By place: whether the quote asks for nothing but power."""
         if self.wants_offer or self.phase == "deliver":
             return np.zeros(len(self.agents), np.bool_)
-        if not (further := [*self.extra_rows, *self.awards, *self.wants_supply]):
+        if not (further := [*self.extra_rows, *self.awards, *self.wants_supply, *self.further]):
             return np.ones(len(self.agents), np.bool_)
         return np.isin(self.agents, further, invert=True)
 
@@ -140,6 +142,7 @@ class QuoteSheet(_Lazy[FromOperator]):
             award=self.awards.get(agent),
             wants_supply=agent in self.wants_supply,
             outlook=self.outlook,
+            **self.further.get(agent, {}),
         )
 
     def request(self, place: int) -> FromOperator:
@@ -171,10 +174,7 @@ class QuoteList:
             np.array([q.commitment for q in quotes]),
         )
         self.plain: Mask = np.array(
-            [
-                not (q.wants_offer or q.extras or q.award or q.wants_supply or q.phase == "deliver")
-                for q in quotes
-            ]
+            [not (q.wants_offer or q.extras or q.award or q.wants_supply) for q in quotes]
         )
 
 

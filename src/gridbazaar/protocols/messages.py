@@ -18,6 +18,8 @@ from gridbazaar.time.horizon import Outlook
 ENERGY = "energy"
 RESERVE = "reserve"
 PAY_AS_BID = "pay-as-bid"
+LEAST_WORTH = 1e-3
+"""In a call, stores and loads take a surplus at this share of the dearest price."""
 
 Phase: TypeAlias = Literal["price", "commit", "balance", "deliver"]
 Status: TypeAlias = Literal["converged", "not_converged", "infeasible"]
@@ -93,6 +95,17 @@ class Orders(Struct, frozen=True, gc=False):
     price: Array
 
 
+class Call(Struct, frozen=True, gc=False):
+    """Asks an agent to deliver slot by slot, with no regard to what happens in a later one."""
+
+    position: Array
+    """What it has traded."""
+    dearest: float
+    """The price at which stores and loads make up for a shortage."""
+    change: Array | None = None
+    """What it should add to its own delivery. With None, it answers the quote's terms instead."""
+
+
 class Recap(Struct, frozen=True, gc=False):
     """What a deployed operator adds to its first request on each of an agent's connections."""
 
@@ -140,6 +153,9 @@ class Join(Message, frozen=True, kw_only=True):
     """In a live market: some of its data for the day was late or bad, and is estimated."""
     group: str = ""
     """Agents of one link that name the same group can be sent one Signal for all of them."""
+    responds: bool = False
+    """It answers a call with orders for all that its devices could change."""
+    wants_position: bool = False
 
 
 class Quote(Message, frozen=True, kw_only=True):
@@ -175,6 +191,9 @@ class Quote(Message, frozen=True, kw_only=True):
     """How the forecast price moves as all stores go in even steps from discharging to charging."""
     outlook: Outlook | None = None
     """If the run goes on after these slots: the prices by which to value what is left in store."""
+    position: Array | None = None
+    """In a day's later clearings: what the agent has traded so far, and 0 in any look-ahead."""
+    call: Call | None = None
     recap: Recap | None = None
 
 
@@ -196,6 +215,10 @@ class Bid(Message, frozen=True, kw_only=True):
     """It can deliver whichever of its orders are accepted."""
     fault: str = ""
     """Why its strategy failed, if it did. The bid is then its devices' nominal schedule."""
+    change: Array | None = None
+    """The part of `power` that answers a call. Its `orders` count from the power without that."""
+    sheddable: Array | None = None
+    """How much less it would take beyond its orders, if its needs were not served."""
 
 
 class Bill(Message, frozen=True, kw_only=True):

@@ -33,6 +33,8 @@ from gridbazaar.scenario.part_readers import load_mechanism
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.time.timeline import Timeline
 
+_MOST_NOTES = 10
+
 
 @dataclass(frozen=True)
 class Record:
@@ -69,15 +71,22 @@ def operator_result(
 
 
 def full_result(scenario: Scenario, record: Record, mode: str) -> Result:
-    record = record.by_day(scenario.setting.time)
+    record, as_cleared = record.by_day(scenario.setting.time), scenario
     if scenario.setting.time.intraday:
         scenario = replace(scenario, setting=scenario.setting.daily())
     days = until_first_breach(scenario, record.days, record.histories, record.former)
     record, types = replace(record, days=days), {a.name: a.type for a in scenario.agents}
     result = _result(scenario.setting, scenario.agents, types, record, mode, scenario)
     mechanism = load_mechanism(scenario.setting, scenario.folder)
-    result.summary.update({"warnings": list(scenario.warnings), "pricing": mechanism.description})
+    result.summary["warnings"][:0], result.summary["pricing"] = (
+        scenario.warnings,
+        mechanism.description,
+    )
     result.summary["warnings"] += unmet_warnings(result.tables.get("unmet"), scenario.setting.units)
+    if mode == "central" and any(agent.is_unsure for agent in scenario.agents):
+        result.summary["warnings"].append(
+            "the mode 'central' knows the truth, and ignores forecasts"
+        )
     if result.status == "infeasible" and not any(record.former.values()):
         day = record.days[-1].day
         result.summary["reason"] += explain_infeasibility(
@@ -95,7 +104,9 @@ def full_result(scenario: Scenario, record: Record, mode: str) -> Result:
                 result.summary["warnings"] += offer_warnings(scenario)
         del record  # The agents' plans are in the tables now, and the baselines need the memory.
         release_freed()
-        add_savings(result, scenario, mechanism, days)
+        if mode == "central":
+            as_cleared = scenario.with_foresight()
+        add_savings(result, as_cleared, mechanism, days)
         release_freed()
     return result
 
@@ -127,6 +138,7 @@ def _result(
     further = {
         "load": _load(slots, days, members),
         "bus_prices": tables.bus_prices(slots, days),
+        "positions": tables.positions(slots, days),
         "ledger": tables.ledger(days),
         "faults": fault_table(record.days),
         "states": tables.states(slots, found),
@@ -189,7 +201,7 @@ def run_summary(
         "peak_to_average": None,
         "imported": None,
         **fault_summary(days),
-        "warnings": [],
+        "warnings": _first_notes([note for day in days for note in day.notes]),
         "mode": mode,
         "mechanism": setting.market.mechanism_name,
         "tolerance": setting.market.tolerance,
@@ -204,6 +216,12 @@ def run_summary(
         "units": setting.units.model_dump(),
         **last.details,
     }
+
+
+def _first_notes(notes: list[str]) -> list[str]:
+    different = list(dict.fromkeys(notes))
+    more = len(different) - _MOST_NOTES
+    return different[:_MOST_NOTES] + [f"{more:,} more clearings had such warnings"] * (more > 0)
 
 
 @cache

@@ -22,6 +22,7 @@ STANDARD_TABLES = (
     "bus_prices",
     "faults",
     "unmet",
+    "positions",
 )
 HOME_TYPES = {"A": "no PV", "C": "PV", "D": "PV and battery", "battery-only": "no PV"}
 

@@ -1,7 +1,7 @@
 """The result tables: those filled from bids and bills, and those from the agents' own plans."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, groupby
 from operator import attrgetter
@@ -98,6 +98,24 @@ def bus_prices(tables: SlotTables, days: Sequence[DayOutcome]) -> pd.DataFrame:
         if "@" in market
     ]
     return tables.long(("bus", "product"), "price", runs)
+
+
+def positions(tables: SlotTables, days: Sequence[DayOutcome]) -> pd.DataFrame:
+    """It is empty if every day was cleared once, and everyone was sure to deliver."""
+    if all(day.traded is None for day in days):
+        return pd.DataFrame()
+
+    def table(column: str, rows: Iterable[Array]) -> pd.DataFrame:
+        runs = [
+            SlotRuns(day.first_slot, [day.agents], own.T, range(len(own)))
+            for day, own in zip(days, rows, strict=True)
+        ]
+        return tables.long(("agent",), column, runs)
+
+    first, last = zip(*(day.positions for day in days), strict=True)
+    later = {"traded": last, "delivered": [day.power for day in days]}
+    columns = {name: table(name, rows)[name] for name, rows in later.items()}
+    return table("day_ahead", first).assign(**columns)
 
 
 def bills(days: Sequence[DayOutcome], types: Mapping[str, str]) -> pd.DataFrame:

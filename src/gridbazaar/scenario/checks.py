@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gridbazaar.common.errors import InputError, located, suggestion
-from gridbazaar.common.fields import folded
 from gridbazaar.common.members import picked_or_refused
 from gridbazaar.common.plugins import as_input_error, is_built_in
 from gridbazaar.devices.base import Device
@@ -84,8 +83,6 @@ def check_intraday(setting: Setting, agents: Sequence[AgentSpec]) -> None:
 def _obstacles(setting: Setting, agents: Sequence[AgentSpec]) -> Iterator[str]:
     rules, interval = setting.market, setting.time.intraday
     assert interval
-    if folded(rules.mechanism_name) != "welfare":
-        yield f"the mechanism {rules.mechanism_name}; use welfare"
     if rules.sharing and rules.sharing.interval and interval % rules.sharing.interval:
         yield "a sharing interval that does not divide it"
     for charge in rules.charges:
@@ -94,8 +91,6 @@ def _obstacles(setting: Setting, agents: Sequence[AgentSpec]) -> Iterator[str]:
         if charge.name == "intraday":
             yield "a charge called 'intraday'; give it another name"
     for agent in agents:
-        if agent.strategy is not None:
-            yield f"the strategy of agent '{agent.name}'"
         for device in agent.devices:
             is_prepared = device.slot_by_slot or type(device).resumed is not Device.resumed
             if not (is_prepared or is_built_in(type(device))):
@@ -118,8 +113,10 @@ def check_agents(agents: Sequence[AgentSpec]) -> None:
 
 
 def check_agent(agent: AgentSpec) -> None:
-    if agent.kind == "operator" and (agent.strategy or agent.forecast_error):
-        raise InputError("the operator takes no strategy and no forecast_error")
+    if agent.kind == "operator" and agent.optimising() is not agent:
+        raise InputError("the operator takes no strategy, no forecast and no forecast_error")
+    if agent.forecast is not None and agent.forecast_error:
+        raise InputError("give either forecast or forecast_error, not both")
     if agent.kind == "operator" and any(device.may_deviate for device in agent.devices):
         raise InputError("compliance: the operator delivers as it trades; use a contractor")
     if agent.kind != "operator" and not agent.devices and agent.strategy is None:

@@ -12,6 +12,7 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 from gridbazaar.devices.shared_limits import Connection, Inverter
 from gridbazaar.devices.weather import Plant
 from gridbazaar.ledger.charges.sharing import PRICE_RULES, Sharing
+from gridbazaar.market.forecasts import KINDS
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.scenario.catalogue import CHARGES, DEVICES, MECHANISMS
 from gridbazaar.scenario.groups import Choice, Group, Uniform
@@ -22,6 +23,10 @@ from gridbazaar.scenario.series.schema import SessionFile
 
 Schema: TypeAlias = dict[str, Any]
 _NOTES = ("description", "default")
+_BESIDE_A_DEVICE = {
+    "forecast": {"type": "object", "description": "By field, the series that its owner expects."},
+    "past": {"type": "object", "description": "By field, the values of some days before the run."},
+}
 _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
 
 
@@ -29,7 +34,7 @@ def scenario_schema() -> Schema:
     sections = [model for model in SECTIONS.values() if model is not None]
     forms: list[type[BaseModel]] = [*FORMS.values(), Profile]
     models = [Setting, AgentSpec, Group, Uniform, Choice, *sections, *forms, *_plants()]
-    models += [SessionFile, Connection, Inverter]
+    models += [SessionFile, Connection, Inverter, *KINDS.values()]
     pairs: Any = [
         (model, "validation") for model in [*models, *DEVICES.values(), *CHARGES.values(), Sharing]
     ]
@@ -56,6 +61,10 @@ def scenario_schema() -> Schema:
         fields(tagged)["kind"] = {"const": kind}
     for device in DEVICES.values():
         _allow_plants(fields(device), device)
+    for device in DEVICES.values():
+        fields(device).update(_BESIDE_A_DEVICE)
+    forecast = fields(AgentSpec)["forecast"]
+    forecast["anyOf"] = [*map(ref, KINDS.values()), {"type": forecast.pop("type")}]
     car = fields(DEVICES["ev"])
     car["trips"]["anyOf"].append(ref(Profile))
     car["sessions"]["anyOf"].append(ref(SessionFile))

@@ -18,6 +18,7 @@ from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.scenario.bundled import bundled
 from gridbazaar.scenario.checks import check_agents, check_charges, check_intraday
 from gridbazaar.scenario.enrolment import enrolled
+from gridbazaar.scenario.forecast_reader import short_pasts
 from gridbazaar.scenario.groups import GROUP_FIELDS, OwnColumn, check_size, members
 from gridbazaar.scenario.network.building import with_network
 from gridbazaar.scenario.network.connections import reconnected
@@ -43,7 +44,6 @@ def load_scenario(scenario: ScenarioLike, *, folder: str | PathLike[str] = ".") 
     A mapping's files and plug-ins are looked for in `folder`.
     """
     if isinstance(scenario, Scenario):
-        check_intraday(scenario.setting, scenario.agents)  # A study may have given it a strategy.
         return scenario
     if isinstance(scenario, Mapping):
         return _build(as_mapping(scenario), Path(folder).resolve())
@@ -82,6 +82,7 @@ def _build(source: dict[str, Any], folder: Path) -> Scenario:
     check_charges(setting, agents, mechanism)
     check_intraday(setting, agents)
     mechanism.check(agents)
+    series.warnings += short_pasts(agents, setting.time)
     if isinstance(series, LiveSeries):
         series.warnings += series.fallbacks
     scenario = Scenario(

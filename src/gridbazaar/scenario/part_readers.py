@@ -18,9 +18,11 @@ from gridbazaar.devices.shared_limits import check_shared_limits
 from gridbazaar.devices.validation import validate_device
 from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.ledger.charges.sharing import Sharing
+from gridbazaar.market.forecasts import DeviceForecast, read_forecast
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.scenario.catalogue import CHARGES, DEVICES, MECHANISMS
+from gridbazaar.scenario.forecast_reader import FORECAST_KEYS, days_wanted, read_device_forecast
 from gridbazaar.scenario.groups import GROUP_FIELDS, Draws, OwnColumn
 from gridbazaar.scenario.profiles import Site
 from gridbazaar.time.horizon import Horizon
@@ -37,7 +39,7 @@ class AgentReader:
     series: SeriesSource | None
     """None where every series is already a list with a value per slot."""
     folder: Path
-    _known: dict[bytes, Device] = field(default_factory=dict)
+    _known: dict[bytes, tuple[Device, DeviceForecast | None]] = field(default_factory=dict)
     """Devices cannot change, so agents share those that are written alike."""
 
     @cached_property
@@ -52,10 +54,15 @@ class AgentReader:
     def read(self, written: dict[str, Any], column: OwnColumn | None = None) -> AgentSpec:
         with located("devices"):
             entries = as_list(written.get("devices") or [])
-        devices = [
-            self._device(entry, place, written.get("name"), column)
+        with located("forecast"):
+            days = days_wanted(
+                read_forecast(written.get("forecast")), self.setting.time, self.folder
+            )
+        read = [
+            self._device(entry, place, written.get("name"), column, days)
             for place, entry in enumerate(entries, start=1)
         ]
+        devices = [device for device, _ in read]
         names = Counter(device.name for device in devices)
         if len(names) < len(devices):
             twice = names.most_common(1)[0][0]
@@ -66,13 +73,23 @@ class AgentReader:
         )
         fields = {**written, **limits, "devices": devices}
         spec = validated(AgentSpec, fields, self.series, also=GROUP_FIELDS)
+        if spec.device_forecasts or any(known for _, known in read):
+            spec = _knowing(spec, [known for _, known in read if known])
+        if self.setting.time.live and (spec.forecast or spec.device_forecasts):
+            raise InputError(
+                "forecast cannot be combined with time.live, where a device's series are its "
+                "forecasts"
+            )
         if any(device.shared_limits for device in spec.devices):
             for horizon in self._horizons:
                 check_shared_limits([device.during(horizon) for device in spec.devices], horizon)
         return spec
 
-    def _device(self, entry: object, place: int, owner: object, column: OwnColumn | None) -> Device:
-        if (key := _as_bytes(entry)) in self._known:
+    def _device(
+        self, entry: object, place: int, owner: object, column: OwnColumn | None, days: int
+    ) -> tuple[Device, DeviceForecast | None]:
+        """`days` is how many days from before the run its owner forecasts by."""
+        if (key := _as_bytes((entry, days))) in self._known:
             return self._known[key]
         with located(f"device {place}"):
             model, fields = class_and_fields(entry, Device, DEVICES, self.folder)
@@ -82,14 +99,34 @@ class AgentReader:
             if internal := _internal_fields(model) & fields.keys():
                 raise InputError(f"unknown field '{min(internal)}'")
             draws = Draws(self.setting.seed, (owner, fields["name"]), column, self._site)
+            keys = [k for k in fields if folded(k) in FORECAST_KEYS and k not in model.model_fields]
+            beside = {folded(name): fields.pop(name) for name in keys}
             with as_input_error():
-                device = validated(model, draws.fill_fields(fields), self.series)
+                fields = draws.fill_fields(fields)
+                device = validated(model, fields, self.series)
+            known = None
+            if beside or (days and not isinstance(entry, Device)):
+                with located("forecast"):
+                    beside = {n: draws.fill_fields(as_mapping(v or {})) for n, v in beside.items()}
+                time = self.setting.time
+                known = read_device_forecast(device, fields, beside, days, self.series, time)
             has_checks = model.check is not Device.check or not is_built_in(model)
             for horizon in self._horizons if has_checks else ():
                 validate_device(device.during(horizon), horizon)
+                if known and known.expected:
+                    with located("forecast"):
+                        expected = device.model_copy(update=known.expected)
+                        validate_device(expected.during(horizon), horizon)
         if key and is_built_in(model) and not draws.is_personal:
-            self._known[key] = device
-        return device
+            self._known[key] = device, known
+        return device, known
+
+
+def _knowing(spec: AgentSpec, read: list[DeviceForecast]) -> AgentSpec:
+    """An agent that is changed between days keeps what it knew of the devices that it still has."""
+    owned = {device.name for device in spec.devices} - {known.device for known in read}
+    kept = [known for known in spec.device_forecasts if known.device in owned]
+    return spec.model_copy(update={"device_forecasts": (*kept, *read)})
 
 
 def _as_bytes(written: object) -> bytes:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -61,6 +61,13 @@ class Scenario:
     def _stacks(self) -> list[Stack]:
         """The market, the baselines and the bound all make their fleets from these."""
         return stacks_among(self.agents)
+
+    def with_foresight(self) -> "Scenario":
+        """The same days, known in advance and cleared once each."""
+        if self.setting.time.intraday is None and not any(a.is_unsure for a in self.agents):
+            return self
+        agents = tuple(agent.with_foresight() for agent in self.agents)
+        return replace(self, setting=self.setting.daily(), agents=agents)
 
     @property
     def operator(self) -> AgentSpec:

@@ -95,6 +95,8 @@ class MarketEnv(ParallelEnv):  # type: ignore[misc]
         if action not in LEARNERS:
             raise InputError(f"unknown action '{action}'; {suggestion(action, LEARNERS)}")
         self._scenario = load_scenario(scenario)
+        if self._scenario.setting.time.intraday:
+            raise InputError("time.intraday cannot be combined with MarketEnv, whose step is a day")
         self._learner, self._failure_reward = LEARNERS[action], failure_reward
         self.possible_agents = _chosen(self._scenario, learners)
         self.agents: list[str] = []

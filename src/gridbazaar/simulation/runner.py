@@ -42,9 +42,25 @@ def run(
     loaded = load_scenario(scenario)
     loaded.setting.time.require_last_day()
     result = full_result(loaded, clear(loaded, mode, processes, on_round), mode)
+    if mode != "central" and result.converged:
+        _add_forecast_cost(result, loaded)
     if strict:
         require_no_faults(result.summary)
     return replace(result, inputs=loaded.inputs)
+
+
+def _add_forecast_cost(result: Result, scenario: Scenario) -> None:
+    """Clear the same days again with foresight. Users' strategies are not run a second time."""
+    agents = scenario.agents
+    if any(agent.strategy for agent in agents) or not any(agent.is_unsure for agent in agents):
+        return
+    record, days = None, scenario.setting.time.day_count
+    if not result.summary["faults"]:
+        record = _in_this_process(scenario.with_foresight(), None)
+    if record and sum(day.status == "converged" for day in record.days) == days:
+        booked = (plans for history in record.histories.values() for plans in history.values())
+        cost = scenario.setting.time.hours * sum(plan.cost.sum() for one in booked for plan in one)
+        result.summary["forecast_cost"] = result.summary["total_cost"] - float(cost)
 
 
 def clear(

@@ -81,8 +81,9 @@ def _playing(
     scenario: Scenario, spec: AgentSpec, strategy: object, options: Mapping[str, Any]
 ) -> Scenario:
     """It forecasts without error here, so that any imbalance is the strategy's own."""
-    fields = {"strategy": strategy, "options": dict(options), "forecast_error": 0.0}
-    player = spec.model_copy(update=fields)
+    player = spec.with_foresight().model_copy(
+        update={"strategy": strategy, "options": dict(options)}
+    )
     return replace(scenario, agents=tuple(player if a is spec else a for a in scenario.agents))
 
 

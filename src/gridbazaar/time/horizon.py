@@ -66,6 +66,8 @@ class Horizon:
     """How many slots after the settled ones are traded too, and will be traded again."""
     day_ahead: "Horizon | None" = None
     """The horizon of the day's first clearing, if this is a later one."""
+    nowcast: bool = False
+    """Whether its first slot is known for sure, and the slots after the settled ones are not."""
 
     @property
     def traded(self) -> int:

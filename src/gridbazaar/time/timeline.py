@@ -104,6 +104,8 @@ class Timeline(Model):
     """With `days` or `live`, the number of further days that each clearing plans for."""
     intraday: Duration | None = None
     """With `days`, the interval at which the rest of the day is cleared again."""
+    nowcast: bool = False
+    """Whether a clearing also knows the true values of its first slot."""
     live: Live | None = None
     """Makes it a live market, which clears day after day for as long as it is deployed. It takes
     the place of `slots` and `days`.
@@ -150,6 +152,8 @@ class Timeline(Model):
     def _check_live(self) -> None:
         if self.slots or self.days:
             raise ValueError("a live market has no last day, so it takes neither slots nor days")
+        if self.nowcast:
+            raise ValueError("nowcast cannot be combined with live, which clears on the day before")
         if not (self.start and self.zone):
             raise ValueError("a live market needs a start and a zone, by whose clock it runs")
         if self.first.time() != time():
@@ -176,6 +180,21 @@ class Timeline(Model):
     def one_day(self, day: date) -> "Timeline":
         """An ordinary timeline of one calendar day."""
         return self._changed(start=datetime.combine(day, time()), days=1, live=None)
+
+    def before(self, days: int) -> "Timeline":
+        """An ordinary timeline of the days just before this one."""
+        if days not in self._earlier:
+            start = self.start and self.first - days * _DAY
+            self._earlier[days] = self._changed(start=start, days=days, slots=None, intraday=None)
+        return self._earlier[days]
+
+    @cached_property
+    def _earlier(self) -> dict[int, "Timeline"]:
+        return {}
+
+    def days_in(self, slots: int) -> int:
+        """To the nearest whole day."""
+        return round(slots * self.hours / 24)
 
     def gate_of(self, day: int) -> datetime:
         """When a live market clears a day, in UTC. A time that the clocks repeat is the first."""
@@ -270,7 +289,8 @@ class Timeline(Model):
         ahead = None
         if period.first > start:
             ahead = self._horizon([start, *ends], period.end, period.traded, reserve)
-        return replace(horizon, still_open=period.traded - period.closed, day_ahead=ahead)
+        still_open, nowcast = period.traded - period.closed, self.nowcast and bool(self.intraday)
+        return replace(horizon, still_open=still_open, day_ahead=ahead, nowcast=nowcast)
 
     def whole(self, *, reserve: bool = False) -> Horizon:
         """Every slot of the run. A last, partial day is no day for appliances."""

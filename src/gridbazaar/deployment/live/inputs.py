@@ -20,7 +20,8 @@ from gridbazaar.scenario.checks import check_agent
 from gridbazaar.scenario.groups import Columns, OwnColumn
 from gridbazaar.scenario.loader import with_operator
 from gridbazaar.scenario.part_readers import AgentReader, read_market
-from gridbazaar.scenario.series.live import LiveSeries, Reading
+from gridbazaar.scenario.series.live import LiveSeries
+from gridbazaar.time.readings import Reading
 
 
 @dataclass(frozen=True)

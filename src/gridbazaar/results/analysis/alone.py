@@ -1,6 +1,7 @@
 """What each home would do if it optimised alone, against its tariff and its charges."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from gridbazaar.agents.history import in_fleets
 from gridbazaar.agents.optimisers import Optimisers
 from gridbazaar.agents.participant import Participant
 from gridbazaar.common.arrays import Array, largest, read_only
+from gridbazaar.common.errors import GridbazaarError
 from gridbazaar.common.progress import tracked
 from gridbazaar.devices.base import Device
 from gridbazaar.ledger.charges.base import Levy, Posted, combined
@@ -20,7 +22,7 @@ from gridbazaar.market.mechanisms.base import Mechanism, ledger_for
 from gridbazaar.market.outlook import with_outlook
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.market.sheets import Levies, QuoteSheet
-from gridbazaar.protocols.messages import ENERGY, Surcharge, Terms
+from gridbazaar.protocols.messages import ENERGY, Call, Surcharge, Terms, local_quote
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.time.horizon import Horizon
 
@@ -71,7 +73,10 @@ class LoneMeters:
 
 
 class LoneHomes:
-    """They plan day by day with the scenario's look-ahead, and forecast without error."""
+    """They plan day by day with the scenario's look-ahead.
+
+    If any of them forecasts, they plan as often as the market clears, and deliver as they do there.
+    """
 
     def __init__(
         self, scenario: Scenario, mechanism: Mechanism, homes: Sequence[AgentSpec], supply: Supply
@@ -81,10 +86,12 @@ class LoneHomes:
         self._ledger = ledger_for(scenario.setting, mechanism)
         self._rows = np.flatnonzero([bool(home.devices) for home in homes])
         """Those of the homes that are still planning."""
-        setting = scenario.setting
-        agents = [
-            Participant(homes[row].optimising(), setting, mechanism) for row in self._rows.tolist()
-        ]
+        self._unsure = np.array([home.is_unsure for home in homes])
+        self._setting = setting = (
+            scenario.setting if self._unsure.any() else scenario.setting.daily()
+        )
+        specs = [homes[row].without_strategy() for row in self._rows.tolist()]
+        agents = [Participant(spec, setting, mechanism, scenario.folder) for spec in specs]
         self._together = Optimisers(agents, scenario._stacks, setting.time)
         self._numbers = np.arange(len(agents))
         self._names = [home.name for home in homes]
@@ -92,15 +99,15 @@ class LoneHomes:
 
     def optimised(self, start: Schedules) -> Schedules:
         """Optimise from `start`. A home whose problem cannot be solved keeps its start."""
-        setting = self._scenario.setting
+        setting, time = self._setting, self._setting.time
         net, cost = start.net.copy(), np.zeros(len(self._homes))
-        days = setting.time.day_count
-        for day in tracked("working out the savings", range(days), days):
-            horizon = setting.horizon(day)
-            self._together.begin(day, horizon)
-            self._together.forget(day - 2)
-            meters = self._plan(day, horizon, net[:, horizon.span])
-            cost[self._rows] += horizon.hours * self._book(day)
+        count, a_day = len(time.periods), len(time.day_around(0))
+        for period in tracked("working out the savings", range(count), count):
+            horizon = setting.horizon(period)
+            self._together.begin(period, horizon)
+            self._together.forget(period - 2 * a_day - 2 * bool(time.intraday))
+            meters = self._plan(period, horizon, net[:, horizon.span])
+            cost[self._rows] += horizon.hours * self._book(period)
             self._remember(meters)
         kept = np.setdiff1d(np.arange(len(net)), self._rows)
         net[kept], cost[kept] = start.net[kept], start.own_cost[kept]
@@ -115,7 +122,7 @@ class LoneHomes:
             planning & ~together.book_fleets(planning, audit=False)
         ).tolist():
             agent = together.alone(number)
-            agent.book(agent.problem.plans(), audit=False)
+            agent.book(agent.plans(), audit=False)
         cost = np.zeros(len(numbers))
         for places, plans in in_fleets(
             [together.participants[n].history[day] for n in numbers.tolist()]
@@ -132,9 +139,12 @@ class LoneHomes:
             assert found is not None
             return found
 
+        for row, agent in self._forecasting():
+            nominal = (device.baseline(horizon) for device in agent.as_bid)
+            net[row] = sum((power for power in nominal if power is not None), horizon.zeros())
         buy, sell = prices()
         meters = LoneMeters(self._scenario, self._mechanism, horizon).read(net, buy)
-        ahead = with_outlook(horizon, [declaration("", ask=buy)], [])
+        ahead = with_outlook(horizon.day_ahead or horizon, [declaration("", ask=buy)], [])
         # All homes move at once, so each must allow for their joint effect on the price.
         crowding = len(self._rows) * largest(prices(1.0)[0] - buy)
         stiffness = horizon.full(max(crowding, _BARE * (largest(buy) or 1) / (largest(net) or 1)))
@@ -157,8 +167,19 @@ class LoneHomes:
                 draws=draws,
             )
             self._answer(quotes, net)
+        for row, agent in self._forecasting():
+            earned = sell * (self._supply.most_out[horizon.span] > 0)
+            call = Call(net[row].copy(), largest(buy) or 1.0, horizon.zeros())
+            quote = local_quote(earned, call.position, stiffness, phase="deliver", call=call)
+            net[row] = agent.bid(quote).power
         meters.power[: len(net)] = net
         return meters
+
+    def _forecasting(self) -> Iterator[tuple[int, Participant]]:
+        for at in np.flatnonzero(self._unsure[self._rows]).tolist():
+            # An error is met again when the home plans, and it then keeps its start.
+            with suppress(GridbazaarError):
+                yield self._rows.item(at), self._together.alone(self._numbers.item(at))
 
     def _answer(self, quotes: QuoteSheet, net: Array) -> None:
         apart = self._together.respond(quotes, np.arange(len(self._rows)), self._numbers)
@@ -222,9 +243,10 @@ class LoneHomes:
 
     def _remember(self, meters: Meters) -> None:
         """Bill the day, for what the charges carry into the next."""
-        if meters.horizon.ends_run or not self._scenario.setting.market.charges:
+        if not self._scenario.setting.market.charges:
             return
-        horizon = meters.horizon.without_lookahead()
+        if (horizon := meters.horizon.without_lookahead()).ends_run:
+            return
         power, price = meters.power[:, : horizon.slots], meters.market_price[:, : horizon.slots]
         self._ledger.close(
             replace(meters, horizon=horizon, power=power, traded=power, market_price=price)

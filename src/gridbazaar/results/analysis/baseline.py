@@ -225,6 +225,8 @@ class Baselines:
         costs[1:][[(one.net > limit).any(axis=1) for one in options[1:]]] = np.inf
         # Nominal schedules ignore a limit that a home's devices share.
         costs[2, [any(d.shared_limits for d in home.devices) for home in self._homes]] = np.inf
+        # Only hindsight could tell a home that forecasts that another schedule costs less.
+        costs[1:, [home.is_unsure for home in self._homes]] = np.inf
         costs[1:] += _ROUNDING * np.abs(costs[0])
         best = costs.argmin(axis=0)
         for place, option in enumerate(options[1:], start=1):

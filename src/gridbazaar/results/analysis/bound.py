@@ -48,7 +48,7 @@ def quality_of(
     if not all(day.day in histories.get(agent.name, ()) for agent in scenario.agents):
         return Quality()
     run = _SettledRun(scenario, day, histories)
-    as_bid = not any(agent.strategy or agent.forecast_error for agent in scenario.agents)
+    as_bid = all(agent.optimising() is agent for agent in scenario.agents)
     bound = day.bound if as_bid and day.bound is not None else -np.inf
     value = run.value()
     if cost - bound > _NEAR * value:

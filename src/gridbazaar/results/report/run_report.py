@@ -11,6 +11,7 @@ from gridbazaar.results.data import ResultData
 from gridbazaar.results.faults import fault_notices, missing_agents
 from gridbazaar.results.report import community
 from gridbazaar.results.report.charts import chart
+from gridbazaar.results.report.delivery import delivery_sections
 from gridbazaar.results.report.energy import (
     daily_supply,
     flows_by_group,
@@ -66,6 +67,7 @@ def _sections(result: ResultData) -> Iterator[Section]:
     yield Section("Prices", pricing, None, _charts(result, "prices", "price_map"))
     yield _supply(result)
     yield _load(result)
+    yield from delivery_sections(result)
     yield Section("Storage", figures=_charts(result, "storage"))
     yield Section(
         "Cars, heating and hot water",
@@ -300,6 +302,8 @@ def _facts(result: ResultData) -> Iterator[Fact]:
     if result.total_cost is not None:
         note = _cost_note(result.total_cost, result.tables["devices"]["dissatisfaction"].sum())
         yield Fact("Total cost", figure(result.total_cost, 2), units.currency, note)
+    if (cost := summary.get("forecast_cost")) is not None:
+        yield Fact("Cost of forecast error", figure(cost, 2), units.currency, "against foresight")
     if "worse_off" not in summary and not (homes := saved_by_home(result)).empty:
         saved, before = homes["saved"].sum(), homes["baseline_alone"].sum()
         note = f"of {figure(before, 2)} with no market" if before > 0 else "against no market"

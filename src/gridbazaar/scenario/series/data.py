@@ -106,6 +106,14 @@ class DataReader:
             seconds = self._table(source).last_time()
         return None if seconds is None else np.datetime64(round(seconds), "s")
 
+    def covers_start(self, form: FileSeries) -> bool:
+        """Whether the file has times, and from the first day on, where `fill` would invent rows."""
+        if not (table := self._table(form)).timed:
+            return False
+        stamps, start = table.all_stamps(), np.datetime64(self.timeline.first.date(), "s")
+        is_typical = stamps.repeats or form.typical_year or not form.fill
+        return bool(is_typical or np.nanmin(stamps.wall) < start.astype(float) + 86400)
+
     def from_file(self, form: FileSeries, quantity: Quantity) -> Array:
         with located(form.file):
             parts = self._parts(form, quantity)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import date, timedelta
 from itertools import islice
 from pathlib import Path
@@ -15,25 +15,13 @@ from gridbazaar.common.fields import Quantity, Units, folded
 from gridbazaar.common.validation import validated
 from gridbazaar.scenario.series.reader import SeriesReader
 from gridbazaar.scenario.series.schema import FileSeries
+from gridbazaar.time.readings import Reading, mean_at
 from gridbazaar.time.timeline import Timeline
 
 FORECAST_DAYS = 7
 """A power that its file does not give is forecast as the mean of this many earlier days."""
 SEARCHED_DAYS = 35
 _DAY = timedelta(days=1)
-
-
-@dataclass(frozen=True)
-class Reading:
-    """Values with the local time of each, in hours since midnight. Live markets store it."""
-
-    clock: Array
-    values: Array
-
-    def at(self, clock: Array) -> Array:
-        """The values of its first day at the same clock times, on a day of any length."""
-        known, first = np.unique(self.clock, return_index=True)
-        return self.values[first[np.maximum(np.searchsorted(known, clock, side="right") - 1, 0)]]
 
 
 class LiveSeries(SeriesReader):
@@ -119,8 +107,8 @@ class LiveSeries(SeriesReader):
         if len(days) == 1:
             return days[max(days)], f"the values of {max(days)}"
         clock = self._clock_of(today)
-        mean = np.mean([day.at(clock) for day in days.values()], axis=0)
-        return Reading(clock, mean), f"the mean of {len(days)} days up to {max(days)}"
+        mean = Reading(clock, mean_at(clock, days.values()))
+        return mean, f"the mean of {len(days)} days up to {max(days)}"
 
     def _whole_days(
         self, form: FileSeries, quantity: Quantity, latest: date, wanted: int

@@ -1,6 +1,7 @@
 """Turning a series as a scenario writes it into a value per slot."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ import numpy as np
 from gridbazaar.common.arrays import Array, read_only
 from gridbazaar.common.errors import InputError, located, suggestion
 from gridbazaar.common.fields import ListedSeries, Quantity, Units, as_numbers, folded
-from gridbazaar.common.validation import validated
+from gridbazaar.common.validation import as_mapping, validated
 from gridbazaar.scenario.series.periods import DailySeries, PeriodSeries
 from gridbazaar.scenario.series.schema import FileSeries, Scaled, SessionFile, Source, ValueSeries
 from gridbazaar.scenario.series.units import settle_unit
@@ -39,6 +40,7 @@ class SeriesReader:
         self._listed = ListedSeries(timeline.count, units)
         self._known: dict[Hashable, Array] = {}
         self._logs: dict[str, SessionLog] = {}
+        self._earlier: dict[int, SeriesReader] = {}
         self.warnings: list[str] = []
         self.readings: list[Mapping[str, Any]] = []
         """What was understood of each column that was read from a file."""
@@ -49,6 +51,12 @@ class SeriesReader:
         if (quantity, key) not in self._known:
             self._known[quantity, key] = read_only(self._resolve(written, quantity))
         return self._known[quantity, key]
+
+    def before(self, days: int) -> "SeriesReader":
+        """Reads the same series for the days just before the run."""
+        if days not in self._earlier:
+            self._earlier[days] = _EarlierSeries(self, days)
+        return self._earlier[days]
 
     def check_home(self, first: int) -> None:
         """Warn if one of the `readings` from `first` on is too large for a home."""
@@ -110,6 +118,38 @@ class SeriesReader:
         from gridbazaar.scenario.series.data import DataReader
 
         return DataReader(self.timeline, self.units, self._folder, self.warnings, self.readings)
+
+
+class _EarlierSeries(SeriesReader):
+    """Refuses a series that knows no dates, as that would give the run's own values again."""
+
+    def __init__(self, run: SeriesReader, days: int) -> None:
+        super().__init__(run.timeline.before(days), run.units, run._folder)
+        self._run = run
+
+    def _resolve(self, written: object, quantity: Quantity) -> Array:
+        keys = {folded(str(key)) for key in written} if isinstance(written, Mapping) else set()
+        if "file" in keys:
+            form = validated(FileSeries, written)
+            is_dated = self.timeline.start and self._data.covers_start(form)
+        else:
+            values = as_mapping(written)["values"] if "values" in keys else written
+            has_times = self.timeline.start and hasattr(getattr(values, "index", None), "tz")
+            is_dated = has_times or isinstance(values, int | float | str | Mapping)
+        if not is_dated:
+            raise InputError("it has no values from before the run")
+        return super()._resolve(written, quantity)
+
+    @cached_property
+    def _data(self) -> "DataReader":
+        """It shares the files that are parsed already."""
+        fresh: dict[str, Any] = {
+            "warnings": [],
+            "readings": [],
+            "_placements": {},
+            "_warned": set(),
+        }
+        return replace(self._run._data, timeline=self.timeline, **fresh)
 
 
 def _key(written: Any) -> Hashable:

@@ -174,7 +174,7 @@ def compare(
 
 def _needs_market(scenario: Scenario) -> bool:
     """`central` knows nothing of strategies or of an agent's own forecast errors."""
-    return any(agent.strategy is not None or agent.forecast_error for agent in scenario.agents)
+    return any(agent.optimising() is not agent for agent in scenario.agents)
 
 
 def _commitment_check(forecast: Scenario, sample: Sample, mode: Mode) -> list[Job]:
