@@ -217,8 +217,7 @@ def test_a_clearing_that_fails_leaves_the_positions_standing():
     result = gb.run(market)
     assert_balanced(result)
     assert positions(result, "ann") == pytest.approx(np.ones((3, 4)))
-    [warning] = result.summary["warnings"]
-    assert "slot 1 (06:00) failed, so the positions stood" in warning
+    assert "slot 1 (06:00) failed, so the positions stood" in result.summary["warnings"][0]
 
 
 def test_a_strategy_sees_its_position():

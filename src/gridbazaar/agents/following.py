@@ -18,11 +18,13 @@ _SUPPLY = ("tie", "dispatchable", "renewable", "relief")
 """These answer a call at their own costs. The others were planned for something, and come last."""
 # As a share of the dearest price, an export that earns less is not worth making.
 _WORTHLESS = 2e-3
+# A store can catch up later, so it puts off a need before any load is cut, at this multiple.
+_WAITING = 1.1
 _ROUNDING = 1e-7
 
 
 class Option(NamedTuple):
-    """One way to change an agent's power. Giving up a need has an endless price."""
+    """One way to change an agent's power. Cutting a load has an endless price."""
 
     price: float
     size: float
@@ -159,10 +161,10 @@ class Follower:
                     options.append(Option(-sign * max(-sign * price, -sign * last), size, one))
                 else:
                     options.append(Option(price, size, one))
+        for one in members if sign < 0 else ():
+            price = math.inf if one.device.slot_by_slot else _WAITING * self._dearest
+            options.append(Option(price, min(one.least, one.power) - one.bare, one))
         options.sort(key=lambda option: -sign * option.price)
-        # A store can catch up later, so it gives way before a load is cut.
-        for one in sorted(members, key=lambda one: one.device.slot_by_slot) if sign < 0 else ():
-            options.append(Option(math.inf, min(one.least, one.power) - one.bare, one))
         free = [self._free(slot, sign, limit) for limit in self._limits]
         for price, whole, one in options:
             behind = [at for at, limit in enumerate(self._limits) if one in limit.members]

@@ -231,8 +231,9 @@ class Operator:
         joins += _only(Join, (yield from self._exchange([*map(self._invitation, self._others)])))
         members = {self.own.name: self.own.spec, **self._others}
         cleared, book, self._keeps_rows, failure = None, None, False, None
+        exact = horizon.settled if horizon.begun else horizon.traded
         while cleared is None:
-            book = BidTable(members, joins, horizon.slots, held=book, traded=horizon.traded)
+            book = BidTable(members, joins, horizon.slots, held=book, exact=exact)
             try:
                 cleared = yield from self._clear(book, joins, failure)
             except NotCleared as cause:

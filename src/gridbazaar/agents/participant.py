@@ -56,6 +56,8 @@ class Participant:
         self._solved: Array | None = None
         self._delivery: tuple[Follower, Call, Array] | None = None
         """With its position, and the prices at which it began to deliver."""
+        self._yesterday: tuple[int | None, dict[tuple[type[Device], str], Plan]] = None, {}
+        """A day's last period and its joined plans, which each clearing of the next day needs."""
         self._forecasts = Forecasts(spec, setting, folder) if spec.is_unsure else None
 
     @property
@@ -118,6 +120,7 @@ class Participant:
             return
         self.devices = self.entering(period, horizon)
         if self._forecasts:
+            horizon = horizon.doubted
             beliefs = self._forecasts.beliefs(self.devices, period, horizon)
             self.as_bid = forecast_within_limits(beliefs, self.devices, horizon)
         else:
@@ -307,6 +310,9 @@ class Participant:
         latest = first - 1 if first - 1 in self.history else max(earlier, default=None)
         if latest is None:
             return {}
-        owned = [(type(d), d.name) for d in self.former.get(latest, self.spec).devices]
-        plans = plans_over(self.history, time, time.day_around(latest))
-        return dict(zip(owned, plans, strict=True))
+        if self._yesterday[0] != latest:
+            spec = self.former.get(latest, self.spec)
+            plans = plans_over(self.history, time, time.day_around(latest))
+            owned = [(type(device), device.name) for device in spec.devices]
+            self._yesterday = latest, dict(zip(owned, plans, strict=True))
+        return self._yesterday[1]

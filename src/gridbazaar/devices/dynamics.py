@@ -13,6 +13,9 @@ from gridbazaar.time.horizon import Horizon
 _DISCOUNT = 0.9
 # The share of the price that stored energy is still worth when wear would cost more than it saves.
 _LEAST_WORTH = 0.1
+# An hour, as a share of the price. Any less would be lost in the tolerance of the rounds.
+_IMPATIENCE = 1e-3
+_DAYLIGHT = (7.0, 19.0)
 
 
 class Dynamics(NamedTuple):
@@ -45,6 +48,8 @@ class Dynamics(NamedTuple):
     """If the drain can be given up: the energy, before charging, that it cannot go below."""
     final: float = 0.0
     """The energy that it must hold at the end of the run, if that comes after the last slot."""
+    haste: Array | float = 0.0
+    """A cost of discharging that is never paid, and only makes it discharge sooner."""
 
     @property
     def least_charge(self) -> Array:
@@ -65,6 +70,24 @@ class Dynamics(NamedTuple):
         floor[-1] = np.maximum(floor[-1], least)
         later = 0.0 if horizon.ends_run else final
         return self._replace(floor=floor, end_value=self._worth(horizon), final=later)
+
+    def breaking_ties(self, horizon: Horizon) -> "Dynamics":
+        """Of equally cheap plans, the one that leaves least to a forecast that may be wrong.
+
+        It discharges early, buys late, and stores sun early. The slots that close keep their true
+        physics.
+        """
+        slots, shape = np.arange(horizon.slots), (-1, *[1] * (len(horizon.shape) - 1))
+        waited, is_open = _IMPATIENCE * horizon.hours * slots, slots >= horizon.settled
+        is_sunny = (horizon.clock >= _DAYLIGHT[0]) & (horizon.clock < _DAYLIGHT[1])
+        later = (waited * is_open).reshape(shape)
+        missed = (_IMPATIENCE * (_DAYLIGHT[1] - _DAYLIGHT[0]) * is_sunny * is_open).reshape(shape)
+        price = horizon.outlook.typical if horizon.outlook else 0.0
+        return self._replace(
+            charge_gain=self.charge_gain * np.exp(later - missed),
+            discharge_gain=self.discharge_gain * np.exp(-later),
+            haste=price * np.minimum(waited, waited[horizon.settled - 1]).reshape(shape),
+        )
 
     def _still_reaching(self, final: float, horizon: Horizon) -> float:
         """The energy after the horizon from which charging at its mean rate ends at `final`."""

@@ -21,6 +21,8 @@ from gridbazaar.time.horizon import Horizon
 # A curved cost is cut into steps that grow away from the present power.
 _STEPS = [0.0, *np.geomspace(1e-5, 1, 48).tolist()]
 _ROUNDING = 1e-7
+# The share of its capacity that a battery counts on charging in an hour, beyond its plan.
+_CATCHING_UP = 0.25
 
 
 class Move(NamedTuple):
@@ -136,7 +138,10 @@ class UnitResponder(BandResponder):
 
 
 class StoreResponder(Responder):
-    """It keeps what it needs to meet the expected floors with no more charging than it planned."""
+    """It keeps what it needs to meet the expected floors with no more charging than it planned.
+
+    More might not fit through a fuse. A battery may go further, as only its `final` is at stake.
+    """
 
     def __init__(self, device: Storage, belief: Storage, plan: Plan, horizon: Horizon) -> None:
         believed, hours = belief.dynamics(horizon), horizon.hours
@@ -148,7 +153,9 @@ class StoreResponder(Responder):
             self._wishes = np.copysign(plan.power, gained + hours * believed.drain).tolist()
         # A thermal store counts its energy from a temperature that depends on its series.
         offset = store.initial - believed.initial
-        needed = believed._replace(max_charge=np.maximum(self._wishes, 0)).needed(hours)
+        pace = _CATCHING_UP * believed.ceiling * (device.role == "storage")
+        planned = np.maximum(self._wishes, np.minimum(pace, believed.max_charge))
+        needed = believed._replace(max_charge=planned).needed(hours)
         bounds = (
             np.maximum(needed + offset, store.floor),
             np.minimum(believed.allowed(hours) + offset, store.ceiling),

@@ -30,8 +30,6 @@ from gridbazaar.time.horizon import Horizon
 
 # As shares of the capacity.
 _ROUNDING, _WASTE, _UNNOTICED = 1e-9, 2e-8, 1e-6
-# Flows that are only foreseen count this much less, so a tie goes to the gain that is certain now.
-_DOUBT = 0.005
 
 
 class Storage(Device):
@@ -113,7 +111,7 @@ class Storage(Device):
             constraints += [*within(charge, scaled), on >= 0, on <= (store.max_charge > 0)]
             constraints.append(discharge <= cp.multiply(most_out, 1 - on))
         left = store.end_value * energy[-1] if store.end_value else 0.0
-        cost = store.wear * discharge
+        cost = cp.multiply(store.wear + store.haste, discharge)
         return Formulation(power, constraints, cost, states, choices=choices, end_value=left)
 
     def states(
@@ -144,7 +142,7 @@ class Storage(Device):
 
     def offer(self, horizon: Horizon) -> Offer | None:
         terms = self.dynamics(horizon)._asdict()
-        del terms["empty"]
+        del terms["empty"], terms["haste"]
         return (Store(device=self.name, **terms),)
 
     def baseline_beside(self, net: Array, horizon: Horizon) -> Array:
@@ -280,11 +278,8 @@ class Battery(ElectricStore):
     @remembered
     def wanted(self, horizon: Horizon) -> Dynamics:
         store = self._physics(horizon)
-        if horizon.nowcast:
-            sure = horizon.full(1 - _DOUBT)
-            sure[: horizon.settled] = 1.0
-            gains = {"charge_gain": store.charge_gain, "discharge_gain": store.discharge_gain}
-            store = store._replace(**{name: sure * gain for name, gain in gains.items()})
+        if horizon.in_doubt:
+            store = store.breaking_ties(horizon)
         if np.count_nonzero(is_low := self.initial < self.min_energy):
             reached = np.minimum(store.floor, store.fullest(horizon.hours))
             store = store._replace(floor=np.where(is_low, reached, store.floor))

@@ -29,7 +29,7 @@ from gridbazaar.time.horizon import Outlook
 # An error in self-supply leaves no energy unbalanced. It only has to keep the reactive power
 # within the tolerance of the AC check.
 _SUPPLY_WEIGHT = 0.01
-# A look-ahead only guides the slots that are traded, and will be cleared again.
+# The slots after the `exact` ones will be cleared again, and mainly guide those before them.
 _AHEAD = 0.1
 
 
@@ -54,7 +54,7 @@ class BidTable:
         joins: Sequence[Join],
         slots: int,
         held: "BidTable | None" = None,
-        traded: int | None = None,
+        exact: int | None = None,
     ) -> None:
         """`held` is the table of an earlier start, whose bids stand until there are new ones."""
         self.joins = sorted(joins, key=lambda join: join.agent)
@@ -74,7 +74,7 @@ class BidTable:
         self.rows = [(self.names[agent], product) for agent, product in rows]
         self._lay_out(rows)
         self.bids = np.zeros((len(self.owner), slots))
-        self.exactness = np.where(np.arange(slots) < (traded or slots), 1.0, _AHEAD)
+        self.exactness = np.where(np.arange(slots) < (exact or slots), 1.0, _AHEAD)
         """By slot, how much a gap counts."""
         if held:
             place = {name: row for row, name in enumerate(self.rows)}

@@ -50,14 +50,17 @@ def run(
 
 
 def _add_forecast_cost(result: Result, scenario: Scenario) -> None:
-    """Clear the same days again with foresight. Users' strategies are not run a second time."""
+    """Clear the same days again with foresight. Users' strategies are not run a second time.
+
+    A need that went unmet has no price, and would make the errors look cheap.
+    """
     agents = scenario.agents
     if any(agent.strategy for agent in agents) or not any(agent.is_unsure for agent in agents):
         return
-    record, days = None, scenario.setting.time.day_count
-    if not result.summary["faults"]:
-        record = _in_this_process(scenario.with_foresight(), None)
-    if record and sum(day.status == "converged" for day in record.days) == days:
+    if result.summary["faults"] or "unmet" in result.tables:
+        return
+    record = _in_this_process(scenario.with_foresight(), None)
+    if all(day.status == "converged" and not day.faults for day in record.days):
         booked = (plans for history in record.histories.values() for plans in history.values())
         cost = scenario.setting.time.hours * sum(plan.cost.sum() for one in booked for plan in one)
         result.summary["forecast_cost"] = result.summary["total_cost"] - float(cost)

@@ -66,8 +66,8 @@ class Horizon:
     """How many slots after the settled ones are traded too, and will be traded again."""
     day_ahead: "Horizon | None" = None
     """The horizon of the day's first clearing, if this is a later one."""
-    nowcast: bool = False
-    """Whether its first slot is known for sure, and the slots after the settled ones are not."""
+    in_doubt: bool = False
+    """Whether the plan rests on forecasts, so that ties between slots must be broken with care."""
 
     @property
     def traded(self) -> int:
@@ -117,6 +117,10 @@ class Horizon:
     def expecting(self, outlook: Outlook | None) -> "Horizon":
         """The same slots with this outlook. Agents that share a horizon share this one too."""
         return self if outlook == self.outlook else _expecting(self, outlook)
+
+    @cached_property
+    def doubted(self) -> "Horizon":
+        return self if self.in_doubt else replace(self, in_doubt=True)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:

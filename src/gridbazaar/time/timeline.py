@@ -289,8 +289,8 @@ class Timeline(Model):
         ahead = None
         if period.first > start:
             ahead = self._horizon([start, *ends], period.end, period.traded, reserve)
-        still_open, nowcast = period.traded - period.closed, self.nowcast and bool(self.intraday)
-        return replace(horizon, still_open=still_open, day_ahead=ahead, nowcast=nowcast)
+        still_open, in_doubt = period.traded - period.closed, self.nowcast and bool(self.intraday)
+        return replace(horizon, still_open=still_open, day_ahead=ahead, in_doubt=in_doubt)
 
     def whole(self, *, reserve: bool = False) -> Horizon:
         """Every slot of the run. A last, partial day is no day for appliances."""

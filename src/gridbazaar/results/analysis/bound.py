@@ -5,6 +5,7 @@ tight, unless integer choices matter. A search among the offers then proves a be
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,7 +53,8 @@ def quality_of(
     bound = day.bound if as_bid and day.bound is not None else -np.inf
     value = run.value()
     if cost - bound > _NEAR * value:
-        bound = max(bound, run.bound_at_prices())
+        with suppress(SolveError):  # Where load went unserved, no schedule may be possible.
+            bound = max(bound, run.bound_at_prices())
     if cost - bound > WARNING_GAP * value and day.bound is None and as_bid:
         bound = max(bound, run.bound_from_offers())
     if not np.isfinite(bound):

@@ -168,7 +168,7 @@ def _with_totals(
 def _storage(device: Storage, horizon: Horizon) -> Blocks:
     store, hours = device.dynamics(horizon), horizon.hours
     charge, most_out = device.flows(store)
-    discharge = Block(0.0, most_out, store.wear, 1 / store.discharge_gain, DISCHARGE)
+    discharge = Block(0.0, most_out, store.wear + store.haste, 1 / store.discharge_gain, DISCHARGE)
     if store.cools:
         discharge = Block(-most_out, 0.0, 0.0, -1 / store.discharge_gain, DISCHARGE)
     floor, ceiling = store.floor / hours, store.ceiling / hours
