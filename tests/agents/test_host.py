@@ -13,7 +13,7 @@ def test_a_failure_to_deliver_is_a_fault_of_that_agent_alone(monkeypatch):
     loaded = load_scenario(scenario(utility(), home("a", load(1)), home("b", load(2))))
     host, ones = Host(loaded.participants, loaded.setting), np.ones(4)
 
-    def refuse(quote, amounts):
+    def refuse(quote):
         raise SolveError("it cannot deliver")
 
     monkeypatch.setattr(host.participants["a"], "bid", refuse)

@@ -1,6 +1,7 @@
 """The plan by which an agent means to meet its position, and what its devices then really do."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -20,6 +21,8 @@ from gridbazaar.time.horizon import Horizon
 # With this stiffness, a typical price moves the answer by only 1/_RIGID of its size.
 _RIGID = 1e7
 _HINT = 1e-4
+# What was only traded for later slots must not pull on what was delivered.
+_AHEAD = 1e-7
 _ROUNDING = 1e-5
 
 
@@ -85,11 +88,12 @@ def as_billed(
     real = [revealed(*pair, horizon.settled) for pair in zip(beliefs, truth, strict=True)]
     problem = AgentProblem(forecast_within_limits(real, truth, horizon), horizon)
     stiffness = _rigid(bill.price, bill.power)
+    stiffness[horizon.settled :] *= _AHEAD
     extras = {
         product: Terms(np.zeros_like(amount), amount, stiffness)
         for product, amount in (bill.extras or {}).items()
     }
-    terms = {"price": bill.price, "anchor": bill.power, "stiffness": stiffness}
+    terms: dict[str, Any] = {"price": bill.price, "anchor": bill.power, "stiffness": stiffness}
     problem.solve(Quote(**addressed(bill), **terms, extras=extras, commitment=-1, award=bill.award))
     return problem.plans()
 

@@ -139,8 +139,8 @@ def revealed(belief: Device, truth: Device, slots: int) -> Device:
     """The true device in its first `slots`, with the series that are expected after them."""
     believed, series = vars(belief), {}
     for name, values in vars(truth).items():
-        other = believed.get(name)
+        other = believed[name]
         is_series = isinstance(values, np.ndarray) or name in truth.forecast_fields
         if is_series and other is not values and np.ndim(other) == 1:
-            series[name] = read_only(np.where(np.arange(len(other)) < slots, values, other))  # type: ignore[arg-type]
+            series[name] = read_only(np.where(np.arange(len(other)) < slots, values, other))
     return truth.model_copy(update=series) if series else truth

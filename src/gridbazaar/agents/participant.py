@@ -237,8 +237,10 @@ class Participant:
         else:
             power, change, orders, sheddable = devices.called(call, price)
             answer = {"change": change, "orders": orders, "sheddable": sheddable}
-        zeros, plans = self.horizon.zeros(), devices.plans() if quote.extras else ()
-        extras = {p: sum((o.extras.get(p, 0.0) for o in plans), zeros) for p in quote.extras or ()}
+        plans, extras = devices.plans() if quote.extras else (), dict[str, Array]()
+        for product in quote.extras or ():
+            held = (plan.extras[product] for plan in plans if product in plan.extras)
+            extras[product] = sum(held, self.horizon.zeros())
         return replace(self._as_bid(quote, {ENERGY: power, **extras}), **answer)
 
     def _follower(self, quote: Quote, position: Array) -> Follower:

@@ -178,7 +178,7 @@ class StoreResponder(Responder):
 
         def reaching(energy: float) -> float:
             flow = (energy - idle) / hours
-            return min(max(flow / gain if flow > 0 else flow * yield_, -most_out), most_in)
+            return float(min(max(flow / gain if flow > 0 else flow * yield_, -most_out), most_in))
 
         self.most = reaching(ceiling)
         self.least = min(reaching(floor), self.most)

@@ -63,6 +63,8 @@ class BidTable:
         self.index = {name: agent for agent, name in enumerate(self.names)}
         self.kinds = np.array([member.kind for member in self.members])
         self.may_deviate: Mask = np.array([join.may_deviate for join in self.joins])
+        self.is_foreseen = not self.may_deviate.any()
+        """Whether no agent has said that it may deviate, so that a shortage is no surprise."""
         self.operator = int(np.argmax(self.kinds == "operator"))
         self.utilities = np.flatnonzero(self.kinds == "utility")
         rows = [(agent, ENERGY) for agent in range(len(self.joins))]

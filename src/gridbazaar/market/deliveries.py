@@ -116,7 +116,7 @@ class Deliveries:
         called, is_covered = np.zeros_like(self._called), True
         owner, slot, power, price = self._orders(first)
         sheddable = np.zeros_like(called)
-        for row, room in self._rooms.items():
+        for row, room in () if self._book.is_foreseen else self._rooms.items():
             sheddable[row] = 0.0 if room.sheddable is None else room.sheddable
         gaps, self._price = self._uncalled.sum(axis=0)[: self._slots], self._traded.price.copy()
         for at in np.flatnonzero(np.abs(gaps) > BALANCED * self._peak).tolist():

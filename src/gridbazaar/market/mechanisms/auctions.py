@@ -74,8 +74,8 @@ def auction(bids: Mapping[int, Bid], agents: int, guide: Array) -> Auctioned:
     asked = sold * np.where(named, limit, 0)
     unfilled = (power - accepted) * ~named
     left = np.hstack([[owner, slot, part * named, limit] for part in (power - accepted, -accepted)])
-    sums = map(totals, (sold, asked, unfilled))
-    return Auctioned(totals(accepted), price, *sums, left=left[:, left[2] != 0])
+    left = left[:, left[2] != 0]
+    return Auctioned(totals(accepted), price, totals(sold), totals(asked), totals(unfilled), left)
 
 
 class DoubleAuction(Mechanism):

@@ -40,7 +40,7 @@ class SeriesReader:
         self._listed = ListedSeries(timeline.count, units)
         self._known: dict[Hashable, Array] = {}
         self._logs: dict[str, SessionLog] = {}
-        self._earlier: dict[int, SeriesReader] = {}
+        self._before: dict[int, SeriesReader] = {}
         self.warnings: list[str] = []
         self.readings: list[Mapping[str, Any]] = []
         """What was understood of each column that was read from a file."""
@@ -54,9 +54,9 @@ class SeriesReader:
 
     def before(self, days: int) -> "SeriesReader":
         """Reads the same series for the days just before the run."""
-        if days not in self._earlier:
-            self._earlier[days] = _EarlierSeries(self, days)
-        return self._earlier[days]
+        if days not in self._before:
+            self._before[days] = _EarlierSeries(self, days)
+        return self._before[days]
 
     def check_home(self, first: int) -> None:
         """Warn if one of the `readings` from `first` on is too large for a home."""
