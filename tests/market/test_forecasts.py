@@ -175,7 +175,7 @@ def test_a_series_that_begins_with_the_run_has_no_past(tmp_path, options):
     market = scenario(utility(), ann, time=a_day("12h", start="2027-01-01"))
     result = gb.run(gb.load_scenario(market, folder=tmp_path))
     assert positions(result, "ann")[0] == pytest.approx([0, 0])
-    assert any("forecast as zero" in warning for warning in result.summary["warnings"])
+    assert any("first day as zero" in warning for warning in result.summary["warnings"])
 
 
 @pytest.mark.parametrize(
@@ -309,3 +309,19 @@ def test_a_deployed_agent_keeps_its_forecasts_and_its_past(tmp_path):
         )
         for one, other in zip(again.device_forecasts, spec.device_forecasts, strict=True):
             np.testing.assert_equal(one, other)
+
+
+def test_a_surplus_that_nobody_can_take_is_spilled_and_its_fuel_is_paid():
+    diesel = agent("diesel", "generator", DIESEL | {"min": 2})
+    result = gb.run(scenario(home("ann", expecting(load([3, 1.5]), power=3)), diesel, slots=2))
+    assert_balanced(result)
+    assert result.total_cost == pytest.approx(0.3 * (3 + 2), rel=1e-4)
+    assert any("nobody could take 0.5 kWh" in warning for warning in result.summary["warnings"])
+
+
+def test_a_utility_with_a_forecast_pays_no_premium_for_making_up_a_deviation():
+    market = scenario(utility(0.2, forecast={"buy": 0.25}), home("ann", expecting(load(2))))
+    bills = gb.run(market).bills.set_index("agent")
+    items = ["balancing", "imbalance", "imbalance_premium"]
+    assert bills.loc["utility", items].tolist() == pytest.approx([-0.8, 0, 0], abs=1e-6)
+    assert bills.loc["ann", items].tolist() == pytest.approx([0, 0.8, 0.2], abs=1e-6)

@@ -101,7 +101,7 @@ def two_halves(**fields):
     return scenario(
         utility([0.2, 0.2, 0.3, 0.3], quadratic=0.01),
         home("ann", load(2)),
-        home("bob", load(4), forecast_error=0.2),
+        home("bob", load(4), forecast={"kind": "error", "size": 0.2, "hours": 24}),
         time={"step": "6h", "days": 1, "start": "2027-01-31", "intraday": "12h"},
         **fields,
     )

@@ -161,9 +161,11 @@ class Follower:
                     options.append(Option(-sign * max(-sign * price, -sign * last), size, one))
                 else:
                     options.append(Option(price, size, one))
-        for one in members if sign < 0 else ():
-            price = math.inf if one.device.slot_by_slot else _WAITING * self._dearest
-            options.append(Option(price, min(one.least, one.power) - one.bare, one))
+            if sign > 0:
+                options.append(Option(-self._dearest, one.spilling - max(one.most, one.power), one))
+            else:
+                price = math.inf if one.device.slot_by_slot else _WAITING * self._dearest
+                options.append(Option(price, min(one.least, one.power) - one.bare, one))
         options.sort(key=lambda option: -sign * option.price)
         free = [self._free(slot, sign, limit) for limit in self._limits]
         for price, whole, one in options:

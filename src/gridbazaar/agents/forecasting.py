@@ -106,15 +106,14 @@ class Forecasts:
         return np.maximum(values, 0) if source in ("sun", "wind") else values
 
     def _factor(self, error: ErrorForecast, device: Device, period: int, horizon: Horizon) -> Array:
-        """Errors that last are drawn for the day, and others anew for each clearing."""
+        """The errors are drawn for the day, and later clearings only correct them."""
         kept = math.exp(-horizon.hours / error.hours) if error.hours else 0.0
-        key = self._time.period(period).day if kept else period
-        slots = horizon.slots + (horizon.begun if kept else 0)
+        day, slots = self._time.period(period).day, horizon.begun + horizon.slots
         source = next(iter(device.forecast_fields.values()))
-        own = stream(self._seed, "forecast", self._spec.name, device.name, key)
+        own = stream(self._seed, "forecast", self._spec.name, device.name, day)
         draws = math.sqrt(1 - error.shared) * own.standard_normal(slots)
         if error.shared:
-            common = stream(self._seed, "shared forecast", source, key)
+            common = stream(self._seed, "shared forecast", source, day)
             draws += math.sqrt(error.shared) * common.standard_normal(slots)
         for slot in range(1, slots if kept else 0):
             draws[slot] = kept * draws[slot - 1] + math.sqrt(1 - kept**2) * draws[slot]

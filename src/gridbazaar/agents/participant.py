@@ -56,8 +56,8 @@ class Participant:
         self._solved: Array | None = None
         self._delivery: tuple[Follower, Call, Array] | None = None
         """With its position, and the prices at which it began to deliver."""
-        self._yesterday: tuple[int | None, dict[tuple[type[Device], str], Plan]] = None, {}
-        """A day's last period and its joined plans, which each clearing of the next day needs."""
+        self._yesterday: tuple[list[int], dict[tuple[type[Device], str], Plan]] = [], {}
+        """A day's booked periods and their joined plans, which each clearing of the next day needs."""
         self._forecasts = Forecasts(spec, setting, folder) if spec.is_unsure else None
 
     @property
@@ -312,9 +312,10 @@ class Participant:
         latest = first - 1 if first - 1 in self.history else max(earlier, default=None)
         if latest is None:
             return {}
-        if self._yesterday[0] != latest:
+        booked = [past for past in time.day_around(latest) if past in self.history]
+        if self._yesterday[0] != booked:
             spec = self.former.get(latest, self.spec)
             plans = plans_over(self.history, time, time.day_around(latest))
             owned = [(type(device), device.name) for device in spec.devices]
-            self._yesterday = latest, dict(zip(owned, plans, strict=True))
+            self._yesterday = booked, dict(zip(owned, plans, strict=True))
         return self._yesterday[1]

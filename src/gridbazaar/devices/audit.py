@@ -15,7 +15,7 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.plugins import is_built_in
-from gridbazaar.devices.base import UNMET, Device, Plan, cp
+from gridbazaar.devices.base import SPILLED, UNMET, Device, Plan, cp
 from gridbazaar.devices.portfolio import own_offer
 from gridbazaar.devices.switching import has_start_rules, ramp_rules, start_rules, starts_in
 from gridbazaar.protocols.offers import AnyForm, Band, Offer, Run, Store, Task, Unit
@@ -57,6 +57,8 @@ def _breakable(device: Device, plan: Plan, size: Array, horizon: Horizon) -> Exc
     # What these deliver is not what they schedule, and a network has its AC check.
     if device.may_deviate or device.role == "network":
         return
+    if SPILLED in plan.states and is_built_in(type(device)):
+        plan = replace(plan, power=plan.power - plan.states[SPILLED])
     if (limits := device.limits(horizon)) and not (device.slot_by_slot and UNMET in plan.states):
         lower, upper = limits.lower, limits.upper
         # An idle device is solved no more exactly than one that runs.

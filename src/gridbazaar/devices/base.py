@@ -46,6 +46,8 @@ Role: TypeAlias = Literal[
 
 UNMET, UNMET_DEGREES = "_unmet", "_unmet_degrees"
 """States for `unmet.csv`: the energy that a need lacks, and how far a temperature is off."""
+SPILLED = "spilled"
+"""The state for power that a device had to give, and that nobody could take."""
 
 
 class SharedLimit(Timed):

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from gridbazaar.common.arrays import Array, Mask
 from gridbazaar.common.errors import InputError
 from gridbazaar.common.fields import NonNegative, Number, PowerSeries, QuadraticCost, Series
-from gridbazaar.devices.base import Constraint, Device, Expression, Formulation, Plan, cp
+from gridbazaar.devices.base import SPILLED, Constraint, Device, Expression, Formulation, Plan, cp
 from gridbazaar.devices.switching import (
     SwitchingRule,
     covering,
@@ -169,9 +169,10 @@ class Generator(Device):
 
     def incurred(self, plan: Plan, horizon: Horizon) -> Array:
         on = plan.states.get("on", self.available)
-        fuel = (self.quadratic * plan.power - self.linear) * plan.power + self.fixed * on
+        output = plan.states.get(SPILLED, 0.0) - plan.power
+        fuel = (self.quadratic * output + self.linear) * output + self.fixed * on
         starting = self.start_cost / horizon.hours * starts_in(on, bool(self.initial))
-        return np.asarray(self._with_carbon(fuel, -plan.power) + starting)
+        return np.asarray(self._with_carbon(fuel, output) + starting)
 
     def out_of_service(self, out: Mask) -> Self:
         return self.model_copy(update={"available": self.available * ~out})
@@ -186,7 +187,7 @@ class Generator(Device):
 
     def carried(self, plan: Plan) -> dict[str, float]:
         """Its state for the next day. It uses only the plan, as its series are the next day's."""
-        output = -float(plan.power[-1])
+        output = float((plan.states.get(SPILLED, 0.0) - plan.power)[-1])
         running = plan.states["on"][-1] > 0.5 if "on" in plan.states else output > self.min / 2
         # A unit that idles at no output is still on, which any `initial` above 0 says.
         least = max(self.min, _ROUNDING * self.max)

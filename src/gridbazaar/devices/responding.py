@@ -13,7 +13,7 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.plugins import is_built_in
-from gridbazaar.devices.base import UNMET, Device, Plan
+from gridbazaar.devices.base import SPILLED, UNMET, Device, Plan
 from gridbazaar.devices.storage import Storage
 from gridbazaar.protocols.offers import Band, Tie, Unit
 from gridbazaar.time.horizon import Horizon
@@ -49,6 +49,8 @@ class Responder:
         self.power = self.least = self.most = self._planned[slot]
         self.bare = self.least
         """The power that is left if it gives up its needs."""
+        self.spilling = self.most
+        """Its power if what it has to give is thrown away."""
 
     def moves(self, slot: int, up: bool) -> list[Move]:
         """From its present power, the best first. With no cost of its own, it is the last asked."""
@@ -83,6 +85,15 @@ class BandResponder(Responder):
         self.least, self.most = self._range(slot)
         self.power = min(max(self._planned[slot], self.least), self.most)
         self.bare = min(self.least, 0.0) if self.device.role == "load" else self.least
+        self.spilling = max(self.most, 0.0)
+
+    def restart(self) -> None:
+        super().restart()
+        self._spilled: list[float] = []
+
+    def end(self, slot: int) -> None:
+        super().end(slot)
+        self._spilled.append(max(self.power - self.most, 0.0))
 
     def _range(self, slot: int) -> tuple[float, float]:
         return self._lower[slot], self._upper[slot]
@@ -104,11 +115,14 @@ class BandResponder(Responder):
 
     def plan(self) -> Plan:
         plan, done = replace(self._plan, power=self._power()), len(self._done)
-        lacking = self._horizon.zeros()
-        lacking[:done] = self._horizon.hours * (self._lower[:done] - plan.power[:done])
-        if (unmet := lacking > _ROUNDING * largest(plan.power)).any():
-            return replace(plan, states={**plan.states, UNMET: lacking * unmet})
-        return plan
+        states, slack = dict(plan.states), _ROUNDING * largest(plan.power)
+        for name, beyond in (
+            (UNMET, self._horizon.hours * (self._lower - plan.power)),
+            (SPILLED, np.append(self._spilled, np.zeros(len(plan.power) - done))),
+        ):
+            if (counts := (beyond > slack) & (np.arange(len(beyond)) < done)).any():
+                states[name] = beyond * counts
+        return replace(plan, states=states)
 
 
 class UnitResponder(BandResponder):
@@ -127,7 +141,13 @@ class UnitResponder(BandResponder):
     def _range(self, slot: int) -> tuple[float, float]:
         unit, (least, most) = self._unit, super()._range(slot)
         up, down = (math.inf if ramp is None else ramp for ramp in (unit.ramp_up, unit.ramp_down))
-        before = self._done[-1] if slot else None if unit.initial is None else -unit.initial
+        before = (
+            self._done[-1] - self._spilled[-1]
+            if slot
+            else None
+            if unit.initial is None
+            else -unit.initial
+        )
         after = self._planned[slot + 1 : slot + 2] or [0.0] * unit.ramp_to_zero
         spans = [(power - down, power + up) for power in after]
         spans += [] if before is None else [(before - up, before + down)]
@@ -192,6 +212,7 @@ class StoreResponder(Responder):
         if store.cools or store.min_charge:
             self.power = self.least = self.most = self._sign * self.power
             self.bare = min(self.power, 0.0) if store.cools else self.power
+        self.spilling = self.most
 
     def end(self, slot: int) -> None:
         super().end(slot)

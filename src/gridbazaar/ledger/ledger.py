@@ -187,11 +187,11 @@ def _traded_lines(meters: Meters, held: Positions) -> Iterator[BillLine]:
         change = _change(held.first[:count], held.latest[:count])
         yield from _later_lines(meters, "intraday", change, held.paid[:, :count])
     if meters.balancing_price is not None:
-        change = _change(meters.traded, meters.power)
-        deviates = np.array([join.may_deviate for join in meters.joins])
-        for item, agents in (("balancing", ~deviates), ("imbalance", deviates)):
-            lines = _later_lines(meters, item, change, change * meters.balancing_price)
-            yield from (line.only(agents) for line in lines)
+        for item, change in (
+            ("balancing", _change(meters.uncalled, meters.power)),
+            ("imbalance", _change(meters.traded, meters.uncalled)),
+        ):
+            yield from _later_lines(meters, item, change, change * meters.balancing_price)
 
 
 def _later_lines(meters: Meters, item: str, change: Array, paid: Array) -> Iterator[BillLine]:

@@ -72,6 +72,14 @@ class Meters:
     """Whether each agent deals only with its supplier, as in a baseline."""
     complete: bool = True
     """False in a market that some members may not have joined."""
+    called: Array | None = None
+    """The part of `power` that the operator called for, to make up for deviations."""
+
+    @cached_property
+    def uncalled(self) -> Array:
+        """The power that each agent answers for. That of one which cannot deviate is its position."""
+        own = self.power if self.called is None else self.power - self.called
+        return np.where([[join.may_deviate] for join in self.joins], own, self.traded)
 
     @cached_property
     def energy(self) -> tuple[Array, Array]:

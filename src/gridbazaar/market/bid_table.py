@@ -87,6 +87,8 @@ class BidTable:
         """By agent: what it offered, the choices made for it, and its units' latest output."""
         self.bound: float | None = None
         """A total cost that no schedule can beat, if the offers have proven one."""
+        self.called: Array | None = None
+        """The part of each agent's delivery that makes up for the others' deviations."""
         self.notes: list[str] = []
         """Warnings about this clearing."""
         self.self_supply: dict[str, Array] = {}

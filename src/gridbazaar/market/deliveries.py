@@ -69,6 +69,7 @@ class Deliveries:
             yield from self._by_rounds(unknown) if by_rounds else self._by_merit(first)
         except NotCleared as failure:
             raise failure.explained("after deliveries that differed from the bids") from None
+        book.called = book.bids[: book.agents] - self._uncalled
         return Cleared(traded, Trades(book.bids, self._price))
 
     def _ask(self, asked: Mask) -> Rounds:

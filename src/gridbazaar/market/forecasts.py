@@ -80,6 +80,6 @@ def read_forecast(written: object) -> object:
     if (kind := as_mapping(written).get("kind")) is None:
         raise InputError("the field 'kind' is missing")
     if folded(str(kind)) not in KINDS:
-        advice = suggestion(kind, KINDS)
-        raise InputError(f"unknown kind '{kind}'; {advice}, or write `forecast: module:Class`")
+        advice = "write `forecast: module:Class`" if ":" in str(kind) else suggestion(kind, KINDS)
+        raise InputError(f"unknown kind '{kind}'; {advice}")
     return validated(KINDS[folded(str(kind))], written)

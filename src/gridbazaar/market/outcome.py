@@ -88,7 +88,7 @@ class DayOutcome:
             },
             agents=agents,
             power=power,
-            traded=traded,
+            traded=None if self.traded is self.day_ahead is later.traded is None else traded,
             day_ahead=None if self.day_ahead is None else day_ahead,
             notes=self.notes + later.notes,
             accounts=summed(zip((self.accounts, later.accounts), rows, strict=True), len(agents)),

@@ -99,6 +99,7 @@ def _meters(book: BidTable, horizon: Horizon, cleared: Cleared) -> Meters:
         market_price=read_only(traded.price[:, slots]),
         market=market,
         balancing_price=None if delivered is traded else delivered.price[market, slots],
+        called=None if book.called is None else book.called[:, slots],
         complete=False,
     )
 

@@ -24,6 +24,7 @@ from gridbazaar.results.data import FORMAT
 from gridbazaar.results.faults import (
     fault_summary,
     fault_table,
+    spill_warnings,
     unmet_table,
     unmet_warnings,
     until_first_breach,
@@ -83,6 +84,9 @@ def full_result(scenario: Scenario, record: Record, mode: str) -> Result:
         mechanism.description,
     )
     result.summary["warnings"] += unmet_warnings(result.tables.get("unmet"), scenario.setting.units)
+    if "positions" in result.tables:
+        hours, units = scenario.setting.time.hours, scenario.setting.units
+        result.summary["warnings"] += spill_warnings(result.tables.get("states"), hours, units)
     if mode == "central" and any(agent.is_unsure for agent in scenario.agents):
         result.summary["warnings"].append(
             "the mode 'central' knows the truth, and ignores forecasts"

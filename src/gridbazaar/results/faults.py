@@ -11,7 +11,7 @@ from gridbazaar.agents.history import History
 from gridbazaar.common.errors import SolveError, some_names
 from gridbazaar.common.fields import Units
 from gridbazaar.devices.audit import BREACH
-from gridbazaar.devices.base import UNMET, UNMET_DEGREES
+from gridbazaar.devices.base import SPILLED, UNMET, UNMET_DEGREES
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.tables import DeviceDay, SlotTables, entries
@@ -134,4 +134,14 @@ def unmet_warnings(table: pd.DataFrame | None, units: Units) -> list[str]:
     return [
         f"the needs of {names} could not be met in full: {totals.sum():.4g} {units.energy} "
         f"was lacking{degrees}; unmet.csv has the slots, from {table['time'].min():%Y-%m-%d %H:%M}"
+    ]
+
+
+def spill_warnings(states: pd.DataFrame | None, hours: float, units: Units) -> list[str]:
+    if states is None or (rows := states[states["state"] == SPILLED]).empty:
+        return []
+    names = some_names(list(dict.fromkeys(rows["agent"] + "/" + rows["device"])))
+    return [
+        f"nobody could take {hours * rows['value'].sum():.4g} {units.energy} that {names} had to "
+        f"give, so it was thrown away; states.csv has the slots, as '{SPILLED}'"
     ]

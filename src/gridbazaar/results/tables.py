@@ -102,7 +102,7 @@ def bus_prices(tables: SlotTables, days: Sequence[DayOutcome]) -> pd.DataFrame:
 
 def positions(tables: SlotTables, days: Sequence[DayOutcome]) -> pd.DataFrame:
     """It is empty if every day was cleared once, and everyone was sure to deliver."""
-    if all(day.traded is None for day in days):
+    if all(day.traded is day.day_ahead is None for day in days):
         return pd.DataFrame()
 
     def table(column: str, rows: Iterable[Array]) -> pd.DataFrame:

@@ -74,16 +74,20 @@ def read_device_forecast(
 
 
 def short_pasts(agents: Iterable[AgentSpec], time: Timeline) -> list[str]:
-    """Warnings for the means that begin the run with fewer days than they ask for."""
+    """Warnings for the forecasts that begin the run with too few days to go by."""
     none, few = list[str](), list[str]()
-    for agent in (agent for agent in agents if isinstance(agent.forecast, MeanForecast)):
+    for agent in (a for a in agents if not isinstance(a.forecast, ErrorForecast | None)):
+        wanted = agent.forecast.days if isinstance(agent.forecast, MeanForecast) else 1
         for device in agent.devices:
             known = agent.known_of(device)
             pasts = [known.past.get(n, ()) for n in series_of(device) if n not in known.expected]
-            if pasts and (days := time.days_in(min(map(len, pasts)))) < agent.forecast.days:
+            if pasts and (days := time.days_in(min(map(len, pasts)))) < wanted:
                 (few if days else none).append(f"{agent.name}/{device.name}")
     problems = (
-        (none, "no day from before the run, so the first day is forecast as zero"),
+        (
+            none,
+            "no day from before the run, and a mean then forecasts the first day as zero",
+        ),
         (few, "fewer days from before the run than their mean asks for"),
     )
     advice = "start the run later in a dated file, or give the device a `past`"
@@ -100,6 +104,8 @@ def _expected(
 ) -> dict[str, Any]:
     known = [name for name, value in vars(device).items() if isinstance(value, np.ndarray)]
     known += [name for name in device.forecast_parts if getattr(device, name)]
+    if "kind" in given:
+        raise InputError("a device's forecast is a series for each field; give a kind to its agent")
     for name in given.keys() - set(known):
         advice = suggestion(name, known) if known else "it has no series"
         raise InputError(f"'{name}' is not a field that can be forecast; {advice}")

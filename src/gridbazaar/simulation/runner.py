@@ -16,6 +16,7 @@ from gridbazaar.scenario.loader import ScenarioLike, load_scenario
 from gridbazaar.scenario.scenario import Scenario
 
 Mode: TypeAlias = Literal["mesa", "processes", "central"]
+_LITTLE = 1e-3
 
 
 def run(
@@ -57,7 +58,9 @@ def _add_forecast_cost(result: Result, scenario: Scenario) -> None:
     agents = scenario.agents
     if any(agent.strategy for agent in agents) or not any(agent.is_unsure for agent in agents):
         return
-    if result.summary["faults"] or "unmet" in result.tables:
+    unmet = result.tables["unmet"]["energy"].sum() if "unmet" in result.tables else 0.0
+    used = result.tables["devices"]["energy"].clip(lower=0).sum()
+    if result.summary["faults"] or unmet > _LITTLE * used:
         return
     record = _in_this_process(scenario.with_foresight(), None)
     if all(day.status == "converged" and not day.faults for day in record.days):

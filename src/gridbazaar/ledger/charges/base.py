@@ -194,7 +194,6 @@ class ImbalancePremium(Charge):
 
     def bill(self, meters: Meters, accounts: Accounts) -> None:
         if meters.balancing_price is not None:
-            change = (meters.power - meters.traded) * meters.horizon.hours
+            change = (meters.uncalled - meters.traded) * meters.horizon.hours
             premium = self.share * np.abs(change * meters.balancing_price).sum(axis=1)
-            deviated = np.array([join.may_deviate for join in meters.joins])
-            accounts.add("imbalance_premium", premium * deviated, meters.first("operator"))
+            accounts.add("imbalance_premium", premium, meters.first("operator"))
