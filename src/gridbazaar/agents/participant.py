@@ -57,7 +57,7 @@ class Participant:
         self._delivery: tuple[Follower, Call, Array] | None = None
         """With its position, and the prices at which it began to deliver."""
         self._yesterday: tuple[list[int], dict[tuple[type[Device], str], Plan]] = [], {}
-        """A day's booked periods and their joined plans, which each clearing of the next day needs."""
+        """A day's booked periods with their joined plans, for each clearing of the next day."""
         self._forecasts = Forecasts(spec, setting, folder) if spec.is_unsure else None
 
     @property

@@ -77,7 +77,7 @@ class Meters:
 
     @cached_property
     def uncalled(self) -> Array:
-        """The power that each agent answers for. That of one which cannot deviate is its position."""
+        """The power that each agent answers for: its position, unless it may deviate."""
         own = self.power if self.called is None else self.power - self.called
         return np.where([[join.may_deviate] for join in self.joins], own, self.traded)
 
