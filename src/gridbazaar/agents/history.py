@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from itertools import zip_longest
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -86,8 +87,13 @@ def by_day(history: History, time: Timeline) -> History:
     return {day: plans_over(history, time, periods) for day, periods in days.items()}
 
 
-def plans_over(history: History, time: Timeline, periods: range) -> Sequence[Plan]:
-    """Each device's plans joined, or none if no period is booked. In a missed one, it idles."""
+def plans_over(
+    history: History, time: Timeline, periods: range, devices: Sequence[Device] = ()
+) -> Sequence[Plan]:
+    """Each device's plans joined, or none if no period is booked. In a missed one, it idles.
+
+    Of any `devices`, one that inherits nothing gets just its latest plan, which is quicker.
+    """
     if len(periods) == 1:
         return history.get(periods[0], [])
     booked = [period for period in periods if period in history]
@@ -96,7 +102,17 @@ def plans_over(history: History, time: Timeline, periods: range) -> Sequence[Pla
     first, last = time.period(periods[0]).first, time.period(periods[-1]).closed
     starts = [time.period(period).first - first for period in booked]
     by_device = zip(*(history[period] for period in booked), strict=True)
-    return [_joined(dict(zip(starts, plans, strict=True)), last - first) for plans in by_device]
+    return [
+        plans[-1]
+        if device and not inherits(device)
+        else _joined(dict(zip(starts, plans, strict=True)), last - first)
+        for plans, device in zip_longest(by_device, devices)
+    ]
+
+
+def inherits(device: Device) -> bool:
+    kind = type(device)
+    return (kind.carried, kind.resumed) != (Device.carried, Device.resumed)
 
 
 def _joined(parts: Mapping[int, Plan], slots: int) -> Plan:

@@ -173,9 +173,9 @@ class Participant:
     def settle(self, bill: Bill) -> Receipt:
         fault = ""
         if bill.day not in self.history:
-            plans = self.plans() if self._delivery or self._solved is not None else None
-            is_guess = self.spec.is_unsure and not self._delivery
-            if plans is None or is_guess or not amount_to(plans, bill.power, self.horizon.settled):
+            is_known = self._delivery or not (self._solved is None or self.spec.is_unsure)
+            plans = self.plans() if is_known else []
+            if self.devices and not (plans and amount_to(plans, bill.power, self.horizon.settled)):
                 plans = as_billed(self.as_bid, self._bid_truth, bill, self.horizon)
             self.book(plans)
             if self._runner:
@@ -298,7 +298,7 @@ class Participant:
         if not self.history:
             return devices
         time, yesterday = self._setting.time, self._plans_before(period)
-        today = plans_over(self.history, time, range(time.day_around(period)[0], period))
+        today = plans_over(self.history, time, range(time.day_around(period)[0], period), devices)
         return tuple(
             entering(device, yesterday.get((type(device), device.name)), so_far)
             for device, so_far in zip_longest(devices, today)

@@ -194,6 +194,9 @@ class SeriesSource(Protocol):
 
     def resolve(self, written: object, quantity: Quantity) -> Array: ...
 
+    def before(self, days: int) -> "SeriesSource | None":
+        """Reads the same series for the days just before the run, if it can."""
+
 
 @dataclass(frozen=True)
 class ListedSeries:
@@ -209,6 +212,9 @@ class ListedSeries:
         if values.ndim and len(values) != self.slots:
             raise InputError(f"has {len(values)} values, but there are {self.slots} slots")
         return np.full(self.slots, values)
+
+    def before(self, days: int) -> None:
+        return None
 
 
 @dataclass(frozen=True)

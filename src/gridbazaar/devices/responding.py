@@ -114,15 +114,16 @@ class BandResponder(Responder):
         return sorted(found, key=lambda move: -move.price if up else move.price)
 
     def plan(self) -> Plan:
-        plan, done = replace(self._plan, power=self._power()), len(self._done)
-        states, slack = dict(plan.states), _ROUNDING * largest(plan.power)
-        for name, beyond in (
-            (UNMET, self._horizon.hours * (self._lower - plan.power)),
-            (SPILLED, np.append(self._spilled, np.zeros(len(plan.power) - done))),
-        ):
-            if (counts := (beyond > slack) & (np.arange(len(beyond)) < done)).any():
-                states[name] = beyond * counts
-        return replace(plan, states=states)
+        power, states, hours = self._power(), dict(self._plan.states), self._horizon.hours
+        lacking = [
+            hours * (least - done) for least, done in zip(self._lower, self._done, strict=False)
+        ]
+        slack = _ROUNDING * max(map(abs, self._planned + self._done))
+        for name, beyond in ((UNMET, lacking), (SPILLED, self._spilled)):
+            if max(beyond) > slack:
+                states[name] = values = self._horizon.zeros()
+                values[: len(beyond)] = [amount * (amount > slack) for amount in beyond]
+        return Plan(power, self._plan.cost, states, self._plan.extras)
 
 
 class UnitResponder(BandResponder):
@@ -225,14 +226,16 @@ class StoreResponder(Responder):
         energy, drain = np.append(self._energy[1:], store.floor[done:]), store.drain.copy()
         lost = drain[:done] - np.array(self._drained) / horizon.hours
         slack = _ROUNDING * largest(store.ceiling)
-        drain[:done] -= lost * (lost > slack)
-        reached = store._replace(
-            floor=np.where(energy < store.floor - slack, energy, store.floor),
-            ceiling=np.where(energy > store.ceiling + slack, energy, store.ceiling),
-            drain=drain,
-        )
-        states = device.relaxed_to(reached).states(energy, reached, horizon)
-        return Plan(self._power(), self._plan.cost, states)
+        below, above = energy < store.floor - slack, energy > store.ceiling + slack
+        if (below | above).any() or lost.max() > slack:
+            drain[:done] -= lost * (lost > slack)
+            floor, ceiling = (
+                np.where(below, energy, store.floor),
+                np.where(above, energy, store.ceiling),
+            )
+            store = store._replace(floor=floor, ceiling=ceiling, drain=drain)
+            device = device.relaxed_to(store)
+        return Plan(self._power(), self._plan.cost, device.states(energy, store, horizon))
 
 
 def can_respond(device: Device, horizon: Horizon) -> bool:

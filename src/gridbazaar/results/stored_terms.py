@@ -79,6 +79,9 @@ class _Rates:
             raise InputError(f"rates.csv has no column '{written['rates']}'")
         return np.asarray(self.table[written["rates"]], np.float64)
 
+    def before(self, days: int) -> None:
+        return None
+
 
 def read_terms(
     written: Mapping[str, Any], rates: pd.DataFrame | None, slots: int, units: Units, plug_ins: Path

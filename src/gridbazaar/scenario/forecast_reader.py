@@ -21,7 +21,6 @@ from gridbazaar.market.forecasts import (
     MeanForecast,
 )
 from gridbazaar.market.setting import AgentSpec
-from gridbazaar.scenario.series.reader import SeriesReader
 from gridbazaar.time.timeline import Timeline
 
 FORECAST_KEYS = ("forecast", "past")
@@ -67,7 +66,7 @@ def read_device_forecast(
     wanted = [name for name in series_of(device) if name not in expected]
     with located("past"):
         past = _listed_past(as_mapping(given.get("past") or {}), wanted if days else [], time)
-    if days and isinstance(series, SeriesReader):
+    if days and series and series.before(days):
         for name in (name for name in wanted if name not in past):
             past[name] = _earlier(device, fields, name, days, series)
     return DeviceForecast(device.name, expected, past) if expected or past else None
@@ -131,7 +130,7 @@ def _listed_past(given: dict[str, Any], wanted: list[str], time: Timeline) -> di
 
 
 def _earlier(
-    device: Device, fields: Mapping[str, Any], name: str, days: int, series: SeriesReader
+    device: Device, fields: Mapping[str, Any], name: str, days: int, series: SeriesSource
 ) -> Array:
     """As many of the `days` just before the run as the series can give."""
     others = {

@@ -53,7 +53,6 @@ class SeriesReader:
         return self._known[quantity, key]
 
     def before(self, days: int) -> "SeriesReader":
-        """Reads the same series for the days just before the run."""
         if days not in self._before:
             self._before[days] = _EarlierSeries(self, days)
         return self._before[days]
