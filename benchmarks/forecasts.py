@@ -16,14 +16,14 @@ import pandas as pd
 
 import gridbazaar
 
-HOME_STARTS = ("2011-11-29",)
+HOME_START = "2011-11-29"
 STARTS, DAYS = ("2012-08-06", "2012-11-05", "2013-02-04", "2013-05-06"), 14
 CAPACITY, POWER, EFFICIENCY, SELL = 10.0, 5.0, 0.95, 0.05
 TARIFFS = {"time of use": [0.09] * 7 + [0.16] * 7 + [0.3] * 6 + [0.16] * 2 + [0.09] * 2}
 TARIFFS["flat"] = [0.2] * 24
 
 
-def solar_home(data, start, forecast, delivery="meter", **clearing):
+def solar_home(data, forecast, delivery="meter", **clearing):
     file = str(data / "solar-home" / "home.csv")
     store = {"capacity": 8, "initial": 4, "max_charge": 16, "max_discharge": 16}
     devices = [
@@ -34,7 +34,7 @@ def solar_home(data, start, forecast, delivery="meter", **clearing):
     grid = {"kind": "grid", "buy": {"daily": [0.1] * 6 + [0.2] * 18}, "max_import": 3}
     home = {"name": "home", "kind": "household", "forecast": forecast, "delivery": delivery}
     return {
-        "time": {"step": "30min", "days": 30, "start": start, **clearing},
+        "time": {"step": "30min", "days": 30, "start": HOME_START, **clearing},
         "agents": [_utility(grid), home | {"devices": devices}],
     }
 
@@ -49,14 +49,11 @@ def home_table(data):
         "Each half-hour with nowcast, on 7 days": (week, often),
         "Each half-hour with nowcast, on 31 days": (month, often),
     }
-    yield "Method", *HOME_STARTS, "Unmet, kWh"
+    yield "Method", "Cost a day", "Unmet, kWh"
     for name, (forecast, options) in cases.items():
-        runs = [gridbazaar.run(solar_home(data, s, forecast, **options)) for s in HOME_STARTS]
-        costs = [f"{run.require_converged().total_cost / 30:.4f}" for run in runs]
-        unmet = [
-            run.tables["unmet"]["energy"].sum() if "unmet" in run.tables else 0 for run in runs
-        ]
-        yield name, *costs, f"{sum(unmet):.2f}"
+        run = gridbazaar.run(solar_home(data, forecast, **options)).require_converged()
+        unmet = run.tables["unmet"]["energy"].sum() if "unmet" in run.tables else 0
+        yield name, f"{run.total_cost / 30:.4f}", f"{unmet:.2f}"
 
 
 def community(data, start, tariff, **clearing):
