@@ -205,5 +205,7 @@ def test_home_assistant_finds_the_schedule_and_sends_the_measured_state(live, tm
         planned = site.day_table(0, "states", "villa")["value"].to_numpy()
         expected = planned[-1] + 9.5 - planned[20:22].mean()
         assert site.await_day(1, "villa")["initial"]["battery"] == pytest.approx(expected, abs=1e-3)
+        wait_until(lambda: mqtt.read("gridbazaar/villa/schedule")["date"] == "2027-03-02")
+        assert mqtt.read("gridbazaar/villa/today") == schedule
         site.kill("villa")
         wait_until(lambda: mqtt.latest["gridbazaar/villa/available"] == b"offline")

@@ -5,6 +5,8 @@ import json
 import logging
 import os
 import re
+import ssl
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC
@@ -70,9 +72,12 @@ class HomeAssistant:
         day = day_at(now, time)
         slot = (now - time.on(day).first.astimezone(UTC)) // time.step
         if (day, slot) != self._shown:
-            self._shown = day, slot
+            is_new, self._shown = not self._shown or self._shown[0] != day, (day, slot)
             for name in self._names.values():
-                self._publish_slot(name, self._books.booked(name, day), slot)
+                self._publish_slot(name, today := self._books.booked(name, day), slot)
+                if is_new:
+                    schedule = self._schedule(today) if today else {"date": None}
+                    self._publish(f"gridbazaar/{topic_id(name)}/today", schedule)
 
     def publish_day(self, name: str, booked: Booked) -> None:
         """Publish a day's schedule, unless a later day has already been booked."""
@@ -80,9 +85,12 @@ class HomeAssistant:
         if self._books.reaches(name, booked.day + 1):
             return
         self._discover(name, booked)
+        self._publish(f"gridbazaar/{topic_id(name)}/schedule", self._schedule(booked))
+
+    def _schedule(self, booked: Booked) -> dict[str, object]:
         time = self._setting.time.one_day(self._setting.time.date_of(booked.day))
         slots = range(time.count)
-        schedule = {
+        return {
             "date": time.first.date().isoformat(),
             "source": "market" if booked.bill else "own_plan",
             "time": [time.start_of(slot).isoformat() for slot in slots],
@@ -90,7 +98,6 @@ class HomeAssistant:
             "power": _rounded(_net_power(booked, time.count)),
             "devices": {device: _rounded(plan.power) for device, plan in booked.plans.items()},
         }
-        self._publish(f"gridbazaar/{topic_id(name)}/schedule", schedule)
 
     def close(self) -> None:
         self._client.publish(self._available, "offline", retain=True)
@@ -107,7 +114,8 @@ class HomeAssistant:
             raise InputError("--mqtt should be mqtt://[USER@]HOST[:PORT], or mqtts:// for TLS")
         if parts.password:
             raise InputError(f"--mqtt: every user can see a command line; set {PASSWORD} instead")
-        client = Client(CallbackAPIVersion.VERSION2)
+        # With a fixed id, a reconnect replaces a dead link, whose will would else say `offline`.
+        client = Client(CallbackAPIVersion.VERSION2, f"gridbazaar{_digest(self._available, 13)}")
         if parts.username:
             client.username_pw_set(unquote(parts.username), os.environ.get(PASSWORD))
         if parts.scheme == "mqtts":
@@ -115,7 +123,7 @@ class HomeAssistant:
         client.will_set(self._available, "offline", retain=True)
         client.reconnect_delay_set(1, 30)
         client.on_connect, client.on_message = self._on_connect, self._on_message
-        client.on_connect_fail = lambda *_: self._complain(f"{host}:{port} is out of reach")
+        client.on_connect_fail = lambda *_: self._complain(_why_unreachable(f"{host}:{port}"))
         client.connect_async(host, port)
         client.loop_start()
         return client
@@ -190,13 +198,15 @@ class HomeAssistant:
         def sensor(title: str, value: str, unit: str) -> dict[str, Any]:
             config = {"name": title, "state_topic": f"{base}/now", "unit_of_measurement": unit}
             config |= {"value_template": f"{{{{ value_json.{value} }}}}"}
+            config |= {"state_class": "measurement"}
             return config | ({"device_class": "power"} if unit == units.power else {})
 
         yield "sensor", "price", sensor("Price", "price", units.price)
         yield "sensor", "power", sensor("Planned power", "power", units.power)
-        schedule = {"name": "Schedule", "value_template": "{{ value_json.date }}"}
-        topics = dict.fromkeys(("state_topic", "json_attributes_topic"), f"{base}/schedule")
-        yield "sensor", "schedule", schedule | topics
+        for topic, title in (("schedule", "Schedule"), ("today", "Today's schedule")):
+            schedule = {"name": title, "value_template": "{{ value_json.date }}"}
+            topics = dict.fromkeys(("state_topic", "json_attributes_topic"), f"{base}/{topic}")
+            yield "sensor", topic, schedule | topics
         for name in booked.plans:
             device = topic_id(name)
             value = f"devices.get('{device}')"
@@ -226,5 +236,15 @@ def _rounded(values: Any) -> list[float]:
     return list((np.round(values, 6) + 0.0).tolist())
 
 
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:6]
+def _digest(text: str, length: int = 6) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:length]
+
+
+def _why_unreachable(address: str) -> str:
+    """The client calls this while it handles the error."""
+    if isinstance(error := sys.exception(), ssl.SSLCertVerificationError):
+        return (
+            f"the certificate of {address} is not trusted ({error.verify_message}); set "
+            "SSL_CERT_FILE to the certificate of its authority"
+        )
+    return f"{address} is out of reach"
