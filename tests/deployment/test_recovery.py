@@ -207,7 +207,8 @@ def test_a_client_with_only_pyzmq_and_msgpack_joins(deployed):
 
 def test_a_replay_that_clears_within_the_day_resumes_with_its_positions(deployed):
     """The operator's journal is cut back to the middle of the first day."""
-    market = small_market(home("unsure", load(1), forecast_error=0.3), days=2)
+    lasting = {"kind": "error", "size": 0.3, "hours": 12}
+    market = small_market(home("unsure", load(1), forecast=lasting), days=2)
     site = deployed(market | {"time": market["time"] | {"intraday": "12h"}})
     expected = paid_by(site.undisturbed())
     site.start_broker()

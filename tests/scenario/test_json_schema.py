@@ -26,7 +26,7 @@ def test_scenarios_conform(validator, path):
 def test_every_device_is_described(validator):
     parts = validator.schema["$defs"].values()
     kinds = {part.get("properties", {}).get("kind", {}).get("const") for part in parts}
-    assert kinds - {None} == {*DEVICES, *CHARGES}
+    assert kinds - {None} == {*DEVICES, *CHARGES, "mean", "error"}
     assert validator.schema["$defs"]["PV"]["properties"]["power"]["description"]
 
 
