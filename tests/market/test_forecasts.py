@@ -281,6 +281,7 @@ def test_a_forecaster_that_fails_is_named():
     ("ann", "message"),
     [
         (home("ann", load(1), forecast={"kind": "means"}), "did you mean 'mean'"),
+        (home("ann", load(1), forecast="meen"), "did you mean 'mean'"),
         (home("ann", load(1), forecast={"days": 3}), "'kind' is missing"),
         (home("ann", load(1), forecast=0.2), "should be {kind: mean}"),
         (home("ann", load(1), forecast="mean", forecast_error=0.1), "not both"),

@@ -73,7 +73,7 @@ KINDS: dict[str, type[Model]] = {"mean": MeanForecast, "error": ErrorForecast}
 
 def read_forecast(written: object) -> object:
     """A built-in kind as its model. A plug-in is left as it is given."""
-    if isinstance(written, str) and folded(written) in KINDS:
+    if isinstance(written, str) and ":" not in written:
         written = {"kind": written}
     if not isinstance(written, Mapping):
         return written
