@@ -156,11 +156,12 @@ class Follower:
         options = []
         for one in members:
             for size, price in one.moves(slot, sign > 0) if one.least < one.most else ():
-                if one.device.role not in _SUPPLY:
-                    last = self._dearest * (LEAST_WORTH if sign > 0 else 1)
-                    options.append(Option(-sign * max(-sign * price, -sign * last), size, one))
-                else:
+                if one.device.role in _SUPPLY:
                     options.append(Option(price, size, one))
+                elif sign > 0:
+                    options.append(Option(min(price, LEAST_WORTH * self._dearest), size, one))
+                else:
+                    options.append(Option(max(price, self._dearest), size, one))
             if sign > 0:
                 options.append(Option(-self._dearest, one.spilling - max(one.most, one.power), one))
             else:

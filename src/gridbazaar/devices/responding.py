@@ -142,13 +142,9 @@ class UnitResponder(BandResponder):
     def _range(self, slot: int) -> tuple[float, float]:
         unit, (least, most) = self._unit, super()._range(slot)
         up, down = (math.inf if ramp is None else ramp for ramp in (unit.ramp_up, unit.ramp_down))
-        before = (
-            self._done[-1] - self._spilled[-1]
-            if slot
-            else None
-            if unit.initial is None
-            else -unit.initial
-        )
+        before = None if unit.initial is None else -unit.initial
+        if slot:
+            before = self._done[-1] - self._spilled[-1]
         after = self._planned[slot + 1 : slot + 2] or [0.0] * unit.ramp_to_zero
         spans = [(power - down, power + up) for power in after]
         spans += [] if before is None else [(before - up, before + down)]

@@ -9,7 +9,7 @@ from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.market.balancing import BALANCED
 from gridbazaar.market.choices.rounds import settle_choices
-from gridbazaar.market.deliveries import Deliveries
+from gridbazaar.market.deliveries import deliver
 from gridbazaar.market.groups import Playing, Rounds
 from gridbazaar.market.outcome import Round
 from gridbazaar.market.rounds import ClearingInputs, RoundRunner
@@ -80,7 +80,7 @@ class Clearing:
         if rounds.book.imbalance() > BALANCED:
             raise InputError("the bids do not balance yet, so they cannot be delivered")
         prices = rounds.pricing.price if price is None else self._prices(price)
-        return (yield from Deliveries(rounds, self.horizon, prices, standing or {}).cleared())
+        return (yield from deliver(rounds, self.horizon, prices, standing or {}))
 
     def _prices(self, energy: ArrayLike) -> Array:
         """A row per market. Other products keep their latest prices."""
@@ -104,4 +104,4 @@ def keep_positions(inputs: ClearingInputs, log: list[Round]) -> Playing[Cleared]
     book.bids[: len(book.rows), open_slots] = held.of(book.rows, horizon.traded)
     rounds.resume(last.price, book.bids.copy())
     rounds.quoter.commitment[:] = -1
-    return (yield from Deliveries(rounds, horizon, last.price, {}).cleared())
+    return (yield from deliver(rounds, horizon, last.price, {}))

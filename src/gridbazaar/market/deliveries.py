@@ -33,29 +33,36 @@ class Room(NamedTuple):
     sheddable: Array | None = None
 
 
-class Deliveries:
+def deliver(
+    rounds: RoundRunner, horizon: Horizon, price: Array, standing: Mapping[int, Orders]
+) -> Playing[Cleared]:
+    """`standing` has what is left of the orders of agents that can deliver any of them."""
+    traded = Trades(rounds.book.bids.copy(), price)
+    if not rounds.book.may_deviate.any():
+        return Cleared(traded, traded)
+    return (yield from _Deliveries(rounds, horizon, traded, standing).cleared())
+
+
+class _Deliveries:
     def __init__(
-        self, rounds: RoundRunner, horizon: Horizon, price: Array, standing: Mapping[int, Orders]
+        self, rounds: RoundRunner, horizon: Horizon, traded: Trades, standing: Mapping[int, Orders]
     ) -> None:
-        """`standing` has what is left of the orders of agents that can deliver any of them."""
         self._rounds, self._slots, self._standing = rounds, horizon.settled, standing
         self._book = book = rounds.book
-        self._traded, self._peak = Trades(book.bids.copy(), price), book.peak()
+        self._traded, self._peak = traded, book.peak()
         self._suppliers: Mask = np.isin(book.kinds, _SUPPLIERS)
         asks = [book.joins[row].ask for row in np.flatnonzero(self._suppliers).tolist()]
-        known = (largest(prices) for prices in (price, *asks) if prices is not None)
+        known = (largest(prices) for prices in (traded.price, *asks) if prices is not None)
         self._dearest = _LAST_RESORT * (max(known) or rounds.pricing.scale)
         self._responds: Mask = np.array([join.responds for join in book.joins])
         self._responds[list(standing)] = False
         self._called = np.zeros((book.agents, horizon.slots))
         self._uncalled = book.bids[: book.agents].copy()
         self._rooms = {row: Room(orders) for row, orders in standing.items()}
-        self._price = price.copy()
+        self._price = traded.price.copy()
 
     def cleared(self) -> Playing[Cleared]:
         book, traded = self._book, self._traded
-        if not book.may_deviate.any():
-            return Cleared(traded, traded)
         unknown = ~self._responds & (book.kinds != "household")
         unknown[list(self._standing)] = False
         by_rounds = book.has_buses or unknown.any()

@@ -80,6 +80,7 @@ class DayOutcome:
         main, latest = next(iter(self.price.values())), next(iter(later.price.values()))
         added = {**later.price, "intraday": latest} | {m: p[:width] for m, p in self.ahead.items()}
         before = {"intraday": main, **self.price}
+        as_traded = self.traded is None and later.traded is None and self.day_ahead is None
         return replace(
             self,
             price={
@@ -88,7 +89,7 @@ class DayOutcome:
             },
             agents=agents,
             power=power,
-            traded=None if self.traded is self.day_ahead is later.traded is None else traded,
+            traded=None if as_traded else traded,
             day_ahead=None if self.day_ahead is None else day_ahead,
             notes=self.notes + later.notes,
             accounts=summed(zip((self.accounts, later.accounts), rows, strict=True), len(agents)),

@@ -79,10 +79,8 @@ def full_result(scenario: Scenario, record: Record, mode: str) -> Result:
     record, types = replace(record, days=days), {a.name: a.type for a in scenario.agents}
     result = _result(scenario.setting, scenario.agents, types, record, mode, scenario)
     mechanism = load_mechanism(scenario.setting, scenario.folder)
-    result.summary["warnings"][:0], result.summary["pricing"] = (
-        scenario.warnings,
-        mechanism.description,
-    )
+    result.summary["pricing"] = mechanism.description
+    result.summary["warnings"] = [*scenario.warnings, *result.summary["warnings"]]
     result.summary["warnings"] += unmet_warnings(result.tables.get("unmet"), scenario.setting.units)
     if "positions" in result.tables:
         hours, units = scenario.setting.time.hours, scenario.setting.units

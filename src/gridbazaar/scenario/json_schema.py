@@ -61,7 +61,6 @@ def scenario_schema() -> Schema:
         fields(tagged)["kind"] = {"const": kind}
     for device in DEVICES.values():
         _allow_plants(fields(device), device)
-    for device in DEVICES.values():
         fields(device).update(_BESIDE_A_DEVICE)
     forecast = fields(AgentSpec)["forecast"]
     forecast["anyOf"] = [*map(ref, KINDS.values()), {"type": forecast.pop("type")}]

@@ -16,7 +16,8 @@ from gridbazaar.scenario.loader import ScenarioLike, load_scenario
 from gridbazaar.scenario.scenario import Scenario
 
 Mode: TypeAlias = Literal["mesa", "processes", "central"]
-_LITTLE = 1e-3
+# With more than this share of the energy unmet, a run has no `forecast_cost`.
+_MOST_UNMET = 1e-3
 
 
 def run(
@@ -60,7 +61,7 @@ def _add_forecast_cost(result: Result, scenario: Scenario) -> None:
         return
     unmet = result.tables["unmet"]["energy"].sum() if "unmet" in result.tables else 0.0
     used = result.tables["devices"]["energy"].clip(lower=0).sum()
-    if result.summary["faults"] or unmet > _LITTLE * used:
+    if result.summary["faults"] or unmet > _MOST_UNMET * used:
         return
     record = _in_this_process(scenario.with_foresight(), None)
     if all(day.status == "converged" and not day.faults for day in record.days):
