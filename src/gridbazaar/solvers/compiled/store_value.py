@@ -27,9 +27,10 @@ from gridbazaar.solvers.compiled.layout import (
 )
 
 # The meter spares `SPARE + price·GIVE` for the store, less up to DROP above a surcharge's KINK.
-# BOUND is −1 where the store is taken to be empty, and 1 where full.
-SPARE, GIVE, KINK, DROP, BOUND, WORK_ROWS = range(6)
-_PASSES, _STEPS, _ROUNDING = 4, 12, 1e-12
+# BOUND is −1 where the store is taken to be empty, and 1 where full. The value in the slot after
+# is then at most, or at least, the LIMIT.
+SPARE, GIVE, KINK, DROP, BOUND, LIMIT, WORK_ROWS = range(7)
+_PASSES, _STEPS, _ROUNDING = 8, 16, 1e-12
 
 Stretch: TypeAlias = tuple[int, int, float, float]
 """Its first slot, the slot after its last, the energy before it, and the share kept in a slot."""
@@ -57,6 +58,8 @@ def solve_by_value(
         for slot in range(slots):
             least = series[block, LOWER, slot]
             price = terms[PRICE, slot] + terms[STIFFNESS, slot] * (net[slot] - terms[ANCHOR, slot])
+            if has_store and values[plain, slot] < series[plain, UPPER, slot]:
+                price = max(price, 1e-300)  # The store would take more at any lower price.
             price += series[block, LINEAR, slot] + 2 * series[block, SHAPE, slot] * least
             rests &= (price > 0) | (least == series[block, UPPER, slot])
     return rests
@@ -82,45 +85,63 @@ def _read_meter(work: Array, terms: Array, rest: Array) -> bool:
 
 @kernel
 def _settle(work: Array, series: Array, traits: Array, values: Array) -> bool:
-    """Each pass adds the bound that a stretch breaks most, and drops those that hold it back."""
+    """Stretch by stretch, it adds the bound that is broken most, or drops one that holds back."""
     stored, slots, kept = len(series) - 1, series.shape[2], traits[-1, FACTOR]
     floor, ceiling, energy = series[stored, LOWER], series[stored, UPPER], values[stored]
     slack, worth = _ROUNDING * abs(ceiling[0]), -series[stored, LINEAR, -1]
     for slot in range(slots):
         work[BOUND, slot] = (energy[slot] >= ceiling[slot]) - 1.0 * (energy[slot] <= floor[slot])
-    for _ in range(_PASSES):
-        stands, first, held, carried = True, 0, traits[-1, AMOUNT], 0.0
-        for last in range(slots):
-            bound = work[BOUND, last]
-            if not bound and last < slots - 1:
-                continue
-            target = ceiling[last] if bound > 0 else floor[last]
-            fading, stretch = kept ** (last - first), (first, last + 1, held, kept)
-            if bound:
-                value = _likely(work, series, values, stretch) or carried
-                value = _reaching(work, series, values, stretch, value, target, slack)
-            else:
-                value = worth * fading
-                _follow(work, series, values, stretch, value)
-            if not value > 0:
-                return False
-            # Energy is worth less after the store was empty, and more after it was full.
-            stands &= first == 0 or not _drop_idle_bound(work, first - 1, value - carried)
-            stands &= last < slots - 1 or not _drop_idle_bound(work, last, worth * fading - value)
-            stands &= not _add_broken_bound(work, floor, ceiling, energy, stretch, slack)
-            if bound:
-                energy[last] = target
-            first, held, carried = last + 1, target, value / (fading * kept)
-        if stands:
-            return True
-    return False
+    first, left = 0, _PASSES * slots
+    while first < slots:
+        last = first
+        while last < slots - 1 and not work[BOUND, last]:
+            last += 1
+        left -= last + 1 - first
+        bound, held = work[BOUND, last], energy[first - 1] if first else traits[-1, AMOUNT]
+        target, stretch = ceiling[last] if bound > 0 else floor[last], (first, last + 1, held, kept)
+        fading = 1.0 if kept == 1 else kept ** (last - first)
+        if not bound:
+            low = high = worth * fading
+            _follow(work, series, values, stretch, low)
+        elif first == last and kept * held - series[stored, SHAPE, last] == target:
+            low, high = _idle(work, series, values, last)
+            energy[last] = target
+        else:
+            value = _likely(work, series, values, stretch) or _idle(work, series, values, last)[1]
+            low = high = _reaching(work, series, values, stretch, value, target, slack)
+        if left < 0 or not (high > 0 and low <= high):
+            return False
+        if _add_broken_bound(work, floor, ceiling, energy, stretch, slack):
+            continue
+        # Energy is worth less after the store was empty, and more after it was full.
+        if first and work[BOUND, first - 1] < 0:
+            high = min(high, work[LIMIT, first - 1])
+        elif first:
+            low = max(low, work[LIMIT, first - 1])
+        work[LIMIT, last] = (low if bound > 0 else high) / (fading * kept)
+        if low > high:
+            work[BOUND, first - 1] = 0.0
+            while first and not work[BOUND, first - 1]:
+                first -= 1
+        elif last == slots - 1 and bound * (worth - kept * work[LIMIT, last]) < 0:
+            work[BOUND, last] = 0.0
+        else:
+            energy[last], first = target if bound else energy[last], last + 1
+    return True
 
 
 @inlined
-def _drop_idle_bound(work: Array, slot: int, rise: float) -> bool:
-    is_idle = bool(work[BOUND, slot] * rise < 0)
-    work[BOUND, slot] *= not is_idle
-    return is_idle
+def _idle(work: Array, series: Array, values: Array, slot: int) -> tuple[float, float]:
+    """Let the store rest in a slot. Returns the least and the most value at which it would."""
+    into, out, give = len(series) - 3, len(series) - 2, work[GIVE, slot]
+    values[into, slot] = values[out, slot] = 0.0
+    spare, kink, drop = work[SPARE, slot], work[KINK, slot], work[DROP, slot]
+    selling = (drop * (kink < 0) - spare) / give - series[out, LINEAR, slot]
+    buying = (drop * (kink <= 0) - spare) / give
+    return (
+        selling / series[out, SHAPE, slot] if series[out, UPPER, slot] else -np.inf,
+        buying / series[into, SHAPE, slot] if series[into, UPPER, slot] else np.inf,
+    )
 
 
 @inlined
