@@ -20,7 +20,7 @@ from gridbazaar.devices.uninterruptible import Uninterruptible
 from gridbazaar.protocols.messages import ENERGY, Peak, Quote, Surcharge, local_quote
 from gridbazaar.solvers.agent_problem import AgentProblem, commit
 from gridbazaar.solvers.compiled import threads
-from gridbazaar.solvers.compiled.layout import PROGRAM
+from gridbazaar.solvers.compiled.layout import PROGRAM, Answers
 from gridbazaar.solvers.compiled.pack import Asked, solve_packs
 from gridbazaar.solvers.compiled.response import CompiledResponse, packed, table_of
 from gridbazaar.solvers.conic import GeneralResponse
@@ -192,8 +192,9 @@ def fast_answer(devices, horizon, quote):
 
 def in_one_pack(agents, horizon, quotes):
     pack, every = packed([CompiledResponse(own, horizon) for own in agents]), np.arange(len(agents))
-    [solved] = solve_packs([Asked(pack, every, every)], table_of(quotes, horizon.slots))
-    return [power if good else None for power, good in zip(pack.problems.net, solved, strict=True)]
+    answers = Answers(np.empty((len(agents), horizon.slots)), every.copy())
+    solve_packs([Asked(pack, every, every, every)], table_of(quotes, horizon.slots), answers)
+    return [power if outcome else None for power, outcome in zip(*answers, strict=True)]
 
 
 def assert_obeyed(device, plan, horizon):

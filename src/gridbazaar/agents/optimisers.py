@@ -7,6 +7,7 @@ Its answers are the same either way.
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from gridbazaar.market.setting import Stack
 from gridbazaar.market.sheets import Quoted
 from gridbazaar.protocols.messages import ENERGY, Join, Open, Range
 from gridbazaar.solvers.agent_problem import UNSETTLED, Amounts, attempts
+from gridbazaar.solvers.compiled.layout import BURNING, SOLVED, Answers
 from gridbazaar.solvers.compiled.pack import Asked, Pack, solve_packs
 from gridbazaar.solvers.compiled.response import CompiledResponse, packed
 from gridbazaar.time.horizon import Horizon, Outlook
@@ -26,6 +28,15 @@ from gridbazaar.time.timeline import Timeline
 # Each pack costs a call in every round.
 _MOST_PACKS = 5
 _NONE = -1
+
+
+class _Seating(NamedTuple):
+    """How some agents are solved, which holds for as long as they are asked the same."""
+
+    question: bytes
+    asked: list[Asked]
+    enough: Indices
+    """The outcome with which an agent's answer is its bid, with no choice left to make."""
 
 
 class Optimisers:
@@ -52,6 +63,8 @@ class Optimisers:
         """Each agent's latest answer from a pack."""
         self.untold: Mask = np.zeros(count, np.bool_)
         """Whether that is its latest bid, of which its participant has not been told."""
+        self._answers = Answers(self.power, np.zeros(count, np.intp))
+        self._seating: _Seating | None = None
         self._undecided = np.zeros(count, np.bool_)
         # The commitment is that for which an agent's problem has been prepared and seated.
         self._fleet, self._column, self._pack, self._seat, self._commitment = np.full(
@@ -77,7 +90,7 @@ class Optimisers:
             participant.problem.accept_compiled()
             participant.has_bid(self.power[number].copy())
         self._fleet[number] = self._commitment[number] = _NONE
-        self.untold[number] = False
+        self.untold[number], self._seating = False, None
         return participant
 
     def join(self, invitation: Open, group: str = "") -> Join:
@@ -107,17 +120,15 @@ class Optimisers:
         self._expect(quotes.outlook)
         apart: dict[int, Amounts | Exception] = {}
         for _ in attempts(self._horizon):
-            rows, plain = quotes.agents[places], quotes.plain[places]
-            commitments = quotes.commitments[rows]
-            self._prepare(quotes, places, numbers, plain, commitments)
-            solved, whole = self._solve(quotes, rows, numbers)
-            done = solved & plain & (whole | (commitments == 0))
-            self.untold[numbers] = done
+            seating, outcome = self._seated(quotes, places, numbers), self._answers.outcome
+            outcome[:] = 0
+            solve_packs(seating.asked, quotes.table, self._answers)
+            self.untold[numbers] = done = outcome[numbers] >= seating.enough
             again = []
-            for at in np.flatnonzero(~done).tolist():
+            for at in (~done).nonzero()[0].tolist():
                 place, number = places.item(at), numbers.item(at)
                 try:
-                    power = self.power[number].copy() if solved[at] else None
+                    power = self.power[number].copy() if outcome[number] else None
                     if amounts := self.alone(number).problem.conclude(quotes.quote(place), power):
                         apart[place] = amounts
                     else:
@@ -160,7 +171,7 @@ class Optimisers:
         if self._outlook and self._outlook != (outlook,):
             for number in np.flatnonzero((self._fleet != _NONE) | self.untold).tolist():
                 self.alone(number)
-            self._commitment[:] = _NONE
+            self._commitment[:], self._seating = _NONE, None
         elif not self._outlook:
             fleets = [one for at, one in enumerate(self._fleets) if at in self._fleet]
             if fleets:
@@ -206,19 +217,19 @@ class Optimisers:
             self._pack[number], self._seat[number] = known[id(compiled.seat[0])], compiled.seat[1]
             self._undecided[number] = compiled.undecided
 
-    def _solve(self, quotes: Quoted, rows: Indices, numbers: Indices) -> tuple[Mask, Mask]:
-        """Which answers were found to full accuracy, and which leave no choice to make."""
-        solved, whole = np.zeros((2, len(numbers)), np.bool_)
+    def _seated(self, quotes: Quoted, places: Indices, numbers: Indices) -> _Seating:
+        rows, plain = quotes.agents[places], quotes.plain[places]
+        commitments = quotes.commitments[rows]
+        question = b"".join((rows, numbers, commitments, plain))  # type: ignore[arg-type]
+        if self._seating and self._seating.question == question:
+            return self._seating
+        self._prepare(quotes, places, numbers, plain, commitments)
         packs, seats = self._pack[numbers], self._seat[numbers]
-        parts = [
-            (pack, at)
+        asked = [
+            Asked(pack, seats[at], rows[at], numbers[at])
             for place, pack in enumerate(self._packs)
             if len(at := (packs == place).nonzero()[0])
         ]
-        asked = [Asked(pack, seats[at], rows[at]) for pack, at in parts]
-        for (pack, at), one, good in zip(
-            parts, asked, solve_packs(asked, quotes.table), strict=True
-        ):
-            solved[at], whole[at] = good, ~pack.problems.burns[one.places]
-            self.power[numbers[at]] = pack.problems.net.take(one.places, axis=0)
-        return solved, whole & ~self._undecided[numbers]
+        enough = np.where(commitments == 0, BURNING, SOLVED + self._undecided[numbers])
+        self._seating = _Seating(question, asked, np.where(plain, enough, SOLVED + 1))
+        return self._seating

@@ -153,7 +153,8 @@ class LoneHomes:
         steps = _STEPS if crowding or (sells > buys).any() else 1
         for step in range(1, steps + 1):
             buy, sell = prices()
-            levies = self._levies(meters, net, buy)
+            if step == 1 or self._ledger.depends_on_price:
+                levies = self._levies(meters, net, buy)
             bought = np.maximum(net, 0).sum(axis=0) + np.maximum(others, 0)
             tariffs = self._tariff_levies(horizon, net[self._rows], (buy, sell), bought)
             quotes = QuoteSheet(

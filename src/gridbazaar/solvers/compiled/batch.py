@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array, Indices, Mask
+from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.solvers.compiled.active_set import solve_from
 from gridbazaar.solvers.compiled.battery_dp import add_curves, room_for
 from gridbazaar.solvers.compiled.curves import is_convex
@@ -10,6 +10,7 @@ from gridbazaar.solvers.compiled.interior_point import solve_afresh
 from gridbazaar.solvers.compiled.jit import allocating, entry_point, kernel
 from gridbazaar.solvers.compiled.layout import (
     ANCHOR,
+    BURNING,
     CHARGE,
     CURVES,
     KIND,
@@ -17,10 +18,13 @@ from gridbazaar.solvers.compiled.layout import (
     RATE,
     RIGID,
     SHAPE,
+    SOLVED,
     STIFFNESS,
     SURCHARGES,
     THRESHOLD,
+    UNSOLVED,
     UPPER,
+    Answers,
     Problems,
     TermsTable,
 )
@@ -37,47 +41,51 @@ _IDLE = 1e-8
 
 
 @entry_point
-def solve_batch(
-    problems: Problems, table: TermsTable, agents: Indices, rows: Indices, solved: Mask
-) -> None:
-    """Each of the `agents` answers its one of the `rows`. `solved` says if to full accuracy."""
+def solve_batch(problems: Problems, table: TermsTable, seats: Indices, answers: Answers) -> None:
+    """Each of the `seats` has an agent, the row of its terms, and the row for its answer."""
     series, traits, values, edges, method, net, burns, warm, kept = problems
-    slots, most = series.shape[2], 0
+    slots, most = series.shape[2], _most_blocks(problems, seats)
     terms = np.empty((table.levies.steps.shape[1] + 2, slots))
-    for agent in agents:
-        if method[agent] == CURVES:
-            most = max(most, edges[agent + 1] - edges[agent])
-    points, sums = room_for(most, len(terms), slots)
+    points, sums = room_for(0, len(terms), slots)
     work, spare = np.empty((WORK_ROWS, slots)), np.empty((most + 1, slots))
-    for at, agent in enumerate(agents):
-        solved[at] = method[agent] == RIGID
-        if solved[at]:
-            continue
-        _read_terms(table, rows[at], terms)
-        own, peaks = (
-            slice(edges[agent], edges[agent + 1]),
-            table.levies.peaks[table.levies.of_row[rows[at]]],
-        )
-        if not is_convex(terms, peaks):
-            continue
-        # Curves know no peak charge, so their answer stands only if it incurs none.
-        needs_program = warm[agent] or method[agent] != CURVES
-        if not needs_program:
-            problem = series[own], traits[own], terms, values[own], net[agent]
-            solved[at] = solve_by_value(work, *problem)
-            if not solved[at] and add_curves(points, sums, *problem):
-                # Once more from there, so that the last bits do not depend on earlier quotes.
-                solved[at] = True
-                _polish(work, spare, *problem)
-            needs_program = solved[at] and _sets_a_peak(peaks, net[agent])
-        if needs_program:
-            program = series[own], traits[own], terms, peaks
-            solved[at] = warm[agent] = _solve_program(
-                program, warm[agent], values[own], kept[agent], net[agent]
-            )
+    for at in range(len(seats)):
+        agent, row, number = seats[at, 0], seats[at, 1], seats[at, 2]
+        own = slice(edges[agent], edges[agent + 1])
+        peaks, solved = table.levies.peaks[table.levies.of_row[row]], method[agent] == RIGID
+        if not solved:
+            _read_terms(table, row, terms)
+        if not solved and is_convex(terms, peaks):
+            # Curves know no peak charge, so their answer stands only if it incurs none.
+            needs_program = warm[agent] or method[agent] != CURVES
+            if not needs_program:
+                problem = series[own], traits[own], terms, values[own], net[agent]
+                solved = solve_by_value(work, *problem)
+                if not solved and sums.shape[1] < most + 3:
+                    points, sums = room_for(most, len(terms), slots)
+                if not solved and add_curves(points, sums, *problem):
+                    # Once more from there, so that the last bits do not depend on earlier quotes.
+                    solved = True
+                    _polish(work, spare, *problem)
+                needs_program = solved and _sets_a_peak(peaks, net[agent])
+            if needs_program:
+                program = series[own], traits[own], terms, peaks
+                solved = warm[agent] = _solve_program(
+                    program, warm[agent], values[own], kept[agent], net[agent]
+                )
+            burns[agent] = _burns(series[own], traits[own], values[own])
         for slot in range(slots):
-            solved[at] &= np.isfinite(net[agent, slot])
-        burns[agent] = _burns(series[own], traits[own], values[own])
+            answers.power[number, slot] = net[agent, slot]
+            solved &= np.isfinite(net[agent, slot])
+        answers.outcome[number] = UNSOLVED if not solved else BURNING if burns[agent] else SOLVED
+
+
+@kernel
+def _most_blocks(problems: Problems, seats: Indices) -> int:
+    most = 0
+    for agent in seats[:, 0]:
+        if problems.method[agent] == CURVES:
+            most = max(most, problems.edges[agent + 1] - problems.edges[agent])
+    return most
 
 
 @kernel

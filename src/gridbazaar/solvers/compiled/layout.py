@@ -40,6 +40,15 @@ PRICE, ANCHOR, STIFFNESS, SURCHARGES = range(4)
 THRESHOLD, RATE = -2, -1
 RIGID, CURVES, PROGRAM = range(3)
 """The methods: for blocks that cannot move, for those that `battery_dp` takes, and for any."""
+UNSOLVED, BURNING, SOLVED = range(3)
+"""The outcomes, from the worst to the best."""
+
+
+class Answers(NamedTuple):
+    """Where answers are left, with a row for each agent of all packs."""
+
+    power: Array
+    outcome: Indices
 
 
 class Problems(NamedTuple):
@@ -96,5 +105,5 @@ TARGET_CHANGES = STEP_CHANGES + MEMORY
 MATRICES = TARGET_CHANGES + MEMORY
 """The matrices of the price step's `state[matrix, row, slot]`."""
 SERIES_SUMMED, PRODUCTS = 5, 4 + 3 * MEMORY
-RELAXATION = 1.6
+RELAXATION = 1.4
 STAY, MIX, BACK, REFIT = range(4)

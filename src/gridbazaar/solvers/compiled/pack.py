@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from functools import cache, partial
 from importlib import import_module
-from itertools import pairwise
 from types import ModuleType
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array, Indices, Mask, read_only
+from gridbazaar.common.arrays import Array, Indices, read_only
 from gridbazaar.protocols.messages import Peak, Surcharge
 from gridbazaar.solvers.compiled.layout import (
     CHARGE,
@@ -21,7 +20,9 @@ from gridbazaar.solvers.compiled.layout import (
     RATE,
     RIGID,
     THRESHOLD,
+    UNSOLVED,
     UPPER,
+    Answers,
     LevyArrays,
     Problems,
     TermsTable,
@@ -87,34 +88,36 @@ class Pack:
         self.problems = old._replace(kept=kept)
 
 
-class Asked(NamedTuple):
-    """Some agents of a pack, each with its row of the terms."""
+class Asked:
+    """Some agents of a pack, each with the row of its terms and the row for its answer."""
 
-    pack: Pack
-    places: Indices
-    rows: Indices
+    def __init__(self, pack: Pack, places: Indices, rows: Indices, numbers: Indices) -> None:
+        work = pack._work[places].cumsum()
+        self.pack, self.work, self.numbers = pack, work.item(-1), numbers
+        seats, count = np.array([places, rows, numbers]).T.copy(), parts_for(self.work)
+        shares = [self.work * part / count for part in range(1, count)]
+        self.parts = np.split(seats, work.searchsorted(shares)) if shares else [seats]
 
 
-def solve_packs(asked: Sequence[Asked], table: TermsTable) -> list[Mask]:
-    """Says which answers were found to full accuracy. They are left in their packs."""
-    found, calls, total = [], [], 0.0
-    for pack, places, rows in asked:
-        if table.anchor.shape[1] != pack.problems.net.shape[1]:
-            found.append(np.zeros(len(places), np.bool_))
+def solve_packs(asked: Sequence[Asked], table: TermsTable, answers: Answers) -> None:
+    """The values of each agent's blocks are left in its pack."""
+    calls = []
+    for one in asked:
+        if table.anchor.shape[1] != one.pack.problems.net.shape[1]:
+            answers.outcome[one.numbers] = UNSOLVED
             continue
-        pack._make_room(table.levies.peaks.shape[1])
-        solved, work = np.empty(len(places), np.bool_), pack._work[places].cumsum()
-        parts, cuts = parts_for(whole := work.item(-1)), [0, len(places)]
-        if parts > 1:
-            cuts[1:1] = work.searchsorted(
-                [whole * part / parts for part in range(1, parts)]
-            ).tolist()
-        solve = partial(kernels("batch").solve_batch, pack.problems, table)
-        calls += [partial(solve, places[a:b], rows[a:b], solved[a:b]) for a, b in pairwise(cuts)]
-        found.append(solved)
-        total += whole
-    run_all(calls, total)
-    return found
+        one.pack._make_room(table.levies.peaks.shape[1])
+        solve = partial(kernels("batch").solve_batch, one.pack.problems, table)
+        calls += [partial(solve, seats, answers) for seats in one.parts]
+    run_all(calls, sum(one.work for one in asked))
+
+
+def solve_one(pack: Pack, place: int, table: TermsTable) -> Array | None:
+    """An agent's answer to the first row, or None if it was not found to full accuracy."""
+    first = np.zeros(1, np.intp)
+    answers = Answers(np.empty((1, pack.problems.net.shape[1])), first.copy())
+    solve_packs([Asked(pack, first + place, first, first)], table, answers)
+    return answers.power[0] if answers.outcome[0] else None
 
 
 def terms_table(

@@ -11,7 +11,7 @@ from gridbazaar.devices.shared_limits import limits_among, limits_of
 from gridbazaar.protocols.messages import Quote, Range, local_quote
 from gridbazaar.solvers.compiled.blocks import TRANSLATIONS, Block
 from gridbazaar.solvers.compiled.layout import CHARGE, LIMIT, TermsTable
-from gridbazaar.solvers.compiled.pack import Asked, Pack, levy_arrays, solve_packs, terms_table
+from gridbazaar.solvers.compiled.pack import Pack, levy_arrays, solve_one, terms_table
 from gridbazaar.time.horizon import Horizon
 
 
@@ -43,9 +43,8 @@ class CompiledResponse:
     def solve(self, quote: Quote) -> Array | None:
         """One agent's best net power, or None if it was not found to full accuracy."""
         pack, place = self.seat or (packed([self]), 0)
-        asked = Asked(pack, np.array([place]), np.zeros(1, np.intp))
         table = table_of([quote], self.horizon.slots)
-        return pack.problems.net[place].copy() if table and solve_packs([asked], table)[0] else None
+        return solve_one(pack, place, table) if table else None
 
     def is_whole(self) -> bool:
         """Whether the last answer surely leaves no device a choice to make. It is quick to ask."""
@@ -107,7 +106,7 @@ def warm_up() -> None:
     pack = Pack(np.zeros((1, 4, 1)), np.zeros((1, 4)), np.arange(2))
     table = table_of([local_quote(one, one, one)], 1)
     assert table
-    solve_packs([Asked(pack, np.arange(1), np.arange(1))], table)
+    solve_one(pack, 0, table)
 
 
 def _are_nested(devices: Sequence[Device]) -> bool:

@@ -97,27 +97,17 @@ def _settle(work: Array, series: Array, traits: Array, values: Array) -> bool:
         while last < slots - 1 and not work[BOUND, last]:
             last += 1
         left -= last + 1 - first
-        bound, held = work[BOUND, last], energy[first - 1] if first else traits[-1, AMOUNT]
-        target, stretch = ceiling[last] if bound > 0 else floor[last], (first, last + 1, held, kept)
+        held = energy[first - 1] if first else traits[-1, AMOUNT]
+        bound, stretch = work[BOUND, last], (first, last + 1, held, kept)
         fading = 1.0 if kept == 1 else kept ** (last - first)
-        if not bound:
-            low = high = worth * fading
-            _follow(work, series, values, stretch, low)
-        elif first == last and kept * held - series[stored, SHAPE, last] == target:
-            low, high = _idle(work, series, values, last)
-            energy[last] = target
-        else:
-            value = _likely(work, series, values, stretch) or _idle(work, series, values, last)[1]
-            low = high = _reaching(work, series, values, stretch, value, target, slack)
+        low, high = _values_of(work, series, values, stretch, worth * fading, slack)
         if left < 0 or not (high > 0 and low <= high):
             return False
         if _add_broken_bound(work, floor, ceiling, energy, stretch, slack):
             continue
         # Energy is worth less after the store was empty, and more after it was full.
-        if first and work[BOUND, first - 1] < 0:
-            high = min(high, work[LIMIT, first - 1])
-        elif first:
-            low = max(low, work[LIMIT, first - 1])
+        before, limit = work[BOUND, first - 1] if first else 0.0, work[LIMIT, first - 1]
+        low, high = max(low, limit) if before > 0 else low, min(high, limit) if before < 0 else high
         work[LIMIT, last] = (low if bound > 0 else high) / (fading * kept)
         if low > high:
             work[BOUND, first - 1] = 0.0
@@ -126,8 +116,28 @@ def _settle(work: Array, series: Array, traits: Array, values: Array) -> bool:
         elif last == slots - 1 and bound * (worth - kept * work[LIMIT, last]) < 0:
             work[BOUND, last] = 0.0
         else:
-            energy[last], first = target if bound else energy[last], last + 1
+            first = last + 1
     return True
+
+
+@inlined
+def _values_of(
+    work: Array, series: Array, values: Array, stretch: Stretch, worth: float, slack: float
+) -> tuple[float, float]:
+    """Run a stretch to its bound, or else at `worth`. Returns the range of values that do so."""
+    first, end, held, kept = stretch
+    stored, last = len(series) - 1, end - 1
+    if not work[BOUND, last]:
+        _follow(work, series, values, stretch, worth)
+        return worth, worth
+    target = series[stored, UPPER if work[BOUND, last] > 0 else LOWER, last]
+    if first == last and kept * held - series[stored, SHAPE, last] == target:
+        low, high = _idle(work, series, values, last)
+    else:
+        value = _likely(work, series, values, stretch) or _idle(work, series, values, last)[1]
+        low = high = _reaching(work, series, values, stretch, value, target, slack)
+    values[stored, last] = target
+    return low, high
 
 
 @inlined
