@@ -166,7 +166,7 @@ def _opening_price(book: BidTable) -> tuple[Array, float]:
 
 
 def weights(book: BidTable) -> Array:
-    """Half of each row's range, which is its share of a gap until its bids say otherwise."""
+    """Each row's range of power, which is its share of a gap until its bids say otherwise."""
     width = book.upper - book.lower
     known = np.isfinite(width[:, 0])
     sizes = book.sizes
@@ -178,7 +178,7 @@ def weights(book: BidTable) -> Array:
     np.minimum(width, demand, out=width)
     width[~known] = typical
     least = _LEAST_WEIGHT * np.where(sizes > 0, np.minimum(sizes, typical), typical)
-    return np.asarray(np.multiply(np.maximum(width, least[:, None], out=width), 0.5, out=width))
+    return np.asarray(np.maximum(width, least[:, None], out=width))
 
 
 _REGULARISATION = 1e-8

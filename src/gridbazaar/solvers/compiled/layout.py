@@ -105,5 +105,5 @@ TARGET_CHANGES = STEP_CHANGES + MEMORY
 MATRICES = TARGET_CHANGES + MEMORY
 """The matrices of the price step's `state[matrix, row, slot]`."""
 SERIES_SUMMED, PRODUCTS = 5, 4 + 3 * MEMORY
-RELAXATION = 1.4
+RELAXATION = 1.6
 STAY, MIX, BACK, REFIT = range(4)

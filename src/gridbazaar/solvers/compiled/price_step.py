@@ -29,9 +29,9 @@ from gridbazaar.solvers.compiled.layout import (
     TARGET_CHANGES,
 )
 
-_MOST_CHANGE, _CLOSING_CHANGE = 5.0, 1.5
+_MOST_CHANGE, _CLOSING_CHANGE = 5.0, 3.0
 # 0.5 would go all the way to the observed slope.
-_PACE = 0.33
+_PACE = 0.4
 _MOST_RATIO = _MOST_CHANGE ** (1 / _PACE)
 # As multiples of a typical price over the row's weight.
 _SOFTEST, _STIFFEST = 1 / 30, 1e4
