@@ -47,13 +47,22 @@ class Forecasts:
             believed.append(belief)
         return believed
 
+    def as_measured(self, truth: Device, belief: Device, horizon: Horizon) -> Device:
+        """What a live agent has not measured yet is taken to go as it expects."""
+        slots, series = np.arange(horizon.first, horizon.first + horizon.slots), {}
+        for name, count in self._spec.known_of(truth).measured.items():
+            values = np.where(slots < count, getattr(truth, name), getattr(belief, name))
+            series[name] = read_only(values)
+        return truth.model_copy(update=series) if series else truth
+
     def _expected(self, whole: Device, known: DeviceForecast, horizon: Horizon) -> dict[str, Any]:
-        day, fields = horizon.day_ahead or horizon, dict(known.expected)
+        is_told = known.until is not None and horizon.first >= known.until
+        day, fields = horizon.day_ahead or horizon, {} if is_told else dict(known.expected)
         # Forecasts that were made for the whole day also tell the error in its latest closed slot.
         issued = {n: v[day.span] for n, v in fields.items() if isinstance(v, np.ndarray)}
         for name in series_of(whole):
             past = known.past.get(name, np.empty(0))
-            if name in issued or isinstance(self._method, ErrorForecast | None):
+            if name in known.expected or isinstance(self._method, ErrorForecast | None):
                 continue
             if isinstance(self._method, MeanForecast):
                 issued[name] = self._mean(whole, name, past, day, self._method.days)
@@ -62,6 +71,7 @@ class Forecasts:
         for name, values in issued.items():
             truth, source = getattr(whole, name)[day.span], whole.forecast_fields.get(name, "")
             latest = len(values) - horizon.slots + self._time.nowcast - 1
+            latest = min(latest, known.measured.get(name, day.slots) - 1 - day.slots + len(values))
             if latest >= 0:
                 values = _corrected(values, truth[-len(values) :], latest, source, horizon.hours)
             fields[name] = read_only(values[-horizon.slots :])

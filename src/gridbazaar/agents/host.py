@@ -234,7 +234,7 @@ class Host:
         horizon = self.horizon(period)
         if self._optimisers is None:
             members = [one for one in self.participants.values() if one.optimises]
-            stacks = self._stacks or stacks_among(one.spec for one in members)
+            stacks = self._stacks or stacks_among(one.spec for one in members if not one.given)
             self._optimisers = Optimisers(members, stacks, self._setting.time)
         if period != self._optimisers.period:
             self._groups.clear()

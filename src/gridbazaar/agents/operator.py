@@ -6,7 +6,7 @@ gives `exchanges` a function that delivers requests and returns the answers that
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -40,6 +40,7 @@ from gridbazaar.protocols.messages import (
     Open,
     Quote,
     Status,
+    Tariff,
 )
 from gridbazaar.scenario.part_readers import load_mechanism
 from gridbazaar.time.horizon import Horizon
@@ -72,6 +73,8 @@ class SettledPeriod:
     positions: Positions | None = None
     period: int | None = None
     """None in a journal of format 1, where every period was a day."""
+    tariffs: dict[str, Tariff] = field(default_factory=dict)
+    """While its day is open, those that its bills rested on, with the look-ahead."""
 
     @property
     def number(self) -> int:
@@ -123,7 +126,8 @@ class Operator:
         """Once true, `outgoing` holds the Close messages, and there is nothing to advance."""
         for period in settled:
             self.rounds += period.rounds
-            self.own.history[period.number] = period.plans
+            if len(period.plans) == len(spec.devices):
+                self.own.history[period.number] = period.plans
             self._ledger.restore(period.outcome.agents, period.outcome.accounts)
             self._ledger.positions = period.positions
             self._close(period)
@@ -238,7 +242,7 @@ class Operator:
                 cleared = yield from self._clear(book, joins, failure)
             except NotCleared as cause:
                 named = with_overload_named(cause, book, self.own.as_bid, self.setting, horizon)
-                if failure or not (horizon.begun and self._opening(book)):
+                if failure or not self._can_keep_positions(book):
                     outcome = (failure or named).outcome(day, horizon, dict(self.missing))
                     add_period(self.days, self._noted(outcome, book))
                     return
@@ -252,6 +256,7 @@ class Operator:
         outcome = settled_day(day, self._horizon, book, cleared, accounts, dict(self.missing))
         bills = make_bills(self.run, period, len(self.rounds), book, cleared, accounts)
         self.own.settle(bills.pop(book.operator))
+        open_tariffs = accounts.tariffs if horizon.still_open else {}
         self._close(
             SettledPeriod(
                 self._noted(outcome, book),
@@ -261,10 +266,21 @@ class Operator:
                 cleared.traded.amounts,
                 self._ledger.positions,
                 period,
+                {j.agent: j.tariff for j in book.joins if j.tariff and j.agent in open_tariffs},
             )
         )
         yield from self._exchange(bills)
-        self.days[-1].faults.update(self._validator.faults)
+        assert self.settled
+        for kept in {id(one): one for one in (self.days[-1], self.settled.outcome)}.values():
+            kept.faults.update(self._validator.faults)
+            kept.notes.extend(self._validator.warnings)
+
+    def _can_keep_positions(self, book: BidTable) -> bool:
+        """When live, an agent that is cut off goes on running, so nobody must make up for it."""
+        if not (self._horizon.begun and (held := self._ledger.positions) and self._opening(book)):
+            return False
+        absent = {name for name, _ in held.rows} - (book.index.keys() - self.missing.keys())
+        return not (self.setting.time.live and absent)
 
     def _noted(self, outcome: DayOutcome, book: BidTable) -> DayOutcome:
         """With what went wrong for the agents."""

@@ -17,10 +17,11 @@ from gridbazaar.agents.strategies.base import Optimiser, Strategy
 from gridbazaar.agents.strategies.runner import StrategyRunner, make_strategy
 from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.plugins import is_built_in
-from gridbazaar.devices.audit import audited
+from gridbazaar.devices.audit import audited, overruns
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.portfolio import joint_ranges
 from gridbazaar.devices.responding import can_respond
+from gridbazaar.devices.shared_limits import limits_of, with_limits
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.network import self_supply
 from gridbazaar.market.setting import AgentSpec, Setting
@@ -52,6 +53,12 @@ class Participant:
         """The agent's specification in each period that was booked before a `change`."""
         self.power: Array | None = None
         """Its latest bid."""
+        self.given: tuple[Device, ...] | None = None
+        """When live, its devices as they enter the period. They stand in for a history."""
+        self.planned: Sequence[Plan] = ()
+        """When live, the plans that it last booked, with the slots that are still open."""
+        self.warnings: list[str] = []
+        """Of the limits that it could not meet in the period that it last booked."""
         self._period: int | None = None
         self._solved: Array | None = None
         self._delivery: tuple[Follower, Call, Array] | None = None
@@ -118,11 +125,17 @@ class Participant:
         """Set up the period's problem, unless that is done."""
         if period == self._period:
             return
-        self.devices = self.entering(period, horizon)
-        if self._forecasts:
+        self.devices = self._entered = self.entering(period, horizon)
+        if forecasts := self._forecasts:
             horizon = horizon.doubted
-            beliefs = self._forecasts.beliefs(self.devices, period, horizon)
+            beliefs = forecasts.beliefs(self.devices, period, horizon)
             self.as_bid = forecast_within_limits(beliefs, self.devices, horizon)
+            if horizon.is_live:
+                pairs = zip(self.devices, beliefs, strict=True)
+                known = [forecasts.as_measured(*pair, horizon) for pair in pairs]
+                self.devices = with_limits(known, limits_of(self.as_bid))
+        elif horizon.is_live:
+            self.devices = self.as_bid = forecast_within_limits(self.devices, self.devices, horizon)
         else:
             self.devices = self.as_bid = within_limits(self.devices, horizon)
         self.as_bid = self._mechanism.as_bid(self.spec, self.as_bid)
@@ -147,6 +160,7 @@ class Participant:
             responds=all(can_respond(d, horizon) for d in devices)
             and (bool(devices) or self.optimises),
             wants_position=not self.optimises,
+            may_overrun=any(device.overrun_price(horizon) for device in devices),
             **self._mechanism.declare(self.spec, self.devices, horizon),
         )
 
@@ -180,7 +194,7 @@ class Participant:
             self.book(plans)
             if self._runner:
                 fault = self._runner.settled(bill)
-        return Receipt(**addressed(bill), fault=fault)
+        return Receipt(**addressed(bill), fault=fault, warning="; ".join(self.warnings))
 
     def plans(self) -> list[Plan]:
         """What its devices do in its latest answer."""
@@ -192,6 +206,13 @@ class Participant:
         horizon = self.horizon
         if audit:
             plans = audited(self.devices, plans, horizon)
+            self.warnings = [
+                f"{name} could not be met, and was passed by up to {excess.max():.3g} "
+                f"{self._setting.units.power} in "
+                f"{self._setting.time.describe(horizon.first + int(excess.argmax()))}"
+                for name, excess in overruns(self._entered, plans, horizon)
+            ]
+        self.planned = plans if horizon.is_live else ()
         self.history[self._period] = [
             closed_part(device, plan, horizon)
             for device, plan in zip(self.devices, plans, strict=True)
@@ -294,6 +315,8 @@ class Participant:
 
     def entering(self, period: int, horizon: Horizon) -> tuple[Device, ...]:
         """Its devices in the state that the earlier periods have left."""
+        if self.given is not None:
+            return self.given
         devices = tuple(device.during(horizon) for device in self.spec.devices)
         if not self.history:
             return devices

@@ -58,6 +58,8 @@ class AnswerValidator:
     def new_day(self) -> None:
         self.faults: dict[str, str] = {}
         """The first thing that went wrong for each agent today."""
+        self.warnings: list[str] = []
+        """Those that came with today's receipts."""
         self.fell_back: set[str] = set()
         """The agents whose latest bid stands in for a strategy that failed."""
 
@@ -86,6 +88,8 @@ class AnswerValidator:
             usable.append(answer)
             if isinstance(answer, Bid | Receipt) and (answer.fault or self.fell_back):
                 self._note_strategy(answer)
+            if type(answer) is Receipt and answer.warning:
+                self.warnings.append(f"agent '{answer.agent}': {_printable(answer.warning)}")
             if answer.agent in self.missing:
                 del self.missing[answer.agent]
                 log.info("agent '%s' is back", answer.agent)

@@ -14,8 +14,8 @@ from typing import Protocol
 
 import numpy as np
 
-from gridbazaar.agents.history import History
 from gridbazaar.agents.host import Host, fault_for
+from gridbazaar.agents.participant import Participant
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.sheet_frames import quotes_in
 from gridbazaar.common.errors import InputError, UnreachableError
@@ -39,8 +39,8 @@ from gridbazaar.protocols.messages import (
 class OwnBooks(Protocol):
     """Where agents keep their settled days."""
 
-    def recall(self, name: str) -> tuple[History, bytes | None]:
-        """What an agent has booked in the run in hand, and what its strategy last saved."""
+    def recall(self, participant: Participant) -> None:
+        """Give an agent what it has booked in the run in hand, and what its strategy last saved."""
 
     def record(self, bills: Sequence[Bill], host: Host) -> None:
         """Keep the days that these bills settle. No receipt is sent before it returns."""
@@ -96,10 +96,7 @@ class AgentWorkers:
             self._build()
         self.run = run
         for name, worker in self._worker_of.items():
-            participant, (history, saved) = worker.host.participants[name], self._books.recall(name)
-            participant.history.update(history)
-            if saved:
-                participant.restore_state(saved)
+            self._books.recall(worker.host.participants[name])
 
     def add(self, requests: Sequence[FromOperator]) -> None:
         if isinstance(requests, QuoteSheet) and self._fits(requests):

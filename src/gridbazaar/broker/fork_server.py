@@ -26,6 +26,7 @@ from typing import Any, NoReturn
 
 from gridbazaar.agents.history import History
 from gridbazaar.agents.host import Host
+from gridbazaar.agents.participant import Participant
 from gridbazaar.broker.agent_client import AgentWorkers, load_solvers, serve
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
@@ -79,8 +80,8 @@ class ChildReports:
         failure: GridbazaarError | None = self._read("failure")
         return failure
 
-    def recall(self, name: str) -> tuple[History, None]:
-        return {}, None
+    def recall(self, participant: Participant) -> None:
+        """A run in processes never resumes."""
 
     def record(self, bills: Sequence[Bill], host: Host) -> None:
         histories = host.histories

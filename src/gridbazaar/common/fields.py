@@ -197,6 +197,9 @@ class SeriesSource(Protocol):
     def before(self, days: int) -> "SeriesSource | None":
         """Reads the same series for the days just before the run, if it can."""
 
+    def measured(self, written: object) -> int | None:
+        """For a series that its owner forecasts: how many slots are known yet. None for all."""
+
 
 @dataclass(frozen=True)
 class ListedSeries:
@@ -214,6 +217,9 @@ class ListedSeries:
         return np.full(self.slots, values)
 
     def before(self, days: int) -> None:
+        return None
+
+    def measured(self, written: object) -> None:
         return None
 
 

@@ -116,6 +116,7 @@ def _plain_device(device: Device, known: DeviceForecast) -> dict[str, Any]:
     if known.expected:
         believed = plain(device.model_copy(update=known.expected))
         written["forecast"] = {field: believed[field] for field in known.expected}
+        written["forecast"] |= {} if known.until is None else {"until": known.until}
     if known.past:
         written["past"] = {field: values.tolist() for field, values in known.past.items()}
     return written
@@ -136,7 +137,7 @@ def terms_of(setting: Setting, edition: str = "") -> dict[str, str]:
         "time.zone": time.zone,
         "time.step": spoken(time.step.total_seconds()),
         "time.slots": time.slots,
-        "time.days": "live" if time.live else f"{time.days}{every}" if time.days else None,
+        "time.days": None if time.slots else f"{time.days or 'live'}{every}",
         "time.lookahead": None if time.slots else time.lookahead,
         "time.nowcast": time.nowcast,
         "units.power": setting.units.power,

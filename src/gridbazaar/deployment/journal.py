@@ -41,6 +41,8 @@ class Journal:
 
     def __init__(self, path: Path, schema: str, names: Collection[str]) -> None:
         self.path, self._names, self._lock = path, names, RLock()
+        self._kept = KEPT_DAYS
+        """How many of an agent's latest periods are kept."""
         with self._explained():
             path.parent.mkdir(parents=True, exist_ok=True)
             # Never opened if it exists: closing any descriptor would drop SQLite's locks on it.
@@ -75,6 +77,8 @@ class Journal:
 
         `market` is a fingerprint of what must not change while the journal is kept.
         """
+        # Within a day, an agent goes on from yesterday's periods and today's.
+        self._kept = KEPT_DAYS + (3 * len(time.periods) if time.intraday else 0)
         self._import_live_file(
             set(self._names) - {n for (n,) in self._rows("SELECT agent FROM agents")}
         )
@@ -107,12 +111,27 @@ class Journal:
         query = "SELECT inputs FROM inputs WHERE agent = ? AND day < ? ORDER BY day DESC LIMIT 1"
         return self._one(Inputs, query, name, day)
 
+    def inputs_in(self, name: str, periods: range) -> list[Inputs]:
+        query = "SELECT inputs FROM inputs WHERE agent = ? AND day >= ? AND day < ? ORDER BY day"
+        rows = self._rows(query, name, periods.start, periods.stop)
+        return [restored(blob, Inputs) for (blob,) in rows]
+
     def keep_inputs(self, day: int, run: str, inputs: dict[str, Inputs]) -> None:
         with self.transaction() as tables:
             for name, own in inputs.items():
                 row = name, day, run, stored(own)
                 tables.execute("INSERT OR REPLACE INTO inputs VALUES (?, ?, ?, ?)", row)
-                forget(tables, "inputs", name, day)
+                self._forget(tables, "inputs", name, day)
+
+    def _forget(
+        self, tables: sqlite3.Connection, table: str, name: str, day: int, among: str = "1"
+    ) -> None:
+        """Drop old periods. They are counted rather than dated, in case the clock has jumped."""
+        earlier = (
+            f"SELECT rowid FROM {table} WHERE {among} AND agent = ? AND day <= ? ORDER BY day DESC"
+        )
+        dropped = f"DELETE FROM {table} WHERE rowid IN ({earlier} LIMIT -1 OFFSET ?)"
+        tables.execute(dropped, (name, day, self._kept))
 
     def _one(self, shape: type[Stored], query: str, *values: object) -> Stored | None:
         with self.transaction() as tables:
@@ -161,6 +180,11 @@ class Journal:
             raise kind(f"cannot use {self.path}: {error}") from None
 
 
+def oldest_kept(number: int, time: Timeline) -> int:
+    """The first period that a live operator still keeps once it has closed this one."""
+    return time.periods_of(max(time.period(number).day - KEPT_DAYS + 1, 0)).start
+
+
 def stored(value: object) -> bytes:
     """As msgpack, by field name. An array is its shape and its bytes."""
     return msgpack.encode(value, enc_hook=_plain)
@@ -181,12 +205,3 @@ def _array(kind: Any, value: Any) -> Any:
         return value
     shape, content = value
     return np.frombuffer(content, FLOAT64).reshape(shape).copy()
-
-
-def forget(tables: sqlite3.Connection, table: str, name: str, day: int, among: str = "1") -> None:
-    """Drop old days. They are counted rather than dated, in case the clock has jumped ahead."""
-    earlier = (
-        f"SELECT rowid FROM {table} WHERE {among} AND agent = ? AND day <= ? ORDER BY day DESC"
-    )
-    dropped = f"DELETE FROM {table} WHERE rowid IN ({earlier} LIMIT -1 OFFSET ?)"
-    tables.execute(dropped, (name, day, KEPT_DAYS))

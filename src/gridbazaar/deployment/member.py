@@ -1,28 +1,29 @@
-"""One deployed member from day to day: its inputs, its state and its own plan."""
+"""One deployed member from period to period: its inputs, its state and its own plan."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
+from pathlib import Path
 
 import numpy as np
 from msgspec import structs
 
-from gridbazaar.agents.history import entering
 from gridbazaar.agents.participant import Participant
 from gridbazaar.common.errors import InputError, SolveError
 from gridbazaar.deployment.agent_folders import AgentFolder, require_same, terms_of
-from gridbazaar.deployment.journal import KEPT_DAYS
-from gridbazaar.deployment.live.clock import MarketClock
+from gridbazaar.deployment.journal import oldest_kept
+from gridbazaar.deployment.live.clock import MarketClock, period_at, period_name
 from gridbazaar.deployment.live.inputs import Inputs, day_of, read_inputs
 from gridbazaar.deployment.live.measured import (
     MEASURED_FILE,
     Measurement,
-    PlanSoFar,
     is_measurable,
     read_measured_file,
 )
+from gridbazaar.deployment.live.setpoints import holding_meter
+from gridbazaar.deployment.live.states import States
 from gridbazaar.deployment.member_journal import BOOKS, Booked, MemberJournal
-from gridbazaar.devices.base import Device, Plan
+from gridbazaar.devices.base import Device
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import Bill, Recap, Surcharge, local_quote
@@ -30,45 +31,66 @@ from gridbazaar.protocols.messages import Bill, Recap, Surcharge, local_quote
 log = logging.getLogger(__name__)
 
 _LONGEST_GAP = 7
-"""After an absence, an agent plans at most this many missed days. Older ones hardly matter."""
+"""After an absence, an agent plans at most this many missed periods, or those of one day."""
+FRESH = timedelta(minutes=5)
+"""For so long, a reading of power counts as the present one."""
 
 
 @dataclass(frozen=True)
-class OwnDay:
-    """An agent as it enters a day."""
+class OwnPeriod:
+    """An agent as it enters a period."""
 
-    day: int
+    number: int
     inputs: Inputs | None
     setting: Setting
     spec: AgentSpec
-    strategy: bytes | None
+    strategy: bytes | None = None
     """What its strategy has saved so far."""
+    devices: tuple[Device, ...] | None = None
+    """When live, with their states."""
 
-    def booked(self, plans: Sequence[Plan], bill: Bill | None = None) -> Booked:
-        devices = self.spec.devices
-        by_name = {device.name: plan for device, plan in zip(devices, plans, strict=True)}
-        states = {d.name: d.__dict__["initial"] for d in devices if is_measurable(d)}
-        opening = {name: state for name, state in states.items() if isinstance(state, float)}
-        day = bill.day if bill else self.day
-        return Booked(day, self.inputs, by_name, opening, bill, strategy=self.strategy)
+    def booked(self, participant: Participant, bill: Bill | None = None) -> Booked:
+        number, names = bill.day if bill else self.number, [d.name for d in self.spec.devices]
+        states = {d.name: vars(d)["initial"] for d in self.devices or () if is_measurable(d)}
+        return Booked(
+            number,
+            self.inputs,
+            dict(zip(names, participant.history[number], strict=True)),
+            {name: float(state) for name, state in states.items() if isinstance(state, float)},
+            bill,
+            strategy=participant.saved_state or self.strategy,
+            planned=dict(zip(names, participant.planned, strict=False)),
+            warnings=participant.warnings,
+        )
 
 
 class DeployedMember:
     def __init__(self, own: AgentFolder, books: MemberJournal, clock: MarketClock) -> None:
         self.own, self.name, self._books, self._clock = own, own.spec.name, books, clock
+        self._time = own.setting.time
+        self.reported: dict[str, Measurement] = {}
+        """By device, the latest reading of its power."""
 
-    def frozen(self) -> OwnDay:
-        """What every day of a replay begins from."""
-        return OwnDay(0, None, self.own.setting, self.own.spec, None)
+    @property
+    def present(self) -> dict[str, float]:
+        """The power of those devices whose reading is still fresh."""
+        now = self._clock.now()
+        return {
+            name: one.value for name, one in self.reported.items() if abs(now - one.time) < FRESH
+        }
 
-    def require_fit(self, day: int, recap: Recap) -> None:
-        """Refuse other terms than the operator's, and books that lack a day which was booked."""
-        own, time = self.own, self.own.setting.time
+    def frozen(self) -> OwnPeriod:
+        """What every period of a replay begins from."""
+        return OwnPeriod(0, None, self.own.setting, self.own.spec)
+
+    def require_fit(self, number: int, recap: Recap) -> None:
+        """Refuse other terms than the operator's, and books that lack a period which was booked."""
+        own, time = self.own, self._time
         require_same(terms_of(own.setting, "" if time.live else own.file.edition), recap.terms)
-        forgotten = recap.booked < 0 or (time.live and recap.booked <= day - KEPT_DAYS)
+        forgotten = recap.booked < (oldest_kept(number, time) if time.live else 0)
         if forgotten or self._books.reaches(self.name, recap.booked, billed=True):
             return
-        if unknown := self._of_unknown_state(day):
+        if unknown := self._of_unknown_state(number):
             booked = time.period(recap.booked).day
             when = time.date_of(booked) if time.live else f"day {booked}"
             remedy = f", or put the state in {MEASURED_FILE}" if time.live else ""
@@ -77,28 +99,50 @@ class DeployedMember:
                 f"'{unknown[0]}' is unknown; give it the --out that it had before{remedy}"
             )
 
-    def enter(self, day: int, run: str | None = None) -> OwnDay:
-        """Begin a day with the inputs that were kept for it in this run, or else with new ones."""
-        before = self._books.booked_before(self.name, day)
-        inputs = self._books.inputs(self.name, day, run) or self._read(day, before)
-        setting, spec = day_of(inputs, self.own.folder, day)
-        devices = tuple(_entering(device, before, inputs) for device in spec.devices)
-        spec = spec.model_copy(update={"devices": devices})
-        return OwnDay(day, inputs, setting, spec, before.strategy if before else None)
+    def enter(self, number: int, run: str | None = None) -> OwnPeriod:
+        """Begin a period with the inputs that were kept for it in this run, or with new ones."""
+        kept = self._books.inputs(self.name, number, run)
+        inputs = kept or self._read(number)
+        setting, spec = day_of(inputs, self.own.folder, number)
+        states = States(self._books, spec, self._time, number, setting.horizon(number))
+        if not kept:
+            found, unread = self.measurements()
+            initial, unused = states.projected(found)
+            inputs = replace(inputs, warnings=[*inputs.warnings, *unread, *unused], initial=initial)
+            for warning in inputs.warnings:
+                log.warning("agent '%s': %s", self.name, warning)
+        before = self._books.booked_before(self.name, number)
+        saved = before.strategy if before else None
+        return OwnPeriod(number, inputs, setting, spec, saved, states.devices(inputs.initial))
 
-    def follow_own_plan(self, day: int, reason: str) -> None:
-        """Book a day without the market, unless it has a bill."""
-        if (booked := self._books.booked(self.name, day)) and booked.bill:
+    def follow_own_plan(self, number: int, reason: str) -> None:
+        """Book a period without the market, unless it has a bill."""
+        if (booked := self._books.booked(self.name, number)) and booked.bill:
             return
-        date = self.own.setting.time.date_of(day)
+        when = period_name(number, self._time)
         try:
-            today = self.enter(day)
-            plans = own_plan(today, self._typical_price(day))
+            entered = self.enter(number)
+            alone = _on_own_plan(entered, self._typical_price(number), self.own.folder.resolve())
         except (InputError, SolveError) as error:
-            log.error("agent '%s' has no plan for %s: %s", self.name, date, error)
+            log.error("agent '%s' has no plan for %s: %s", self.name, when, error)
             return
-        log.warning("agent '%s' follows its own plan on %s: %s", self.name, date, reason)
-        self._books.book({self.name: replace(today.booked(plans), reason=reason)})
+        log.warning("agent '%s' follows its own plan for %s: %s", self.name, when, reason)
+        self._books.book({self.name: replace(entered.booked(alone), reason=reason)})
+
+    def setpoints(self, booked: Booked, slot: int) -> dict[str, float]:
+        """For a slot of a booked period. Empty if nothing is known that its plans did not know."""
+        found, present = self.measurements()[0], self.present
+        if not (booked.inputs and booked.planned and (found or present)):
+            return {}
+        setting, spec = day_of(booked.inputs, self.own.folder, booked.day)
+        horizon = setting.time.horizon(booked.day, at=slot)
+        states = States(self._books, spec, self._time, booked.day, horizon)
+        devices = states.devices(states.projected(found)[0])
+        rest = slice(slot - self._time.period(booked.day).first, None)
+        plans = [booked.planned[device.name].at(rest) for device in devices]
+        price = booked.bill.price[rest] if booked.bill else horizon.full(1.0)
+        holds = spec.delivery == "meter"
+        return holding_meter(devices, plans, present, price, horizon, holds_meter=holds)
 
     def measurements(self) -> tuple[dict[str, Measurement], list[str]]:
         """Each device's latest measurement, from the file or from MQTT, with any warnings."""
@@ -108,49 +152,35 @@ class DeployedMember:
                 found[name] = sent
         return found, warnings
 
-    def plan_missed_days(self, day: int) -> None:
-        """Book its own plans for the days that it missed, which give its devices their state."""
-        if before := self._books.booked_before(self.name, day):
-            for missed in range(max(before.day + 1, day - _LONGEST_GAP), day):
+    def plan_missed(self, number: int) -> None:
+        """Book its own plans for the periods that it missed, which give its devices their state."""
+        if before := self._books.booked_before(self.name, number):
+            most = max(_LONGEST_GAP, len(self._time.periods))
+            for missed in range(max(before.day + 1, number - most), number):
                 self.follow_own_plan(missed, "it missed the clearing")
 
-    def _of_unknown_state(self, day: int) -> list[str]:
+    def _of_unknown_state(self, number: int) -> list[str]:
         """The devices that need the books to go on. When live, a measurement will do."""
-        if not (time := self.own.setting.time).live:
+        if not (time := self._time).live:
             hooks = ("carried", "resumed") if time.intraday else ("carried",)
             devices = self.own.spec.devices
             return [
                 d.name for d in devices for h in hooks if getattr(type(d), h) != getattr(Device, h)
             ]
         try:
-            today = self.enter(day)
+            entered = self.enter(number)
         except InputError:
             return []
-        known = today.inputs.initial if today.inputs else {}
-        return [d.name for d in today.spec.devices if is_measurable(d) and d.name not in known]
+        known = entered.inputs.initial if entered.inputs else {}
+        return [d.name for d in entered.spec.devices if is_measurable(d) and d.name not in known]
 
-    def _read(self, day: int, before: Booked | None) -> Inputs:
-        inputs = read_inputs(self.own, day, self._books.inputs_before(self.name, day))
-        time, (found, warnings) = self.own.setting.time, self.measurements()
-        initial = {}
-        if found:
-            devices = day_of(inputs, self.own.folder, day)[1].devices
-            measurable = {device.name: device for device in devices if is_measurable(device)}
-            planned = (
-                (before.plans, before.opening) if before and before.day == day - 1 else ({}, {})
-            )
-            so_far = PlanSoFar(time.one_day(time.date_of(day - 1)), *planned)
-            for name, measured in found.items():
-                try:
-                    initial[name] = so_far.initial(name, measurable, measured)
-                except InputError as error:
-                    warnings.append(f"{error}; the planned state is used")
-        for warning in (warnings := [*inputs.warnings, *warnings]):
-            log.warning("agent '%s': %s", self.name, warning)
-        return replace(inputs, warnings=warnings, initial=initial)
+    def _read(self, number: int) -> Inputs:
+        inputs = read_inputs(self.own, number, self._books.inputs_before(self.name, number))
+        is_now = self._time.intraday and period_at(self._clock.now(), self._time) == number
+        return replace(inputs, present=self.present) if is_now else inputs
 
-    def _typical_price(self, day: int) -> float:
-        booked = self._books.booked_before(self.name, day)
+    def _typical_price(self, number: int) -> float:
+        booked = self._books.booked_before(self.name, number)
         while booked and not booked.bill:
             booked = self._books.booked_before(self.name, booked.day)
         price = float(np.abs(booked.bill.price).mean()) if booked and booked.bill else 0.0
@@ -161,22 +191,13 @@ _ANY_PRICE = 0.25
 """The price per kWh to plan with, for an agent that has never had a bill."""
 
 
-def _entering(device: Device, before: Booked | None, inputs: Inputs) -> Device:
-    measured = inputs.initial.get(device.name)
-    try:
-        return entering(device, before.plans.get(device.name) if before else None, None, measured)
-    except KeyError:  # A device of another kind has taken the name, and has nothing to inherit.
-        return entering(device, None, None, measured)
-
-
-def own_plan(today: OwnDay, price: float) -> list[Plan]:
-    """The best day for an agent that pays one `price` for what it takes, and cannot sell."""
-    if not today.spec.devices:
-        return []
-    spec = today.spec.optimising()
-    horizon, alone = today.setting.horizon(), Participant(spec, today.setting, Mechanism())
-    alone.begin(today.day, horizon)
-    limits = filter(None, (device.limits(horizon) for device in spec.devices))
+def _on_own_plan(entered: OwnPeriod, price: float, folder: Path) -> Participant:
+    """It has booked the best plan for paying one `price` for what it takes, with no sales."""
+    spec = entered.spec.without_strategy().model_copy(update={"forecast_error": 0.0})
+    alone = Participant(spec, entered.setting, Mechanism(), folder)
+    alone.given, horizon = entered.devices, entered.setting.horizon(entered.number)
+    alone.begin(entered.number, horizon)
+    limits = filter(None, (device.limits(horizon) for device in alone.as_bid))
     size = max((float(np.abs([one.lower, one.upper]).max()) for one in limits), default=0.0)
     # Exports earn a little, so that a surplus is not curtailed. The stiffness only breaks ties.
     stiffness = horizon.full(1e-3 * price / (size or 1.0))
@@ -187,4 +208,4 @@ def own_plan(today: OwnDay, price: float) -> list[Plan]:
     alone.bid(quote)
     alone.bid(structs.replace(quote, phase="commit", commitment=1))
     alone.book(alone.problem.plans())
-    return list(alone.history[today.day])
+    return alone

@@ -8,7 +8,7 @@ from pathlib import Path
 from types import MappingProxyType
 
 from gridbazaar.agents.history import History
-from gridbazaar.deployment.journal import Journal, forget, restored, stored
+from gridbazaar.deployment.journal import Journal, restored, stored
 from gridbazaar.deployment.live.inputs import Inputs
 from gridbazaar.deployment.live.measured import Measurement
 from gridbazaar.devices.base import Plan
@@ -43,6 +43,9 @@ class Booked:
     """Why it follows its own plan."""
     strategy: bytes | None = None
     """What its strategy had saved by the end of the day."""
+    planned: dict[str, Plan] = field(default_factory=dict)
+    """When live, the `plans` with the slots that were still open, and the look-ahead."""
+    warnings: list[str] = field(default_factory=list)
 
 
 def history_of(booked: Iterable[Booked]) -> History:
@@ -81,6 +84,11 @@ class MemberJournal(Journal):
         query = f"SELECT booked {_OWN} AND day < ? ORDER BY day DESC LIMIT 1"
         return self._one(Booked, query, self.replay, name, day)
 
+    def booked_in(self, name: str, periods: range) -> list[Booked]:
+        query = f"SELECT booked {_OWN} AND day >= ? AND day < ? ORDER BY day"
+        rows = self._rows(query, self.replay, name, periods.start, periods.stop)
+        return [restored(blob, Booked) for (blob,) in rows]
+
     def all_booked(self, name: str) -> list[Booked]:
         rows = self._rows(f"SELECT booked {_OWN} ORDER BY day", self.replay, name)
         return [restored(blob, Booked) for (blob,) in rows]
@@ -104,10 +112,10 @@ class MemberJournal(Journal):
                     outdated = f"DELETE {_OWN} AND day > ? AND run IS NULL"
                     tables.execute(outdated, (self.replay, name, one.day))
                 if not self.replay:
-                    forget(tables, "booked", name, one.day, "replay = ''")
+                    self._forget(tables, "booked", name, one.day, "replay = ''")
 
     def unwritten(self) -> list[tuple[str, int]]:
-        """The agents and live days whose results are still to be written."""
+        """The agents and live periods whose results are still to be written."""
         rows = self._rows("SELECT agent, day FROM booked WHERE NOT written ORDER BY day")
         return [(name, day) for name, day in rows if name in self._names]
 

@@ -1,6 +1,6 @@
 """The members' process. It answers the operator, books each bill, and writes the members' results.
 
-In a live market each day gets workers of its own from that day's inputs, as after a restart. The
+In a live market each period gets workers of its own from its inputs, as after a restart. The
 inputs of a replay never change, so its workers stay.
 """
 
@@ -9,7 +9,8 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 from itertools import groupby
 from threading import Thread
@@ -17,8 +18,8 @@ from typing import TYPE_CHECKING
 
 from msgspec import structs
 
-from gridbazaar.agents.history import History
 from gridbazaar.agents.host import Host, fault_for
+from gridbazaar.agents.participant import Participant
 from gridbazaar.agents.strategies.runner import make_strategy
 from gridbazaar.broker.agent_client import (
     AgentWorkers,
@@ -31,9 +32,9 @@ from gridbazaar.broker.agent_client import (
 from gridbazaar.broker.connection import Link
 from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError, listing
 from gridbazaar.deployment.agent_folders import AgentFolder
-from gridbazaar.deployment.live.clock import MarketClock, day_at
+from gridbazaar.deployment.live.clock import MarketClock, period_at, period_name
 from gridbazaar.deployment.live.inputs import day_of, read_inputs
-from gridbazaar.deployment.member import DeployedMember, OwnDay
+from gridbazaar.deployment.member import DeployedMember, OwnPeriod
 from gridbazaar.deployment.member_journal import BOOKS, MemberJournal, history_of
 from gridbazaar.deployment.site import ServiceOptions
 from gridbazaar.market.rows import load_kernels
@@ -57,6 +58,7 @@ log = logging.getLogger(__name__)
 
 QUIET_SECONDS = 10
 """While requests come more often than this, the operator is still catching up on missed days."""
+_LONGEST_CLEARING = timedelta(minutes=5)
 # The cause may quote the agent's files, so the operator is not told it.
 _NO_DATA = "it has no usable data for the day"
 
@@ -95,10 +97,10 @@ def _load(agent_folders: Sequence[AgentFolder], clock: MarketClock) -> None:
         load_solvers([one.spec for one in agent_folders], setting)
         return
     load_kernels()
-    day = max(day_at(clock.now(), setting.time), 0)
+    number = max(period_at(clock.now(), setting.time), 0)
     for own in agent_folders[:16]:
         with suppress(InputError):
-            setting, spec = day_of(read_inputs(own, day, None), own.folder, day)
+            setting, spec = day_of(read_inputs(own, number, None), own.folder, number)
             load_solvers([spec], setting)
 
 
@@ -106,22 +108,26 @@ def _load(agent_folders: Sequence[AgentFolder], clock: MarketClock) -> None:
 class _WorkerBooks:
     """The books as some workers see them. A slow strategy may book after the next day began."""
 
-    entered: Mapping[str, OwnDay]
+    entered: Mapping[str, OwnPeriod]
     books: MemberJournal
 
-    def recall(self, name: str) -> tuple[History, bytes | None]:
-        """A live day's devices have their state already."""
-        if not self.books.replay:
-            return {}, self.entered[name].strategy
-        booked = self.books.all_booked(name)
-        return history_of(booked), booked[-1].strategy if booked else None
+    def recall(self, participant: Participant) -> None:
+        entered = self.entered[participant.name]
+        participant.given, saved = entered.devices, entered.strategy
+        if self.books.replay and (booked := self.books.all_booked(participant.name)):
+            participant.history.update(history_of(booked))
+            saved = booked[-1].strategy
+        if saved:
+            participant.restore_state(saved)
 
     def record(self, bills: Sequence[Bill], host: Host) -> None:
-        booked = {}
-        for bill in bills:
-            participant = host.participants[bill.agent]
-            day = self.entered[bill.agent].booked(participant.history[bill.day], bill)
-            booked[bill.agent] = replace(day, strategy=participant.saved_state or day.strategy)
+        booked = {
+            bill.agent: self.entered[bill.agent].booked(host.participants[bill.agent], bill)
+            for bill in bills
+        }
+        for name, one in booked.items():
+            for warning in one.warnings:
+                log.warning("agent '%s': %s", name, warning)
         self.books.book(booked)
         if self.books.replay:
             number = self.entered[bills[0].agent].setting.time.period(bills[0].day).day
@@ -145,7 +151,7 @@ class MemberService:
         self._day = -1
         self._backlog: list[Sequence[FromOperator]] = []
         self._workers: list[AgentWorkers] = []
-        self._entered: dict[str, OwnDay] = {}
+        self._entered: dict[str, OwnPeriod] = {}
         self._failed: set[str] = set()
         self._asked_at, self._planned = time.monotonic(), -1
         self._may_have_booked = True
@@ -192,7 +198,7 @@ class MemberService:
         for workers in self._workers:
             workers.work(marking)
         if self._time.live:
-            self._plan_today()
+            self._plan_present()
             self._write_days(self._time.live.keep)
         if self._home:
             self._home.exchange()
@@ -216,7 +222,7 @@ class MemberService:
             given, requests = requests, []
             for one in given:
                 if isinstance(one, Close):
-                    reason = f"the day did not clear ({one.reason})"
+                    reason = f"the market did not clear ({one.reason})"
                     self._members[one.agent].follow_own_plan(day, reason)
                     self._may_have_booked = True
                 elif isinstance(one, Bill) and self._books.has_bill(one.agent, run, day):
@@ -243,12 +249,12 @@ class MemberService:
         for name in sorted((self._members.keys() & names) - self._entered.keys() - self._failed):
             member = self._members[name]
             try:
-                member.plan_missed_days(day)
+                member.plan_missed(day)
                 today = member.enter(day, run)
                 _require_strategy(today, member)
                 days[name] = today
             except InputError as error:
-                log.error("agent '%s' sits out %s: %s", name, self._time.date_of(day), error)
+                log.error("agent '%s' sits out %s: %s", name, period_name(day, self._time), error)
                 self._failed.add(name)
         if days:
             self._books.keep_inputs(
@@ -256,7 +262,7 @@ class MemberService:
             )
             self._start(days)
 
-    def _start(self, days: Mapping[str, OwnDay]) -> None:
+    def _start(self, days: Mapping[str, OwnPeriod]) -> None:
         agents = [(one.spec, self._members[n].own.folder.resolve()) for n, one in days.items()]
         setting = next(iter(days.values())).setting
         self._workers.append(AgentWorkers(agents, setting, _WorkerBooks(days, self._books)))
@@ -267,42 +273,46 @@ class MemberService:
         is_estimated = today and today.inputs and today.inputs.estimated
         return structs.replace(answer, estimated=True) if is_estimated else answer
 
-    def _plan_today(self) -> None:
-        """A day that has begun needs a plan, even if the market cannot be reached."""
-        today = day_at(self._clock.now(), self._time)
-        if today == self._planned or time.monotonic() - self._asked_at < QUIET_SECONDS:
+    def _plan_present(self) -> None:
+        """A period that has begun needs a plan, even if the market cannot be reached."""
+        # Within a day it is cleared only as it begins, and the last plan holds meanwhile.
+        grace = min((self._time.intraday or timedelta()) / 3, _LONGEST_CLEARING)
+        number = period_at(self._clock.now() - grace, self._time)
+        if number == self._planned or time.monotonic() - self._asked_at < QUIET_SECONDS:
             return
-        self._planned, self._may_have_booked = today, True
+        self._planned, self._may_have_booked = number, True
         for member in self._members.values():
-            # An agent with no earlier day may have lost its books, so a plan would be a guess.
-            latest = self._books.booked_before(member.name, today + 1)
-            if latest and latest.day < today:
-                member.plan_missed_days(today)
-                member.follow_own_plan(today, "the day has begun without a bill")
+            # An agent with no earlier period may have lost its books, so a plan would be a guess.
+            latest = self._books.booked_before(member.name, number + 1)
+            if latest and latest.day < number:
+                member.plan_missed(number)
+                member.follow_own_plan(number, "it has begun without a bill")
 
     def _write_days(self, keep: int) -> None:
+        """Write each day whose last period is booked."""
         if not self._may_have_booked:
             return
         # Imported only now, so that pandas takes no memory while a replay runs.
         from gridbazaar.deployment.results import write_day, write_live_day
 
-        self._may_have_booked, written = False, []
-        for name, day in self._books.unwritten():
-            if not (booked := self._books.booked(name, day)) or not booked.inputs:
+        self._may_have_booked, books, timeline = False, self._books, self._time
+        if self._home:
+            self._home.refresh()
+        for name, periods in dict.fromkeys(
+            (n, timeline.day_around(p)) for n, p in books.unwritten()
+        ):
+            if not books.reaches(name, periods[-1]):
                 continue
-            folder, date = self._options.own_folder(name), self._time.date_of(day)
+            booked, day = books.booked_in(name, periods), timeline.period(periods.start).day
+            date, own_folder = timeline.date_of(day), self._members[name].own.folder
             try:
-                setting, spec = day_of(booked.inputs, self._members[name].own.folder, day)
-                write = partial(write_live_day, spec=spec, setting=setting, booked=booked)
-                write_day(folder, date, keep, write)
+                write = partial(write_live_day, own_folder=own_folder, booked=booked)
+                write_day(self._options.own_folder(name), date, keep, write)
             except GridbazaarError as error:
                 log.error("agent '%s': %s; it tries again with the next day", name, error)
                 continue
-            written.append((name, day))
+            books.written((name, one.day) for one in booked)
             log.info("agent '%s' has booked %s", name, date, extra={"facts": {"day": day}})
-            if self._home:
-                self._home.publish_day(name, booked)
-        self._books.written(written)
 
 
 def _period_of(sent: FromOperator | Sequence[FromOperator]) -> tuple[str, int]:
@@ -310,7 +320,7 @@ def _period_of(sent: FromOperator | Sequence[FromOperator]) -> tuple[str, int]:
     return first.run, first.day
 
 
-def _require_strategy(today: OwnDay, member: DeployedMember) -> None:
+def _require_strategy(today: OwnPeriod, member: DeployedMember) -> None:
     """Build the strategy now, so that a failure does not affect the process's other agents."""
     if today.spec.strategy is not None:
         make_strategy(today.spec, today.setting, member.own.folder.resolve())

@@ -13,11 +13,13 @@ from msgspec import msgpack
 
 from gridbazaar.agents.operator import SettledPeriod
 from gridbazaar.common.errors import InputError
-from gridbazaar.deployment.journal import KEPT_DAYS, Journal, restored, stored
+from gridbazaar.deployment.journal import Journal, oldest_kept, restored, stored
+from gridbazaar.deployment.live.periods import joined
 from gridbazaar.market.outcome import Round
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import Batch
 from gridbazaar.protocols.messages import Bill, FromAgent
+from gridbazaar.time.timeline import Timeline
 
 JOURNAL = "journal.sqlite"
 _SCHEMA = """
@@ -122,14 +124,29 @@ class OperatorJournal(Journal):
             tables.execute("DELETE FROM exchanges")
             tables.execute("DELETE FROM rounds WHERE day NOT IN (SELECT day FROM days)")
 
-    def close_day(self, day: SettledPeriod) -> None:
-        """When live: keep a day that did not clear, or the faults that came with the receipts."""
+    def whole(self, periods: range, time: Timeline) -> SettledPeriod | None:
+        """As much of some periods of one day as is closed, as one period."""
+        parts = [self.period(number) for number in self.numbers() if number in periods]
+        return joined(parts, time) if parts else None
+
+    def close_period(self, closed: SettledPeriod, time: Timeline) -> None:
+        """When live: keep a period that did not clear, or the faults that came with the receipts.
+
+        Only the latest period is needed by itself, so the one before joins the rest of its day.
+        """
+        earlier = range(time.day_around(max(closed.number - 1, 0)).start, closed.number)
+        so_far = self.whole(earlier, time) if len(earlier) > 1 else None
         with self.transaction() as tables:
-            tables.execute("INSERT OR REPLACE INTO days VALUES (?, ?)", (day.number, stored(day)))
+            if so_far:
+                span = earlier.start, earlier[-1]
+                tables.execute("DELETE FROM days WHERE day BETWEEN ? AND ?", span)
+            for one in filter(None, (so_far, closed)):
+                tables.execute("REPLACE INTO days VALUES (?, ?)", (one.number, stored(one)))
             tables.execute("DELETE FROM exchanges")
             tables.execute("DELETE FROM rounds")
+            oldest = oldest_kept(closed.number, time)
             for table in ("days", "bills"):
-                tables.execute(f"DELETE FROM {table} WHERE day <= ?", (day.number - KEPT_DAYS,))
+                tables.execute(f"DELETE FROM {table} WHERE day < ?", (oldest,))
 
 
 _ADD_ROUND = "INSERT OR REPLACE INTO rounds VALUES (?, ?, ?, ?, ?)"

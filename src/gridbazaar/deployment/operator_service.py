@@ -1,6 +1,6 @@
 """The operator's process. At each gate it reads its inputs, clears, and writes the results.
 
-A live market has a gate for each day. A replay has one open gate for all its days.
+A live market has a gate for each period. A replay has one open gate for all its days.
 """
 
 import logging
@@ -21,8 +21,10 @@ from gridbazaar.broker.operator_client import OperatorClient
 from gridbazaar.common.errors import GridbazaarError, listing
 from gridbazaar.common.members import Member
 from gridbazaar.deployment.agent_folders import AgentFolder, read_members, terms_of
-from gridbazaar.deployment.journal import KEPT_DAYS
+from gridbazaar.deployment.journal import oldest_kept
+from gridbazaar.deployment.live.clock import period_at, period_name
 from gridbazaar.deployment.live.inputs import Inputs, day_of, read_inputs
+from gridbazaar.deployment.live.periods import lapsed
 from gridbazaar.deployment.live.status_page import DayStatus, MarketStatus, serving
 from gridbazaar.deployment.operator_journal import JOURNAL, OperatorJournal
 from gridbazaar.deployment.results import day_folder, live_result, write_day, write_replay
@@ -63,9 +65,9 @@ class OperatorService:
         self._time, editions = own.setting.time, own.file.editions
         if self._time.live:
             self._clock, editions = journal.go_live(own.market, options.rehearsal, self._time), {}
-            days = journal.numbers()
-            self._day = days[-1] + 1 if days else 0
-            self._recent = [_described(journal.period(day)) for day in days[-DayStatus.SHOWN :]]
+            self._period, self._recent = 0, list[DayStatus]()
+            for number in journal.numbers()[-DayStatus.SHOWN - 1 :]:
+                self._go_on_after(journal.period(number))
         else:
             journal.adopt(own.file.edition, len(self._time.periods))
         self._client = OperatorClient(
@@ -84,8 +86,8 @@ class OperatorService:
             self._wait_for_gate(beside)
             members = read_members((inputs := self._inputs()).file)
             self._admit({member.name for member in members} - {own.spec.name})
-            market = self._market(*day_of(inputs, own.folder, self._day), members, self._day)
-            self._close_day(market.serve())
+            market = self._market(*day_of(inputs, own.folder, self._period), members, self._period)
+            self._close(market.serve())
         operator = (market := self._market(own.setting, own.spec, own.members)).serve()
         written = write_replay(own, operator, self._options)
         market.publish(operator.days[-1].status)
@@ -101,7 +103,7 @@ class OperatorService:
             rehearsal=self._clock.rehearsal is not None,
             broker_up=self._link.up,
             connected={name: name in connected for name in sorted(self._members)},
-            next_day=self._day,
+            next_period=self._period,
             days=self._recent,
         )
 
@@ -109,7 +111,7 @@ class OperatorService:
         self, setting: Setting, spec: AgentSpec, members: Sequence[Member], only: int | None = None
     ) -> WireMarket:
         def new_operator() -> Operator:
-            settled = journal.settled() if only is None else map(_without_record, journal.settled())
+            settled = journal.settled() if only is None else map(_without_rounds, journal.settled())
             return Operator(spec, setting, members, journal.run, self._own.folder, settled, only)
 
         journal, client = self._journal, self._client
@@ -118,13 +120,14 @@ class OperatorService:
         return WireMarket(new_operator, journal, client, self._members, self._options.gather)
 
     def _wait_for_gate(self, beside: "Future[Ending] | None") -> None:
-        gate, date = self._time.gate_of(self._day), self._time.date_of(self._day)
+        gate, when = self._time.gate_of(self._period), period_name(self._period, self._time)
         shown = f"{gate.astimezone(self._time.first.tzinfo):%Y-%m-%d %H:%M}"
         if self._clock.now() < gate:
-            log.info("the gate for %s is at %s", date, shown)
+            log.info("the gate for %s is at %s", when, shown)
         elif self._clock.now() - gate > timedelta(hours=1):
-            log.warning("catching up on %s, whose gate was at %s", date, shown)
-        self._client.publish(Progress(run=self._journal.run, status="running", day=self._day))
+            log.warning("catching up on %s, whose gate was at %s", when, shown)
+        day = self._time.period(self._period).day
+        self._client.publish(Progress(run=self._journal.run, status="running", day=day))
         while True:
             if receipted := self._client.take_receipted():
                 self._journal.receipted(receipted)
@@ -134,69 +137,77 @@ class OperatorService:
                 return
             self._client.listen()
 
-    def _close_day(self, operator: Operator) -> None:
-        outcome, closed = operator.days[-1], operator.settled
-        if outcome.status == "converged" and closed:
-            self._journal.close_day(closed)
-        else:
-            closed = SettledPeriod(outcome, operator.rounds, {}, [], np.empty((0, 0)))
-            self._journal.close_day(closed)
-            date = self._time.date_of(self._day)
+    def _close(self, operator: Operator) -> None:
+        outcome, closed, number = operator.days[-1], operator.settled, self._period
+        has_cleared = outcome.status == "converged" and closed
+        if not (has_cleared and closed):
+            when = period_name(number, self._time)
             log.warning(
-                "%s did not clear, so members follow their own plans: %s", date, outcome.reason
+                "%s did not clear, so members follow their own plans: %s", when, outcome.reason
             )
+            failed = SettledPeriod(outcome, operator.rounds, {}, [], np.empty((0, 0)), None, number)
+            is_later = closed and self._time.period(number).first
+            closed = lapsed(failed, closed, self._time) if closed and is_later else failed
+        self._journal.close_period(closed, self._time)
+        if not has_cleared:
             closes = [one for one in operator.outgoing if isinstance(one, Close)]
             self._client.dismiss([structs.replace(close, final=False) for close in closes])
-        self._client.forget_bills(before=self._day - KEPT_DAYS)
-        self._recent = [*self._recent, _described(closed)][-DayStatus.SHOWN :]
-        self._day += 1
+        self._client.forget_bills(before=oldest_kept(number, self._time))
+        self._go_on_after(closed)
+
+    def _go_on_after(self, closed: SettledPeriod) -> None:
+        """A day whose first clearing has failed has no positions, and no further clearings."""
+        periods = self._time.day_around(closed.number)
+        self._period = closed.number + 1 if closed.outcome.status == "converged" else periods.stop
+        day = _described(self._journal.whole(periods, self._time) or closed)
+        earlier = [one for one in self._recent if one.day != day.day]
+        self._recent = [*earlier, day][-DayStatus.SHOWN :]
 
     def _inputs(self) -> Inputs:
-        """The day's inputs. They are read once, so a restart uses the same members and rules."""
-        name, day, run = self._own.spec.name, self._day, self._journal.run
-        if inputs := self._journal.inputs(name, day, run):
+        """They are read once for a period, so a restart uses the same members and rules."""
+        name, number, run = self._own.spec.name, self._period, self._journal.run
+        if inputs := self._journal.inputs(name, number, run):
             return inputs
-        inputs = read_inputs(self._own, day, self._journal.inputs_before(name, day))
+        inputs = read_inputs(self._own, number, self._journal.inputs_before(name, number))
         for warning in inputs.warnings:
             log.warning("%s", warning)
-        if self._clock.now() > self._time.on(day).first:
+        if period_at(self._clock.now(), self._time) >= number + bool(self._time.intraday):
             late = "the day was cleared after it had begun"
+            late = "an interval was cleared after it had ended" if self._time.intraday else late
             inputs = replace(inputs, warnings=[*inputs.warnings, late])
-        self._journal.keep_inputs(day, run, {name: inputs})
+        self._journal.keep_inputs(number, run, {name: inputs})
         return inputs
 
     def _admit(self, members: set[str]) -> None:
-        date = self._time.date_of(self._day)
+        when = period_name(self._period, self._time)
         if joined := members - self._members:
-            log.info("members from %s: %s", date, listing(joined))
+            log.info("members from %s: %s", when, listing(joined))
         if left := self._members - members:
-            log.info("no longer members from %s: %s", date, listing(left))
+            log.info("no longer members from %s: %s", when, listing(left))
         self._members = members
 
     def _write_days(self, keep: int) -> None:
         """Write each day that has no folder, including any that a crash or a full disk left out."""
-        out = self._options.out
-        for day in self._journal.numbers():
-            date = self._time.date_of(day)
-            if day_folder(out, date).exists():
+        out, journal, time = self._options.out, self._journal, self._time
+        today = time.period(self._period).day
+        for day in dict.fromkeys(time.period(number).day for number in journal.numbers()):
+            date, periods = time.date_of(day), time.periods_of(day)
+            if not today - keep <= day < today or day_folder(out, date).exists():
                 continue
-            inputs = self._journal.inputs(self._own.spec.name, day)
-            if inputs is None or day < self._day - keep:
+            read = journal.inputs_in(self._own.spec.name, periods)
+            if not (read and (whole := journal.whole(periods, time))):
                 continue
             try:
-                result = live_result(
-                    self._own, self._journal.run, self._journal.period(day), inputs
-                )
-                write_day(out, date, keep, result.save)
+                write_day(out, date, keep, live_result(self._own, journal.run, whole, read).save)
             except GridbazaarError as error:
                 log.error("%s; it tries again after the next gate", error)
                 return
             log.info("the results of %s are in %s", date, day_folder(out, date))
 
 
-def _without_record(day: SettledPeriod) -> SettledPeriod:
-    """Each live day counts its own rounds, and has no use for the power of earlier ones."""
-    return replace(day, outcome=replace(day.outcome, power=np.empty((0, 0))), rounds=[])
+def _without_rounds(period: SettledPeriod) -> SettledPeriod:
+    """Each live period counts its own."""
+    return replace(period, rounds=[])
 
 
 def _described(day: SettledPeriod) -> DayStatus:

@@ -8,20 +8,21 @@ import logging
 import os
 import re
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from msgspec import structs
 
-from gridbazaar.agents.history import History, by_day
+from gridbazaar.agents.history import History, by_day, plans_over
 from gridbazaar.agents.operator import Operator, SettledPeriod
 from gridbazaar.broker.agent_client import Ending
 from gridbazaar.common.errors import GridbazaarError, listing, some_names
 from gridbazaar.common.members import Member
 from gridbazaar.deployment.agent_folders import AgentFolder, read_members
+from gridbazaar.deployment.live.clock import period_name
 from gridbazaar.deployment.live.inputs import Inputs, day_of
 from gridbazaar.deployment.member_journal import Booked, history_of
 from gridbazaar.deployment.site import ServiceOptions
@@ -96,40 +97,44 @@ def write_replay_of(
     write_statement(folder, spec, setting, ending, days, history, missing_days=missed)
 
 
-def write_live_day(folder: Path, spec: AgentSpec, setting: Setting, booked: Booked) -> None:
-    """Write one live day as a run. A day on the agent's own plan has no price and no bill."""
-    assert booked.inputs
-    horizon, setting = setting.horizon().without_lookahead(), as_one_day(setting)
+def write_live_day(folder: Path, own_folder: Path, booked: Sequence[Booked]) -> None:
+    """Write the periods of one live day as a run. One on its own plan has no price and no bill."""
+    read = [one.inputs for one in booked if one.inputs]
+    setting, spec = day_of(read[-1], own_folder, booked[-1].day)
+    time, horizon = setting.time, setting.daily().horizon().without_lookahead()
     devices = tuple(device.during(horizon) for device in spec.devices)
-    plans = [booked.plans[device.name] for device in devices]
-    bill = booked.bill or Bill(
-        run="",
-        day=0,
-        round=0,
-        agent=spec.name,
-        power=sum((plan.power for plan in plans), horizon.zeros()),
-        price=horizon.full(np.nan),
-        paid=0.0,
-        items={},
-    )
+    history: History = {one.day: [one.plans[d.name] for d in devices] for one in booked}
+    periods, bills = time.day_around(booked[-1].day), {b.day: b.bill for b in booked if b.bill}
+    plans, days = plans_over(history, time, periods), list[DayOutcome]()
+    net = sum((plan.power for plan in plans), horizon.zeros())
+    for number in periods:
+        power = net[time.period(number).first :]
+        address: dict[str, Any] = {"run": "", "day": number, "round": 0, "agent": spec.name}
+        unbilled = Bill(**address, power=power, price=power * np.nan, paid=0.0, items={})
+        add_period(days, replace(as_day(bills.get(number, unbilled), setting), day=0))
+    warnings = [text for one in read for text in one.warnings]
+    warnings += [text for one in booked for text in one.warnings]
+    if bills and (missed := [period_name(n, time)[-5:] for n in periods if n not in bills]):
+        warnings.append(f"it has no bill for the intervals from {some_names(missed, quote='')}")
+    ending = Ending("", "not_converged", booked[0].reason)
     write_statement(
         folder,
         spec.model_copy(update={"devices": devices}),
-        setting,
-        Ending(bill.run, "converged" if booked.bill else "not_converged", booked.reason),
-        [as_day(structs.replace(bill, day=0), setting)],
+        as_one_day(setting),
+        Ending(bills[max(bills)].run, "converged") if bills else ending,
+        days,
         {0: plans},
-        days_settled=int(booked.bill is not None),
-        fallback=None if booked.bill else "own_plan",
-        warnings=booked.inputs.warnings,
-        measured=sorted(booked.inputs.initial),
-        initial=booked.opening,
+        days_settled=int(bool(bills)),
+        fallback=None if bills else "own_plan",
+        warnings=list(dict.fromkeys(warnings)),
+        measured=sorted({name for inputs in read for name in inputs.initial}),
+        initial=booked[0].opening,
     )
 
 
 def as_one_day(setting: Setting) -> Setting:
-    """The setting of a live clearing without its look-ahead, as that of an ordinary run."""
-    horizon, time = setting.horizon().without_lookahead(), setting.time
+    """The setting of a live day without its look-ahead, as that of an ordinary run."""
+    horizon, time = setting.daily().horizon().without_lookahead(), setting.time
     rules = setting.market.during(horizon)
     return setting.model_copy(update={"time": time.one_day(time.first.date()), "market": rules})
 
@@ -154,14 +159,9 @@ def write_replay(
     own: AgentFolder, operator: Operator, options: ServiceOptions
 ) -> tuple[Result, Path]:
     """The result includes the bills of agents revoked during the run."""
-    members = {member.name: member for member in own.members}
-    for name in {name for day in operator.days for name in day.agents} - members.keys():
-        members[name] = Member(name=name, kind="household")
     spec, history, last = operator.own.spec, operator.own.history, operator.days[-1]
-    histories = {spec.name: history} if network_among(spec.devices) else {}
-    members |= dict.fromkeys(histories, spec)
-    record = Record(operator.days, operator.rounds, histories)
-    result = operator_result(own.setting, list(members.values()), record, "deployment")
+    record = Record(operator.days, operator.rounds, {spec.name: history})
+    result = _operators_result(own.setting, own.members, spec, record)
     saved = result.save(options.out)
     if spec.devices:
         days = [day for day in operator.days if day.status == "converged"]
@@ -170,17 +170,33 @@ def write_replay(
     return result, saved
 
 
-def live_result(own: AgentFolder, run: str, day: SettledPeriod, inputs: Inputs) -> Result:
+def _operators_result(
+    setting: Setting, listed: Iterable[Member], spec: AgentSpec, record: Record
+) -> Result:
+    """Of the operator's own devices, only a network is shown."""
+    members = {member.name: member for member in listed}
+    for name in {name for day in record.days for name in day.agents} - members.keys():
+        members[name] = Member(name=name, kind="household")
+    if network_among(spec.devices):
+        members[spec.name] = spec
+    else:
+        record = replace(record, histories={})
+    return operator_result(setting, list(members.values()), record, "deployment")
+
+
+def live_result(own: AgentFolder, run: str, day: SettledPeriod, read: Sequence[Inputs]) -> Result:
     """The day's result, in the form of an ordinary run of that one day."""
-    number = day.outcome.day
-    setting, _ = day_of(inputs, own.folder, number)
-    record = Record([replace(day.outcome, day=0)], [replace(r, day=0) for r in day.rounds])
-    members = read_members(inputs.file)
-    result = operator_result(as_one_day(setting), members, record, "deployment")
+    number, (setting, spec) = day.outcome.day, day_of(read[-1], own.folder, day.number)
+    horizon = setting.daily().horizon().without_lookahead()
+    spec = spec.model_copy(update={"devices": tuple(d.during(horizon) for d in spec.devices)})
+    rounds = [replace(one, day=0) for one in day.rounds]
+    record = Record([replace(day.outcome, day=0)], rounds, {spec.name: {0: day.plans}})
+    members = [member for inputs in read for member in read_members(inputs.file)]
+    result = _operators_result(as_one_day(setting), members, spec, record)
     estimated = result.summary.setdefault("estimated", [])
     result.summary["live"] = {"day": number, "run": run}
     result.summary["fallback"] = None if result.converged else "own_plan"
-    result.summary["warnings"] += inputs.warnings
+    result.summary["warnings"] += dict.fromkeys(text for one in read for text in one.warnings)
     if estimated:
         result.summary["warnings"].append(
             f"the data of {listing(estimated)} did not cover the day, and was estimated"

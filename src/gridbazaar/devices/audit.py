@@ -17,6 +17,7 @@ from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.plugins import is_built_in
 from gridbazaar.devices.base import SPILLED, UNMET, Device, Plan, cp
 from gridbazaar.devices.portfolio import own_offer
+from gridbazaar.devices.shared_limits import limits_of
 from gridbazaar.devices.switching import has_start_rules, ramp_rules, start_rules, starts_in
 from gridbazaar.protocols.offers import AnyForm, Band, Offer, Run, Store, Task, Unit
 from gridbazaar.time.horizon import Horizon
@@ -59,7 +60,8 @@ def _breakable(device: Device, plan: Plan, size: Array, horizon: Horizon) -> Exc
         return
     if SPILLED in plan.states and is_built_in(type(device)):
         plan = replace(plan, power=plan.power - plan.states[SPILLED])
-    if (limits := device.limits(horizon)) and not (device.slot_by_slot and UNMET in plan.states):
+    may_leave = device.overrun_price(horizon) or (device.slot_by_slot and UNMET in plan.states)
+    if not may_leave and (limits := device.limits(horizon)):
         lower, upper = limits.lower, limits.upper
         # An idle device is solved no more exactly than one that runs.
         idle = 1e-6 * (upper - lower).max(axis=0, initial=0.0, where=upper - lower < np.inf)
@@ -157,3 +159,22 @@ def _distance(device: Device, power: Array, horizon: Horizon) -> Array:
             break
     distance[settled] = np.inf if miss.value is None else unit * np.abs(miss.value)
     return distance
+
+
+def overruns(
+    devices: Sequence[Device], plans: Sequence[Plan], horizon: Horizon
+) -> Iterator[tuple[str, Array]]:
+    """Each limit that gives way when it cannot be met, and by how much it has in settled slots."""
+    soft = [
+        (f"the limit of '{device.name}'", limits.lower, limits.upper, plan.power)
+        for device, plan in zip(devices, plans, strict=True)
+        if device.overrun_price(horizon) and (limits := device.limits(horizon))
+    ]
+    for limit in limits_of(devices) if horizon.is_live else ():
+        if limit.whole:
+            net = sum((plan.power for plan in plans), horizon.zeros())
+            soft.append((f"the limit of its {limit.name}", limit.lower, limit.upper, net))
+    for name, lower, upper, power in soft:
+        excess = np.maximum(lower - power, power - upper)[: horizon.settled]
+        if excess.max() > 10 * _TOLERANCE * largest(power) + 1e-6:
+            yield name, excess

@@ -190,6 +190,10 @@ class Device(Timed):
         """For a tie to the wider grid: the marginal price of `imports`, and what exports earn."""
         return None
 
+    def overrun_price(self, horizon: Horizon) -> float:
+        """What it costs on top to pass its `limits`. With 0, they cannot be passed."""
+        return 0.0
+
     def unavoidable_cost(self) -> float:
         """What it costs per hour whatever it does."""
         return 0.0

@@ -1,16 +1,19 @@
 """The tie to the wider grid."""
 
-from typing import Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.common.arrays import Array, Mask
-from gridbazaar.common.fields import NonNegative, PowerSeries, PriceSeries
+from gridbazaar.common.arrays import Array, Mask, largest
+from gridbazaar.common.fields import NonNegative, Positive, PowerSeries, PriceSeries
 from gridbazaar.devices.base import Device, Formulation, Plan, cp
 from gridbazaar.protocols.messages import Range
 from gridbazaar.protocols.offers import Band, Offer, Tie
 from gridbazaar.time.horizon import Horizon
+
+# In a live market, the default `overrun` as a multiple of the highest price.
+_OVERRUN = 10.0
 
 
 class Grid(Device):
@@ -37,14 +40,44 @@ class Grid(Device):
     fixed: NonNegative = 0.0
     """A cost per hour that does not depend on the power."""
 
+    overrun: Positive | Literal[False] | None = None
+    """What each unit of energy beyond a limit costs on top of its price. With `false`, the limits
+    cannot be passed. That is the default, except in a live market, where it is ten times the
+    highest `buy` of the clearing.
+    """
+
     def formulate(self, horizon: Horizon) -> Formulation:
-        bought, sold = cp.Variable(horizon.slots), cp.Variable(horizon.slots)
-        cost = cp.multiply(self.buy, bought) - cp.multiply(self.sell, sold) + self.fixed
-        if self.quadratic:
-            cost += self.quadratic * cp.square(bought)
-        limits = self.limits(horizon)
-        constraints = [bought >= 0, bought <= -limits.lower, sold >= 0, sold <= limits.upper]
-        return Formulation(sold - bought, constraints, cost)
+        bands = self.bands(horizon)
+        flows = [cp.Variable(horizon.slots) for _ in bands]
+        constraints, cost = [], self.fixed
+        for band, flow in zip(bands, flows, strict=True):
+            constraints += [flow >= band.lower, flow <= band.upper]
+            cost += cp.multiply(band.price, flow)
+            if band.quadratic:
+                cost += band.quadratic * cp.square(flow)
+        return Formulation(sum(flows), constraints, cost)
+
+    def bands(self, horizon: Horizon) -> list[Band]:
+        """Its imports and its exports, and on both sides of them any overrun."""
+        limits, zeros = self.limits(horizon), horizon.zeros()
+        bent: dict[str, Any] = {"upper": zeros, "quadratic": self.quadratic}
+        within = [
+            Band(lower=limits.lower, price=-self.buy, fixed=self.fixed * horizon.slots, **bent),
+            Band(lower=zeros, upper=limits.upper, price=-self.sell),
+        ]
+        if not (penalty := self.overrun_price(horizon)):
+            return within
+        vast, dearest = horizon.full(self._vast / 100), self.tie_prices(-limits.lower)[0]
+        return [
+            Band(lower=-vast, price=-dearest - penalty, **bent),
+            *within,
+            Band(lower=zeros, upper=vast, price=penalty - self.sell),
+        ]
+
+    def overrun_price(self, horizon: Horizon) -> float:
+        if self.overrun is None and horizon.is_live:
+            return _OVERRUN * (largest(self.tie_prices(self.max_import)[0]) or 1.0)
+        return self.overrun or 0.0
 
     def limits(self, horizon: Horizon) -> Range:
         if self.decided is None:
@@ -60,18 +93,12 @@ class Grid(Device):
         return self.has_integer_choices
 
     def offer(self, horizon: Horizon) -> Offer:
-        limits, zeros = self.limits(horizon), horizon.zeros()
-        imports = Band(
-            lower=limits.lower,
-            upper=zeros,
-            price=-self.buy,
-            quadratic=self.quadratic,
-            fixed=self.fixed * horizon.slots,
-        )
-        exports = Band(lower=zeros, upper=limits.upper, price=-self.sell)
+        bands = self.bands(horizon)
         if self.has_integer_choices:
-            return (Tie(device=self.name, imports=imports, exports=exports),)
-        return imports, exports
+            at = len(bands) // 2
+            tie = Tie(device=self.name, imports=bands[at - 1], exports=bands[at])
+            return (*bands[: at - 1], tie, *bands[at + 1 :])
+        return tuple(bands)
 
     def commit(self, plan: Plan, horizon: Horizon, price: Array, draw: float) -> Self:
         if self.decided is not None or not self.has_integer_choices:
@@ -83,14 +110,19 @@ class Grid(Device):
 
     def incurred(self, plan: Plan, horizon: Horizon) -> Array:
         bought, sold = np.maximum(-plan.power, 0), np.maximum(plan.power, 0)
-        return (self.buy + self.quadratic * bought) * bought - self.sell * sold + self.fixed
+        cost = (self.buy + self.quadratic * bought) * bought - self.sell * sold + self.fixed
+        if penalty := self.overrun_price(horizon):
+            cost += penalty * np.maximum(
+                np.maximum(bought - self.max_import, sold - self.max_export), 0
+            )
+        return cost
 
     def out_of_service(self, out: Mask) -> Self:
         limits = {"max_import": self.max_import * ~out, "max_export": self.max_export * ~out}
-        return self.model_copy(update=limits)
+        return self.model_copy(update=limits | {"overrun": False})
 
     def loosened(self) -> dict[str, Self]:
-        vast = 1e3 * max(self.max_import.max(), self.max_export.max(), 1e3)
+        vast = self._vast
         return {
             f"grid's {field}": self.model_copy(update={field: np.full(len(self.buy), vast)})
             for field in ("max_import", "max_export")
@@ -104,6 +136,10 @@ class Grid(Device):
 
     def at_average_cost(self) -> Self:
         return self.model_copy(update={"quadratic": self.quadratic / 2})
+
+    @property
+    def _vast(self) -> float:
+        return 1e3 * max(largest(self.max_import), largest(self.max_export), 1e3)
 
     def _pays_both_ways(self) -> Mask:
         return (self.sell > self.buy) & (self.max_export > 0) & (self.max_import > 0)

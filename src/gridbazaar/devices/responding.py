@@ -251,8 +251,8 @@ def responder(device: Device, belief: Device, plan: Plan, horizon: Horizon) -> R
     match device.offer(horizon) if is_free else None:
         case [Unit() as unit]:
             return UnitResponder(device, plan, horizon, unit)
-        case [Tie() as tie]:
-            return BandResponder(device, plan, horizon, [tie.imports, tie.exports])
         case [*forms]:
-            return BandResponder(device, plan, horizon, [f for f in forms if isinstance(f, Band)])
+            parts = ((f.imports, f.exports) if isinstance(f, Tie) else (f,) for f in forms)
+            bands = [band for part in parts for band in part if isinstance(band, Band)]
+            return BandResponder(device, plan, horizon, bands)
     return Responder(device, plan, horizon)

@@ -99,6 +99,8 @@ def summed(parts: Iterable[tuple[Accounts, Indices]], agents: int) -> Accounts:
             lines[key].amount[cells] += line.amount
             if (metered := lines[key].quantity) is not None and line.quantity is not None:
                 metered[cells] += line.quantity
+        for name, values in part.carried.items():
+            total.carried.setdefault(name, np.zeros(agents))[places] = values
         _add_ledger(total.ledger, part.ledger, places, agents)
         span = slice(span.stop, span.stop + sum(part.months.values()))
         for name, prices in part.tariffs.items():

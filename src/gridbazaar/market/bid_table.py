@@ -224,13 +224,15 @@ class BidTable:
     def immovable(self) -> Mask:
         """The agents that have bid the only schedule that they declared possible."""
         moves = ((self.lower != self.upper) | (self.bids != self.lower)).any(axis=1)
-        fixed = np.append(~self.may_deviate, False)
+        fixed = np.array([not (j.may_deviate or j.may_overrun) for j in self.joins] + [False])
         fixed[self.owner[moves]] = False
         return fixed[:-1]
 
     def unavoidable_gap(self) -> Array:
         """The excess of demand, or if negative of supply, that the declared ranges force."""
-        return np.maximum(self.total(self.lower), 0) + np.minimum(self.total(self.upper), 0)
+        gap = np.maximum(self.total(self.lower), 0) + np.minimum(self.total(self.upper), 0)
+        gap[[self.market[agent] for agent, join in enumerate(self.joins) if join.may_overrun]] = 0
+        return gap
 
 
 class Quoter:

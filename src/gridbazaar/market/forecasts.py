@@ -66,6 +66,10 @@ class DeviceForecast(NamedTuple):
     """As the device would hold it, for the whole run."""
     past: Mapping[str, Array]
     """The values of some whole days before the run."""
+    until: int | None = None
+    """From the clearing that begins in this slot on, the owner knows the truth instead."""
+    measured: Mapping[str, int] = {}
+    """In a live market, how many slots of a series have been measured, if not the whole day."""
 
 
 KINDS: dict[str, type[Model]] = {"mean": MeanForecast, "error": ErrorForecast}

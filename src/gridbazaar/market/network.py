@@ -30,7 +30,9 @@ def must_report(agent: AgentSpec, horizon: Horizon) -> bool:
     """Whether its loads draw reactive power that neither its meter nor its scenario shows."""
     if agent.kind in ("utility", "operator") or abs(agent.power_factor or 1) == 1:
         return False
-    if agent.devices_in(horizon, "tie") or not agent.devices_in(horizon, *SUPPLYING):
+    # When live, an agent's devices and series may change on any day.
+    may_supply = horizon.is_live or agent.devices_in(horizon, *SUPPLYING)
+    if agent.devices_in(horizon, "tie") or not may_supply:
         return False
     return not all(_is_known(agent, load, horizon) for load in agent.devices_in(horizon, *LOADS))
 
@@ -38,7 +40,7 @@ def must_report(agent: AgentSpec, horizon: Horizon) -> bool:
 def _is_known(agent: AgentSpec, load: Device, horizon: Horizon) -> bool:
     limits = load.limits(horizon)
     is_fixed = limits is not None and bool((limits.lower == limits.upper).all())
-    return is_fixed and not (agent.is_unsure or load.may_deviate)
+    return is_fixed and not (agent.is_unsure or load.may_deviate or horizon.is_live)
 
 
 def informed(devices: Sequence[Device], supply: Mapping[str, Expression]) -> tuple[Device, ...]:

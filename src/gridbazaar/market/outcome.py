@@ -92,12 +92,20 @@ class DayOutcome:
             traded=None if as_traded else traded,
             day_ahead=None if self.day_ahead is None else day_ahead,
             notes=self.notes + later.notes,
+            details=self.details
+            | {key: _both(self.details.get(key), one) for key, one in later.details.items()},
             accounts=summed(zip((self.accounts, later.accounts), rows, strict=True), len(agents)),
             missing=later.missing | self.missing,
             faults=later.faults | self.faults,
             fell_back=sorted({*self.fell_back, *later.fell_back}),
             ahead={market: price[width:] for market, price in self.ahead.items()},
         )
+
+
+def _both(earlier: object, later: object) -> object:
+    if isinstance(earlier, list) and isinstance(later, list):
+        return list(dict.fromkeys(earlier + later))
+    return later
 
 
 def add_period(days: list[DayOutcome], period: DayOutcome) -> None:

@@ -20,7 +20,7 @@ _LEAST = 0.1
 
 def with_outlook(horizon: Horizon, joins: Sequence[Join], past: Sequence[DayOutcome]) -> Horizon:
     """It is judged once a day, from the latest days' prices or at first from the lowest asks."""
-    if horizon.begun:
+    if horizon.begun and past:
         return horizon.expecting(past[-1].outlook)
     if horizon.ends_run:
         return horizon

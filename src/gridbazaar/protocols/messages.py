@@ -156,6 +156,8 @@ class Join(Message, frozen=True, kw_only=True):
     responds: bool = False
     """It answers a call with orders for all that its devices could change."""
     wants_position: bool = False
+    may_overrun: bool = False
+    """At a high enough price, it bids beyond its range of energy."""
 
 
 class Quote(Message, frozen=True, kw_only=True):
@@ -238,6 +240,8 @@ class Receipt(Message, frozen=True, kw_only=True):
 
     fault: str = ""
     """Why its strategy failed when it was told of the day, if it did."""
+    warning: str = ""
+    """The limits that it could not meet."""
 
 
 class Close(Message, frozen=True, kw_only=True):

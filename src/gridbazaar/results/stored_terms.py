@@ -82,6 +82,9 @@ class _Rates:
     def before(self, days: int) -> None:
         return None
 
+    def measured(self, written: object) -> None:
+        return None
+
 
 def read_terms(
     written: Mapping[str, Any], rates: pd.DataFrame | None, slots: int, units: Units, plug_ins: Path

@@ -1,5 +1,6 @@
 """Reading what an owner knows of a device: its own forecast, and the days before the run."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array, read_only
 from gridbazaar.common.errors import InputError, located, some_names, suggestion
-from gridbazaar.common.fields import SeriesSource, as_numbers
+from gridbazaar.common.fields import ListedSeries, SeriesSource, Units, as_numbers
 from gridbazaar.common.plugins import as_input_error, defined_at, load_class
 from gridbazaar.common.validation import as_mapping, validated
 from gridbazaar.devices.base import Device
@@ -62,14 +63,37 @@ def read_device_forecast(
 ) -> DeviceForecast | None:
     """`fields` are the device's as they are written, and `given` has its `FORECAST_KEYS`."""
     with located("forecast"):
-        expected = _expected(device, fields, as_mapping(given.get("forecast") or {}), series)
+        written = as_mapping(given.get("forecast") or {})
+        with located("until"):
+            until = _slot_of(written.pop("until"), time) if "until" in written else None
+        expected = _expected(device, fields, written, series)
     wanted = [name for name in series_of(device) if name not in expected]
     with located("past"):
         past = _listed_past(as_mapping(given.get("past") or {}), wanted if days else [], time)
+        for name, values in past.items():
+            # Its field's own checks hold for the past too.
+            units = series.units if series else Units()
+            _alone(
+                device, {**fields, name: values.tolist()}, name, ListedSeries(len(values), units)
+            )
     if days and series and series.before(days):
         for name in (name for name in wanted if name not in past):
             past[name] = _earlier(device, fields, name, days, series)
-    return DeviceForecast(device.name, expected, past) if expected or past else None
+    forecast = [n for n in (*expected, *(wanted if days else ())) if _is_series(device, n)]
+    counts = {name: series.measured(fields.get(name)) for name in forecast} if series else {}
+    measured = {name: count for name, count in counts.items() if count is not None}
+    known = DeviceForecast(device.name, expected, past, until, measured)
+    return known if expected or past or measured else None
+
+
+def _slot_of(written: object, time: Timeline) -> int:
+    """The first slot that begins at or after a time. A run with a last day takes its number too."""
+    if type(written) is int and not time.live:
+        return written
+    if not time.start:
+        raise InputError("give a slot's number, as the scenario has no time.start")
+    elapsed = time.moment_of(written).timestamp() - time.moment_of(time.first).timestamp()
+    return math.ceil(elapsed / time.step.total_seconds())
 
 
 def short_pasts(agents: Iterable[AgentSpec], time: Timeline) -> list[str]:
@@ -95,7 +119,11 @@ def short_pasts(agents: Iterable[AgentSpec], time: Timeline) -> list[str]:
 
 def series_of(device: Device) -> list[str]:
     """The fields that an agent forecasts from their own past."""
-    return [name for name in device.forecast_fields if np.ndim(getattr(device, name))]
+    return [name for name in device.forecast_fields if _is_series(device, name)]
+
+
+def _is_series(device: Device, name: str) -> bool:
+    return isinstance(values := getattr(device, name), np.ndarray) and values.ndim > 0
 
 
 def _expected(
@@ -133,21 +161,27 @@ def _earlier(
     device: Device, fields: Mapping[str, Any], name: str, days: int, series: SeriesSource
 ) -> Array:
     """As many of the `days` just before the run as the series can give."""
-    others = {
-        other: value.item(0)
-        for other, value in vars(device).items()
-        if isinstance(value, np.ndarray) and other in fields and other != name
-    }
 
     def read(count: int) -> Array | None:
         try:
-            earlier = validated(type(device), {**fields, **others}, series.before(count))
+            return _alone(device, fields, name, series.before(count))
         except InputError:
             return None
-        values: Array = getattr(earlier, name)
-        return values
 
     if (values := read(days)) is None:
         most = bisect_left(range(1, days), True, key=lambda count: read(count) is None)
         values = read(most) if most else None
     return np.empty(0) if values is None else values
+
+
+def _alone(
+    device: Device, fields: Mapping[str, Any], name: str, series: SeriesSource | None
+) -> Array:
+    """One series of a device, read and checked for other slots than the run's."""
+    others = {
+        other: value.item(0)
+        for other, value in vars(device).items()
+        if isinstance(value, np.ndarray) and other in fields and other != name
+    }
+    values: Array = getattr(validated(type(device), {**fields, **others}, series), name)
+    return values

@@ -33,8 +33,6 @@ ScenarioLike: TypeAlias = Scenario | str | PathLike[str] | Mapping[str, Any]
 
 SECTIONS: dict[str, type[Model] | None] = {"agents": None, "network": NetworkSection}
 """What a scenario holds beside its setting, with the model of each where one reads it whole."""
-_NOT_LIVE = ("network", "programs")
-"""These are fitted to every agent's devices, which no process of a live market knows."""
 
 
 @without_collection()
@@ -71,8 +69,9 @@ def _build(source: dict[str, Any], folder: Path) -> Scenario:
     # Series can only be read once the time axis and the units are known.
     frame = validated(Setting, {**header, "market": {}, "programs": None}, also=tuple(SECTIONS))
     series = (LiveSeries if frame.time.live else SeriesReader)(frame.time, frame.units, folder)
-    if frame.time.live and (section := next(filter(source.get, _NOT_LIVE), None)):
-        raise InputError(f"{section}: a live market cannot have this section")
+    # They are fitted to every agent's devices, which no process of a live market knows.
+    if frame.time.live and source.get("programs"):
+        raise InputError("programs: a live market cannot have this section")
     market = read_market(header.get("market"), series, folder)
     setting = validated(Setting, {**header, "time": frame.time, "market": market}, series)
     mechanism = load_mechanism(setting, folder)

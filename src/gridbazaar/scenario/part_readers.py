@@ -75,12 +75,9 @@ class AgentReader:
         spec = validated(AgentSpec, fields, self.series, also=GROUP_FIELDS)
         if spec.device_forecasts or any(known for _, known in read):
             spec = _knowing(spec, [known for _, known in read if known])
-        if self.setting.time.live and (spec.forecast or spec.device_forecasts):
-            raise InputError(
-                "forecast cannot be combined with time.live, where a device's series are its "
-                "forecasts"
-            )
-        if any(device.shared_limits for device in spec.devices):
+        # A surprise, or a limit that arrives while a market runs, is met as nearly as it can be.
+        is_certain = not (self.setting.time.live or spec.forecast or spec.device_forecasts)
+        if is_certain and any(device.shared_limits for device in spec.devices):
             for horizon in self._horizons:
                 check_shared_limits([device.during(horizon) for device in spec.devices], horizon)
         return spec

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gridbazaar.common.arrays import largest
 from gridbazaar.common.errors import InfeasibleError
 from gridbazaar.devices.base import Device, Formulation, cp
 from gridbazaar.devices.portfolio import Portfolio
@@ -19,12 +20,12 @@ from gridbazaar.devices.shared_limits import (
     with_limits,
 )
 from gridbazaar.devices.storage import Storage
-from gridbazaar.protocols.messages import local_quote
+from gridbazaar.protocols.messages import ENERGY, local_quote
 from gridbazaar.solvers.compiled.response import CompiledResponse
 from gridbazaar.time.horizon import Horizon
 
 # As shares of a store's size.
-_NOISE, _ROOM = 1e-8, 1e-7
+_NOISE, _ROOM, _SLACK = 1e-8, 1e-7, 1e-5
 # What it costs to change a slot's choice, as a share of the least energy charged in a slot.
 _CHANGE = 1e-4
 _SEARCH = {"mip_max_nodes": 200, "mip_rel_gap": 0.01, "mip_feasibility_tolerance": 1e-9}
@@ -49,14 +50,43 @@ def within_limits(devices: Sequence[Device], horizon: Horizon) -> tuple[Device, 
 def forecast_within_limits(
     forecast: Sequence[Device], truth: Sequence[Device], horizon: Horizon
 ) -> tuple[Device, ...]:
-    """As `within_limits`, for a forecast. Its error alone must not make the day infeasible."""
+    """As `within_limits`, for a forecast. A limit that it cannot meet is widened until it can."""
     if not (limits := {limit.name: limit for limit in limits_of(truth)}):
         return tuple(forecast)
     forecast = with_limits(forecast, limits_of(truth))
     for limit, _, bounds in limits_among(forecast, horizon):
         lower, upper = np.minimum(limit.lower, bounds.upper), np.maximum(limit.upper, bounds.lower)
         limits[limit.name] = limit.model_copy(update={"lower": lower, "upper": upper})
-    return within_limits(with_limits(forecast, tuple(limits.values())), horizon)
+    forecast = with_limits(forecast, tuple(limits.values()))
+    try:
+        return within_limits(forecast, horizon)
+    except InfeasibleError:
+        return within_limits(_with_least_overrun(forecast, horizon), horizon)
+
+
+def _with_least_overrun(devices: Sequence[Device], horizon: Horizon) -> tuple[Device, ...]:
+    """With the connection widened as little and as evenly as can be. Stores' needs give way."""
+    inner = tuple(limit for limit in limits_of(devices) if not limit.whole)
+    outer = next((limit for limit in limits_of(devices) if limit.whole), None)
+    firm = [
+        d for d in with_limits(devices, inner) if not (d.relaxable_store() and d.role == "load")
+    ]
+    if outer is None or not firm:
+        return tuple(devices)
+    portfolio, excess = Portfolio(firm, horizon), cp.Variable((2, horizon.slots), nonneg=True)
+    net, size = portfolio.taken[ENERGY], largest(summed([d.limits(horizon) for d in firm], horizon))
+    within = [
+        sign * (net - bound) <= excess[side]
+        for side, (sign, bound) in enumerate([(-1, outer.lower), (1, outer.upper)])
+        if np.isfinite(bound).all()
+    ]
+    missed = cp.sum(excess) + cp.sum_squares(excess) / size
+    cp.Problem(cp.Minimize(missed), [*portfolio.constraints, *within]).solve(solver=cp.CLARABEL)
+    if excess.value is None:
+        return tuple(devices)
+    below, above = excess.value + _SLACK * excess.value.max()
+    widened = outer.model_copy(update={"lower": outer.lower - below, "upper": outer.upper + above})
+    return with_limits(devices, (widened, *inner))
 
 
 def _afresh(device: Device) -> Device:

@@ -80,6 +80,11 @@ class Horizon:
         return self.first - self.day_ahead.first if self.day_ahead else 0
 
     @property
+    def is_live(self) -> bool:
+        """Whether its run has no end."""
+        return math.isinf(self.hours_to_end)
+
+    @property
     def elapsed(self) -> int:
         """How many slots of the run lie before it."""
         return self.first + self.before_series

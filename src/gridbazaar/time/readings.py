@@ -14,6 +14,8 @@ class Reading:
 
     clock: Array
     values: Array
+    measured: int | None = None
+    """How many of the first values its file had, if the rest of that day only stands in."""
 
     def at(self, clock: Array) -> Array:
         """The values of its first day at the same clock times, on a day of any length."""

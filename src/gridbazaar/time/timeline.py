@@ -75,10 +75,12 @@ Duration = Annotated[
 
 
 class Live(Model):
-    """A market with no last day, which clears each day on the day before."""
+    """A market with no last day, which clears by the clock."""
 
     gate: Clock
-    """The local time at which the next calendar day is cleared."""
+    """The local time at which the next calendar day is cleared. With `intraday`, members then
+    publish their plan for that day, and each interval is cleared as it begins.
+    """
     keep: Count = 400
     """The number of days for which each day's results stay on the disk."""
 
@@ -86,8 +88,8 @@ class Live(Model):
 class Timeline(Model):
     """When the market runs.
 
-    A live timeline covers one clearing: the day of its `start`, and the look-ahead. `on` gives the
-    timeline of any later day.
+    A live timeline covers the day of its `start`, and the look-ahead. `on` gives the timeline of
+    any later day. Days and periods are counted from the market's first, and slots from its own.
     """
 
     step: Annotated[Duration, AfterValidator(_slot_length)]
@@ -103,7 +105,7 @@ class Timeline(Model):
     lookahead: Annotated[int, Field(ge=0, le=7)] = 1
     """With `days` or `live`, the number of further days that each clearing plans for."""
     intraday: Duration | None = None
-    """With `days`, the interval at which the rest of the day is cleared again."""
+    """With `days` or `live`, the interval at which the rest of the day is cleared again."""
     nowcast: bool = False
     """Whether a clearing also knows the true values of its first slot."""
     live: Live | None = None
@@ -111,6 +113,7 @@ class Timeline(Model):
     the place of `slots` and `days`.
     """
     _slots_before: int = 0
+    _origin: "Timeline | None" = None
 
     @field_validator("start", mode="before")
     @classmethod
@@ -143,8 +146,8 @@ class Timeline(Model):
 
     @model_validator(mode="after")
     def _intraday_fits(self) -> Self:
-        if (every := self.intraday) is not None and not self.days:
-            raise ValueError("intraday needs days; it cannot be combined with slots or live")
+        if (every := self.intraday) is not None and self.slots:
+            raise ValueError("intraday needs days or live; it cannot be combined with slots")
         if every is not None and (not every or every % self.step or _DAY % every):
             raise ValueError("intraday should be a whole number of steps, and divide a day")
         return self
@@ -152,8 +155,6 @@ class Timeline(Model):
     def _check_live(self) -> None:
         if self.slots or self.days:
             raise ValueError("a live market has no last day, so it takes neither slots nor days")
-        if self.nowcast:
-            raise ValueError("nowcast cannot be combined with live, which clears on the day before")
         if not (self.start and self.zone):
             raise ValueError("a live market needs a start and a zone, by whose clock it runs")
         if self.first.time() != time():
@@ -169,23 +170,25 @@ class Timeline(Model):
             )
 
     def date_of(self, day: int) -> date:
-        return self.first.date() + day * _DAY
+        return (self._origin or self).first.date() + day * _DAY
 
     def on(self, day: int) -> "Timeline":
-        """The live timeline of the clearing that is `day` days after this one."""
+        """The live timeline of a day."""
+        origin = self._origin or self
         later = self._changed(start=datetime.combine(self.date_of(day), time()))
-        later._slots_before = self._slots_before + self._day_start(day) // self.step
+        later._slots_before, later._origin = origin._day_start(day) // self.step, origin
         return later
 
     def one_day(self, day: date) -> "Timeline":
-        """An ordinary timeline of one calendar day."""
-        return self._changed(start=datetime.combine(day, time()), days=1, live=None)
+        """An ordinary timeline of one calendar day, which is cleared once."""
+        return self._changed(start=datetime.combine(day, time()), days=1, live=None, intraday=None)
 
     def before(self, days: int) -> "Timeline":
         """An ordinary timeline of the days just before this one."""
         if days not in self._earlier:
             start = self.start and self.first - days * _DAY
-            self._earlier[days] = self._changed(start=start, days=days, slots=None, intraday=None)
+            ordinary = dict.fromkeys(("slots", "intraday", "live"))
+            self._earlier[days] = self._changed(start=start, days=days, **ordinary)
         return self._earlier[days]
 
     @cached_property
@@ -196,8 +199,15 @@ class Timeline(Model):
         """To the nearest whole day."""
         return round(slots * self.hours / 24)
 
-    def gate_of(self, day: int) -> datetime:
-        """When a live market clears a day, in UTC. A time that the clocks repeat is the first."""
+    def gate_of(self, number: int) -> datetime:
+        """When a live market clears a period, in UTC."""
+        period = self.period(number)
+        if self.intraday and number:
+            return self.on(period.day).start_of(period.first).astimezone(UTC)
+        return self.gate_before(period.day)
+
+    def gate_before(self, day: int) -> datetime:
+        """The `gate` of the day before, in UTC. A time that the clocks repeat is the first."""
         assert self.live
         day_before = datetime.combine(self.date_of(day - 1), time(), self.first.tzinfo)
         return (day_before + timedelta(hours=self.live.gate)).astimezone(UTC)
@@ -233,7 +243,7 @@ class Timeline(Model):
         if self.intraday:  # By the clock, as sharing intervals are, also when the clocks change.
             clock = self.whole().clock
             number = np.round((clock - clock[0]) % 24 * 3600) // self.intraday.total_seconds()
-            starts = np.union1d(starts, np.flatnonzero(np.diff(number)) + 1).tolist()
+            starts = np.union1d(starts, np.flatnonzero(np.diff(number[: starts[-1]])) + 1).tolist()
         return [
             Period(day, first, closed, edges[day + 1], edges[min(day + 1 + self.lookahead, days)])
             for first, closed in pairwise(starts)
@@ -241,19 +251,64 @@ class Timeline(Model):
         ]
 
     def period(self, number: int) -> Period:
-        """A live timeline has only the period of its own day."""
-        return self.periods[0]._replace(day=number) if self.live else self.periods[number]
+        """When live, its slots are counted from the start of its own day."""
+        if not self.live:
+            return self.periods[number]
+        day = self._day_of(number)
+        own = self._periods_on(day) if self.intraday else self.periods
+        return own[number - self.periods_of(day).start]._replace(day=day)
 
     def day_around(self, number: int) -> range:
         """The periods of the day to which this one belongs."""
+        return self.periods_of(self._day_of(number))
+
+    def periods_of(self, day: int) -> range:
         if not self.intraday:
-            return range(number, number + 1)
-        day = self.periods[number].day
-        return range(*(bisect_left(self.periods, (day + n,)) for n in (0, 1)))
+            return range(day, day + 1)
+        if not self.live:
+            return range(*(bisect_left(self.periods, (day + n,)) for n in (0, 1)))
+        if day < 0:
+            return range(0)
+        firsts = (self._origin or self)._first_periods
+        while len(firsts) < day + 2:
+            firsts.append(firsts[-1] + len(self._periods_on(len(firsts) - 1)))
+        return range(firsts[day], firsts[day + 1])
+
+    def _day_of(self, number: int) -> int:
+        if not self.intraday:
+            return number
+        if not self.live:
+            return self.periods[number].day
+        firsts = (self._origin or self)._first_periods
+        while firsts[-1] <= number:
+            self.periods_of(len(firsts) - 1)
+        return bisect_right(firsts, number) - 1
+
+    @cached_property
+    def _first_periods(self) -> list[int]:
+        """By live day, as far as anyone has asked."""
+        return [0]
+
+    def _periods_on(self, day: int) -> list[Period]:
+        """Live days have the same periods, unless the clocks change in them or soon after."""
+        origin = self._origin or self
+        start = origin._day_start(day)
+        lengths = tuple(origin._day_start(day + 1 + n) - start for n in range(self.lookahead + 1))
+        if lengths not in origin._periods_by_lengths:
+            origin._periods_by_lengths[lengths] = self.on(day).periods
+        return origin._periods_by_lengths[lengths]
+
+    @cached_property
+    def _periods_by_lengths(self) -> dict[tuple[timedelta, ...], list[Period]]:
+        return {}
 
     def daily(self) -> "Timeline":
         """The same run with one clearing a day, by which its results are laid out."""
-        return self._changed(intraday=None) if self.intraday else self
+        if not self.intraday:
+            return self
+        daily = self._changed(intraday=None)
+        daily._slots_before = self._slots_before
+        return daily
 
     @cached_property
     def first(self) -> datetime:
@@ -273,17 +328,27 @@ class Timeline(Model):
             return self.first + elapsed
         return (self.first.astimezone(UTC) + elapsed).astimezone(self.first.tzinfo)
 
+    def moment_of(self, written: object) -> datetime:
+        """A date and time in UTC. As written, it is in the run's zone unless it has an offset."""
+        try:
+            moment = datetime.fromisoformat(str(written).strip().upper())
+            return moment.replace(tzinfo=moment.tzinfo or self.first.tzinfo or UTC).astimezone(UTC)
+        except (ValueError, OverflowError):
+            raise InputError(
+                f"'{written!s:.40}' is not a date and time such as 2027-03-01T12:55"
+            ) from None
+
     def describe(self, slot: int) -> str:
         """A slot as messages name it."""
         return f"slot {slot} ({self.start_of(slot):{'%Y-%m-%d ' if self.start else ''}%H:%M})"
 
-    def horizon(self, number: int = 0, *, reserve: bool = False) -> Horizon:
-        """The slots that one period covers, its look-ahead included."""
+    def horizon(self, number: int = 0, *, reserve: bool = False, at: int | None = None) -> Horizon:
+        """A period's slots with its look-ahead, or those of a clearing for its slot `at` alone."""
         if self.slots:
             return self.whole(reserve=reserve)
-        period = self.period(number)
-        day = 0 if self.live else period.day
-        edges = [self._day_start(day + n) // self.step for n in range(self.lookahead + 2)]
+        period = self.periods[number - self.day_around(number).start if self.live else number]
+        period = period if at is None else period._replace(first=at, closed=at + 1)
+        edges = [self._day_start(period.day + n) // self.step for n in range(self.lookahead + 2)]
         start, *ends = (edge for edge in edges if edge <= period.end)
         horizon = self._horizon([period.first, *ends], period.end, period.closed, reserve)
         ahead = None

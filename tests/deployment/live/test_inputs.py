@@ -61,7 +61,7 @@ def test_gates_and_days_follow_the_local_clock(gate, day, utc, slots):
         (lambda market: market["time"].pop("zone"), "needs a start and a zone"),
         (lambda market: market["time"].update(start="2027-03-01T06:00"), "should be a date"),
         (lambda market: market["time"].update(step="2h"), "divide every day"),
-        (lambda market: market.update(network={"kv": 0.4}), "cannot have this section"),
+        (lambda market: market.update(programs={"a": 1}), "cannot have this section"),
         (lambda market: market["agents"].append(home("odd", load([1, 2]))), "one day of 24"),
         (lambda market: market["agents"].append(home("odd", load({"file": "no.csv"}))), "no.csv"),
     ],
@@ -166,7 +166,7 @@ def test_its_own_plan_uses_its_battery_and_the_next_day_starts_from_there(villa)
     stored = books.booked("villa", 0).plans["battery"].states["energy"]
     power = books.booked("villa", 0).plans["battery"].power
     assert power.max() < 1e-6 and power.min() > -1 - 1e-6 and stored[-1] < 4
-    assert member.enter(1).spec.devices[1].initial == pytest.approx(stored[-1])
+    assert member.enter(1).devices[1].initial == pytest.approx(stored[-1])
 
 
 @pytest.mark.parametrize(
@@ -192,7 +192,7 @@ def test_a_measurement_moves_midnights_state_by_its_distance_from_the_plan(
     (member.own.folder / "measured.yaml").write_text(written)
     today = member.enter(1)
     off = 0 if measured is None else measured - planned[11]
-    assert today.spec.devices[1].initial == pytest.approx(planned[-1] + off, abs=0.01)
+    assert today.devices[1].initial == pytest.approx(planned[-1] + off, abs=0.01)
     assert warning in "".join(today.inputs.warnings) and bool(warning) == bool(
         today.inputs.warnings
     )

@@ -197,9 +197,11 @@ def test_home_assistant_finds_the_schedule_and_sends_the_measured_state(live, tm
         assert float(shown["Price"]) == pytest.approx(prices[21], abs=1e-6)
         assert float(shown["Planned power of fixed_load"]) == 1
 
-        [command] = [one["command_topic"] for one in configs.values() if "command_topic" in one]
-        for payload in ("9.5", "unavailable"):
-            mqtt.client.publish(command, payload, qos=1)
+        [state] = [one for one in configs.values() if one["name"] == "Measured state of battery"]
+        assert (state["unit_of_measurement"], state["max"]) == ("kWh", 10)
+        for payload in ("9.5", "40", "unavailable"):
+            mqtt.client.publish(state["command_topic"], payload, qos=1)
+        site.wait_for_log("villa", "40 does not lie between 0 and the capacity")
         site.wait_for_log("villa", "'unavailable' is not a number")
         clear(site, 1)
         planned = site.day_table(0, "states", "villa")["value"].to_numpy()
@@ -209,3 +211,38 @@ def test_home_assistant_finds_the_schedule_and_sends_the_measured_state(live, tm
         assert mqtt.read("gridbazaar/villa/today") == schedule
         site.kill("villa")
         wait_until(lambda: mqtt.latest["gridbazaar/villa/available"] == b"offline")
+
+
+def test_setpoints_hold_the_meter_and_spare_a_battery_that_is_empty(live, tmp_path):
+    """At 21:30 the battery is planned to give its 2 kW, beside a load of 1 kW."""
+    with closing(Mosquitto(tmp_path)) as mqtt:
+        site = live()
+        mqtt.start()
+        start(site, ("utility", "flat"))
+        url, now = f"mqtt://127.0.0.1:{mqtt.port}", "2027-03-01T21:30"
+        site.run("villa", "--mqtt", url, "--now", now, "--speed", 0.001)
+        clear(site, 0)
+        wait_until(lambda: mqtt.read("gridbazaar/villa/now")["setpoints"])
+        target = mqtt.read("gridbazaar/villa/now")["target"]
+        assert target == pytest.approx(-1, abs=1e-3)
+
+        def battery_after(topic, payload, expected):
+            mqtt.client.publish(f"gridbazaar/villa/{topic}", payload, qos=1)
+            wanted = pytest.approx(expected, abs=1e-3)
+            wait_until(lambda: mqtt.read("gridbazaar/villa/now")["setpoints"]["battery"] == wanted)
+
+        battery_after("power/fixed_load", 0.25, target - 0.25)
+        # The meter shows 0.5 kW more than its target, so the load has risen by that.
+        battery_after("power", target + 0.5, target - 0.75)
+        battery_after("power/fixed_load", 3, -2)
+        battery_after("measured/battery", "0%", 0)
+        mqtt.client.publish("gridbazaar/villa/power", 1500, qos=1)
+        site.wait_for_log("villa", "1500 is no likely power in kW")
+
+        file = json.loads((path := site.root / "agents" / "villa" / "agent.json").read_text())
+        file["agent"]["devices"].pop()
+        path.write_text(json.dumps(file))
+        clear(site, 1)
+        of_battery = [t for t in mqtt.latest if t.endswith("/config") and "_battery_" in t]
+        assert len(of_battery) == 5
+        wait_until(lambda: not any(mqtt.latest[topic] for topic in of_battery))

@@ -32,7 +32,7 @@ class MarketClock:
         if rehearsal.now is None:
             return cls(rehearsal, real, real)
         try:
-            return cls(rehearsal, moment_of(rehearsal.now, timeline).timestamp(), real)
+            return cls(rehearsal, timeline.moment_of(rehearsal.now).timestamp(), real)
         except InputError as error:
             raise InputError(f"--now: {error}") from None
 
@@ -55,17 +55,28 @@ class MarketClock:
 _END = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
 
 
-def moment_of(written: object, timeline: Timeline) -> datetime:
-    """A date and time, which is in the market's zone unless it has an offset."""
-    try:
-        moment = datetime.fromisoformat(str(written).strip().upper())
-        return moment.replace(tzinfo=moment.tzinfo or timeline.first.tzinfo).astimezone(UTC)
-    except (ValueError, OverflowError):
-        raise InputError(
-            f"'{written!s:.40}' is not a date and time such as 2027-03-01T12:55"
-        ) from None
-
-
 def day_at(moment: datetime, timeline: Timeline) -> int:
     """The number of the day that a moment lies in. It is negative before the start."""
     return (moment.astimezone(timeline.first.tzinfo).date() - timeline.first.date()).days
+
+
+def slot_at(moment: datetime, timeline: Timeline) -> int:
+    """The slot of its day that a moment lies in."""
+    midnight = timeline.on(day_at(moment, timeline)).first
+    return (moment - midnight.astimezone(UTC)) // timeline.step
+
+
+def period_at(moment: datetime, timeline: Timeline) -> int:
+    """The period that closes the slot of a moment. It is negative before the start."""
+    slot, day = slot_at(moment, timeline), day_at(moment, timeline)
+    later = timeline.periods_of(day)
+    if day < 0 or not timeline.intraday:
+        return day
+    return next(number for number in later if slot < timeline.period(number).closed)
+
+
+def period_name(number: int, timeline: Timeline) -> str:
+    """Its date, and its time if a day has several."""
+    period = timeline.period(number)
+    start = timeline.on(period.day).start_of(period.first)
+    return f"{start:%Y-%m-%d{' %H:%M' if timeline.intraday else ''}}"

@@ -15,6 +15,7 @@ from gridbazaar.common.validation import as_mapping
 from gridbazaar.deployment import agent_folders
 from gridbazaar.deployment.live.measured import MEASURED_FILE
 from gridbazaar.deployment.site import AGENT_FILE, KEY_FILE, REQUEST_FILE, GroupColumn
+from gridbazaar.devices.network.device import network_among
 from gridbazaar.market.setting import Setting
 from gridbazaar.scenario.groups import OwnColumn
 from gridbazaar.scenario.loader import written_agents
@@ -102,6 +103,11 @@ def as_written(scenario: Scenario) -> dict[str, WrittenAgent]:
     declared = written_agents(scenario.source, series, setting.time.count)
     for spec, (_, entry, column) in zip(scenario.agents, declared, strict=False):
         entries[spec.name] = entry | {"name": spec.name}, column
+    if network := network_among(scenario.operator.devices):
+        for spec in scenario.agents:
+            entries[spec.name][0].update(bus=spec.bus, power_factor=spec.power_factor)
+        fitted = {"kind": network.kind, **_steady(agent_folders.plain(network))}
+        entries[operator][0]["devices"] = [*(entries[operator][0].get("devices") or ()), fitted]
     agents = {}
     for name, (entry, column) in entries.items():
         files, own_column = DataFiles(scenario.folder), None
@@ -111,6 +117,15 @@ def as_written(scenario: Scenario) -> dict[str, WrittenAgent]:
         rules = as_mapping(scenario.source.get("market") or {}) if name == operator else None
         agents[name] = WrittenAgent(files.gathered(entry), own_column, files.gathered(rules), files)
     return agents
+
+
+def _steady(written: Any) -> Any:
+    """With each series as its largest value. Those of a live network only set its scales."""
+    if isinstance(written, dict):
+        return {name: _steady(value) for name, value in written.items()}
+    if isinstance(written, list) and written and isinstance(written[0], float):
+        return max(written, key=abs)
+    return [*map(_steady, written)] if isinstance(written, list) else written
 
 
 def public_setting(setting: Setting) -> dict[str, Any]:

@@ -1,5 +1,6 @@
-"""Reading an agent's folder afresh for one day of a live market."""
+"""Reading an agent's folder afresh for one clearing of a live market."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,9 +15,11 @@ from gridbazaar.deployment.agent_folders import (
     terms_of,
 )
 from gridbazaar.deployment.live.clock import day_at
+from gridbazaar.deployment.live.measured import has_present_power, with_present_power
 from gridbazaar.deployment.site import AGENT_FILE, AgentFile, read_agent_file
 from gridbazaar.market.setting import AgentSpec, MarketRules, Setting
 from gridbazaar.scenario.checks import check_agent
+from gridbazaar.scenario.forecast_reader import short_pasts
 from gridbazaar.scenario.groups import Columns, OwnColumn
 from gridbazaar.scenario.loader import with_operator
 from gridbazaar.scenario.part_readers import AgentReader, read_market
@@ -26,7 +29,7 @@ from gridbazaar.time.readings import Reading
 
 @dataclass(frozen=True)
 class Inputs:
-    """All that was read for a day, from which a restarted process gets the same day again.
+    """All that was read for a period, from which a restarted process gets the same one again.
 
     It is stored, so a new field needs a default.
     """
@@ -37,14 +40,17 @@ class Inputs:
     estimated: bool = False
     """Whether anything stands in for data that was late or bad."""
     initial: dict[str, float] = field(default_factory=dict)
-    """By device, the state at the start of the day that follows from a measurement."""
+    """By device, the state at the start of the period that follows from a measurement."""
+    present: dict[str, float] = field(default_factory=dict)
+    """By device, the power that was reported just before the clearing."""
 
 
-def read_inputs(own: AgentFolder, day: int, earlier: Inputs | None) -> Inputs:
-    """Read a day's inputs. Unusable ones come from `earlier`, or else raise an InputError."""
-    known = earlier.series if earlier else {}
+def read_inputs(own: AgentFolder, number: int, earlier: Inputs | None) -> Inputs:
+    """Read a period's inputs. Unusable ones come from `earlier`, or else raise an InputError."""
+    period, series = own.setting.time.period(number), earlier.series if earlier else {}
+    day, known = period.day, {key: replace(one, measured=0) for key, one in series.items()}
     try:
-        return _read(_current_file(own, earlier), own.folder, day, known)
+        return _read(_current_file(own, earlier, period.first > 0), own.folder, day, known)
     except InputError as error:
         if earlier is None:
             raise
@@ -61,23 +67,48 @@ def read_inputs(own: AgentFolder, day: int, earlier: Inputs | None) -> Inputs:
 
 
 def first_inputs(file: AgentFile, folder: Path) -> tuple[int, Inputs]:
-    """The inputs of tomorrow, or else of the first day, to check an agent that has not traded."""
-    day = max(day_at(datetime.now(UTC), read_setting(file.setting, folder).time) + 1, 0)
-    return day, _read(file, folder, day, {})
+    """The first period of tomorrow, or of the market, to check an agent that has not traded."""
+    time = read_setting(file.setting, folder).time
+    day = max(day_at(datetime.now(UTC), time) + 1, 0)
+    return time.periods_of(day).start, _read(file, folder, day, {})
 
 
-def day_of(inputs: Inputs, folder: Path, day: int) -> tuple[Setting, AgentSpec]:
-    """The day's setting, and the agent before any state is carried in. No file is read."""
-    return _build(inputs.file, folder, day, inputs.series, use_files=False)[:2]
+def day_of(inputs: Inputs, folder: Path, number: int) -> tuple[Setting, AgentSpec]:
+    """The setting of a period's day, and the agent with no state carried in. No file is read."""
+    time = read_setting(inputs.file.setting, folder).time
+    period = time.period(number)
+    setting, spec, _ = _build(inputs.file, folder, period.day, inputs.series, use_files=False)
+    slot = period.first + time.nowcast - 1
+    return setting, _knowing(spec, inputs.present, slot) if inputs.present and slot >= 0 else spec
 
 
-def _current_file(own: AgentFolder, earlier: Inputs | None) -> AgentFile:
+def _knowing(spec: AgentSpec, present: Mapping[str, float], slot: int) -> AgentSpec:
+    """The present power stands for the latest slot that a clearing knows."""
+    devices = [
+        with_present_power(device, present[device.name], slot)
+        if device.name in present and has_present_power(device)
+        else device
+        for device in spec.devices
+    ]
+    forecasts = [
+        known._replace(measured={**known.measured, "power": max(known.measured["power"], slot + 1)})
+        if known.device in present and "power" in known.measured
+        else known
+        for known in spec.device_forecasts
+    ]
+    return spec.model_copy(update={"devices": tuple(devices), "device_forecasts": tuple(forecasts)})
+
+
+def _current_file(own: AgentFolder, earlier: Inputs | None, day_has_begun: bool) -> AgentFile:
     file = read_agent_file(own.folder)
     with located(str(own.folder / AGENT_FILE)):
         if (file.name, file.agent.get("name")) != (own.file.name,) * 2:
             raise InputError("its name has been changed")
-        if read_members(file) and earlier and _devices(file) != _devices(earlier.file):
-            raise InputError("the operator cannot gain or lose a device while the market runs")
+        if earlier and _devices(file) != _devices(earlier.file):
+            if read_members(file):
+                raise InputError("the operator cannot gain or lose a device while the market runs")
+            if day_has_begun:
+                raise InputError("it can gain or lose a device only as a day begins")
         require_same(terms_of(read_setting(file.setting, own.folder)), terms_of(own.setting))
     return file
 
@@ -90,8 +121,8 @@ def _devices(file: AgentFile) -> list[tuple[object, object]]:
 def _read(
     file: AgentFile, folder: Path, day: int, known: dict[str, Reading], *, use_files: bool = True
 ) -> Inputs:
-    *_, series = _build(file, folder, day, known, use_files=use_files)
-    warnings = [*series.fallbacks, *series.warnings]
+    setting, spec, series = _build(file, folder, day, known, use_files=use_files)
+    warnings = [*series.fallbacks, *series.warnings, *short_pasts([spec], setting.time)]
     return Inputs(file, series.taken, warnings, estimated=bool(series.fallbacks))
 
 

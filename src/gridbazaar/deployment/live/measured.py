@@ -1,16 +1,17 @@
-"""Reading measured states, such as a battery's charge, and projecting them to midnight."""
+"""Reading measured states, such as a battery's charge, and the present power of a device."""
 
 import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 
-from gridbazaar.common.errors import InputError, located, suggestion
+from gridbazaar.common.arrays import read_only
+from gridbazaar.common.errors import InputError
 from gridbazaar.common.validation import as_mapping, as_written
-from gridbazaar.deployment.live.clock import MarketClock, moment_of
-from gridbazaar.devices.base import Device, Plan
+from gridbazaar.deployment.live.clock import MarketClock
+from gridbazaar.devices.base import Device
 from gridbazaar.scenario.yaml_reader import read_yaml
 from gridbazaar.time.timeline import Timeline
 
@@ -35,7 +36,7 @@ def read_measurement(written: object, taken: datetime | None, timeline: Timeline
     fields = as_mapping(written) if isinstance(written, Mapping) else {"value": written}
     if unknown := sorted(fields.keys() - {"value", "time"}):
         raise InputError(f"unknown field '{unknown[0]}'; choose from value, time")
-    if (time := moment_of(fields["time"], timeline) if "time" in fields else taken) is None:
+    if (time := timeline.moment_of(fields["time"]) if "time" in fields else taken) is None:
         raise InputError("its age is unknown; send it with a time")
     text = "" if fields.get("value") is None else str(fields["value"]).strip()
     with suppress(ValueError):
@@ -64,49 +65,7 @@ def read_measured_file(
     return found, warnings
 
 
-@dataclass(frozen=True)
-class PlanSoFar:
-    """The day before the one that is being cleared, and what the devices planned for it."""
-
-    timeline: Timeline
-    plans: Mapping[str, Plan]
-    opening: Mapping[str, float]
-
-    def initial(self, name: str, devices: Mapping[str, Device], measured: Measurement) -> float:
-        """The planned state at midnight, corrected by the measurement's deviation from the plan."""
-        with located(f"the measured state of '{name}'"):
-            if name not in devices:
-                raise InputError(
-                    f"no device with a state has this name; {suggestion(name, devices)}"
-                )
-            device = devices[name]
-            value, slots = _value(device, measured), self._slots_until(measured.time)
-        if name not in self.plans or name not in self.opening:
-            return value
-        whole = min(int(slots), self.timeline.count - 1)
-        before, after, end = (self._planned(device, n) for n in (whole, whole + 1, None))
-        moved = end + value - (before + (after - before) * (slots - whole))
-        capacity = getattr(device, "capacity", None)
-        return moved if capacity is None else min(max(moved, 0.0), float(capacity))
-
-    def _slots_until(self, moment: datetime) -> float:
-        first = self.timeline.first
-        slots = (moment - first.astimezone(UTC)) / self.timeline.step
-        if not 0 <= slots <= self.timeline.count:
-            shown = moment.astimezone(first.tzinfo)
-            raise InputError(f"it is from {shown:%Y-%m-%d %H:%M}, and not from {first.date()}")
-        return slots
-
-    def _planned(self, device: Device, slots: int | None) -> float:
-        """The state after so many slots, or at the end."""
-        if slots == 0:
-            return self.opening[device.name]
-        plan = self.plans[device.name]
-        carried = device.carried(plan if slots is None else plan.until(slots))
-        return float(carried.get("initial", self.opening[device.name]))
-
-
-def _value(device: Device, measured: Measurement) -> float:
+def value_of(device: Device, measured: Measurement) -> float:
     if (capacity := getattr(device, "capacity", None)) is None:
         if measured.percent:
             raise InputError("the device has no capacity of which it could be a percentage")
@@ -115,3 +74,15 @@ def _value(device: Device, measured: Measurement) -> float:
     if not 0 <= value <= capacity:
         raise InputError(f"{value:g} does not lie between 0 and the capacity of {capacity:g}")
     return value
+
+
+def has_present_power(device: Device) -> bool:
+    """Whether its power is given, and not chosen, so that a reading can take its place."""
+    return "power" in device.forecast_fields and device.slot_by_slot
+
+
+def with_present_power(device: Device, power: float, slot: int) -> Device:
+    """Meters differ in the sign that they give to what is generated, so that is ignored."""
+    series = vars(device)["power"].copy()
+    series[slot] = abs(power) if device.role == "renewable" else power
+    return device.model_copy(update={"power": read_only(series)})

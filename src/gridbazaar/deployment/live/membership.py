@@ -34,8 +34,8 @@ def join(invitation_file: Path, description: Path, folder: Path) -> tuple[Member
         member = validated(Member, {k: v for k, v in written.items() if k in Member.model_fields})
         _require_plain_member(member)
         file = AgentFile(sites.FORMAT, member.name, invitation.broker, invitation.setting, written)
-        day, inputs = first_inputs(file, beside)
-        setting, spec = day_of(inputs, beside, day)
+        period, inputs = first_inputs(file, beside)
+        setting, spec = day_of(inputs, beside, period)
         make_strategy(spec, setting, beside)
         file = structs.replace(file, agent=files.gathered(written | {"name": member.name}))
     identity = _own_identity(folder, file)
@@ -60,6 +60,11 @@ def admit(site: Path, request_file: Path) -> Member:
     with located(str(request_file)):
         member, credential = validated(Member, request.member), request.credential
         _require_plain_member(member)
+        if any(one.bus for one in read_members(operator)):
+            raise InputError(
+                "the market has a network, which is fitted to each member's devices; add the "
+                "member to the scenario, and deploy again"
+            )
         if request.broker != roster.broker.public_key:
             raise InputError(
                 "it answers the invitation of another site; ask the member to join with this "

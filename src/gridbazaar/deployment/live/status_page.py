@@ -20,6 +20,7 @@ import jinja2
 from gridbazaar.broker.connection import address_for
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InputError
+from gridbazaar.deployment.live.clock import period_name
 from gridbazaar.market.setting import Setting
 
 log = logging.getLogger(__name__)
@@ -51,12 +52,20 @@ class MarketStatus:
     broker_up: bool
     connected: Mapping[str, bool]
     """Every member, and whether it is connected."""
-    next_day: int
+    next_period: int
     days: Sequence[DayStatus]
 
     @property
     def next_gate(self) -> datetime:
-        return self.setting.time.gate_of(self.next_day)
+        return self.setting.time.gate_of(self.next_period)
+
+    @property
+    def next_day(self) -> int:
+        return self.setting.time.period(self.next_period).day
+
+    @property
+    def next_name(self) -> str:
+        return period_name(self.next_period, self.setting.time)
 
 
 def render_page(status: MarketStatus) -> str:
@@ -89,7 +98,7 @@ def render_metrics(status: MarketStatus) -> str:
         "days_closed": ("How many days have been settled or have fallen back.", status.next_day),
         "next_gate_timestamp_seconds": ("When the next gate is.", status.next_gate.timestamp()),
         "gate_overdue_seconds": (
-            "Seconds for which a day has stayed open after its gate.",
+            "Seconds for which a clearing has stayed open after its gate.",
             max((status.now - status.next_gate).total_seconds(), 0),
         ),
     }

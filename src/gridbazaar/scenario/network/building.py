@@ -58,6 +58,10 @@ def with_network(
         if not (lines := make_lines(branches, buses, mega)):
             raise InputError("has no line in service")
         listed = _listed_agents(tables, buses, series.warnings)
+        given = {"outages": section.outages, "lost_load": section.lost_load is not None}
+        for name, is_given in (given | {"loads or generation": listed}).items():
+            if is_given and setting.time.live:
+                raise InputError(f"in a live market it can have no {name}")
         network = Network(
             name=Network.kind,
             unit="kW" if setting.units.power == "kW" else "MW",

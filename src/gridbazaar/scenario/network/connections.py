@@ -67,6 +67,8 @@ def reconnected(scenario: Scenario, outages: Mapping[str, Iterable[int]] | None 
         require_unique("buses", (connection.name for connection in connections))
         if not tied.any() and all(connection.source is None for connection in connections):
             raise InputError("nothing sets the voltage: it needs a grid, a generator or a battery")
+        if horizon.is_live and not tied.all():
+            raise InputError("in a live market it needs a grid at its slack, which is never out")
     price = _supply_price(scenario.agents, horizon)
     network = network.model_copy(
         update={"connections": tuple(connections), "tied": tied, "supply_price": price}
@@ -119,7 +121,7 @@ def _connection(
         reactive=reactive,
         self_supplying=names,
         size=size,
-        bounded=all(is_bounded(agent, horizon) for agent in agents),
+        bounded=not horizon.is_live and all(is_bounded(agent, horizon) for agent in agents),
         source=source,
         island_reactive=_total(spare),
     )

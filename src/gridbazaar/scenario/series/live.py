@@ -1,11 +1,14 @@
 """The series of one day of a live market, and what stands in for data that is late or bad."""
 
 import json
+from bisect import bisect_left
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date, timedelta
 from itertools import islice
 from pathlib import Path
+from typing import Any, get_args
 
 import numpy as np
 
@@ -13,7 +16,7 @@ from gridbazaar.common.arrays import Array, read_only
 from gridbazaar.common.errors import InputError
 from gridbazaar.common.fields import Quantity, Units, folded
 from gridbazaar.common.validation import validated
-from gridbazaar.scenario.series.reader import SeriesReader
+from gridbazaar.scenario.series.reader import EarlierSeries, SeriesReader
 from gridbazaar.scenario.series.schema import FileSeries
 from gridbazaar.time.readings import Reading, mean_at
 from gridbazaar.time.timeline import Timeline
@@ -21,6 +24,8 @@ from gridbazaar.time.timeline import Timeline
 FORECAST_DAYS = 7
 """A power that its file does not give is forecast as the mean of this many earlier days."""
 SEARCHED_DAYS = 35
+_FRESH_DAYS = 3
+"""A meter's latest whole day is seldom older than this, counted from the day that is cleared."""
 _DAY = timedelta(days=1)
 
 
@@ -42,73 +47,137 @@ class LiveSeries(SeriesReader):
         self._clock = timeline.horizon().clock
         self.taken: dict[str, Reading] = {}
         """Each series that comes from a file, by how it is written."""
-        self.fallbacks: list[str] = []
-        """For each series that its file did not give for the day: why, and what stands in."""
+        self._gaps: dict[str, tuple[str, bool]] = {}
+        """By series that lacks the day: why and what stands in, and whether its file is fresh."""
+        self._days: dict[tuple[str, Quantity, date], Reading | None] = {}
+
+    @property
+    def fallbacks(self) -> list[str]:
+        """For each series that its file should have given for the day, what stands in."""
+        return [problem for problem, _ in self._gaps.values()]
 
     def resolve(self, written: object, quantity: Quantity) -> Array:
-        if isinstance(written, list | tuple):
-            return super().resolve(self._daily(list(written)), quantity)
+        if (form := self._file_of(written)) is None:
+            return super().resolve(self._daily(written), quantity)
+        if (key := _key(quantity, written)) not in self.taken:
+            self.taken[key] = self._read(key, form, quantity)
+        return self.taken[key].values
+
+    def before(self, days: int) -> SeriesReader:
+        return self._before.setdefault(days, _LivePast(self, days))
+
+    def measured(self, written: object) -> int | None:
+        """Its owner forecasts it, so a fresh file that lacks the day is no fault."""
+        keys = (_key(quantity, written) for quantity in get_args(Quantity))
+        if (key := next((key for key in keys if key in self.taken), None)) is None:
+            return None
+        if key in self._gaps and self._gaps[key][1]:
+            del self._gaps[key]
+        return self.taken[key].measured
+
+    def past(self, written: object, quantity: Quantity, before: Timeline) -> Array:
+        """A file's values on some days just before this one. Each gap is filled from its past."""
+        form, key = validated(FileSeries, written), _key(quantity, written, before.day_count)
+        clock = before.whole().clock
+        try:
+            if not self._use_files:
+                raise InputError(f"{form.file}: these days have not been read from it before")
+            dates = map(before.date_of, range(before.day_count))
+            values = np.concatenate([self._completed(form, quantity, day) for day in dates])
+        except InputError:
+            if key not in self._earlier:
+                raise
+            values = _moved(self._earlier[key], clock)
+        self.taken[key] = Reading(clock, read_only(values))
+        return self.taken[key].values
+
+    def _file_of(self, written: object) -> FileSeries | None:
         keys = {folded(str(key)) for key in written} if isinstance(written, Mapping) else ()
         if "values" in keys:
             raise InputError(
                 "a live market has no last slot, so `values` cannot be used; use {daily: [...]} "
                 "or a file"
             )
-        if "file" not in keys:
-            return super().resolve(written, quantity)
-        form = validated(FileSeries, written)
-        key = json.dumps([quantity, written], sort_keys=True, default=str)
-        if key not in self.taken:
-            values = read_only(self._read(form, quantity, self._earlier.get(key)))
-            self.taken[key] = Reading(self._clock, values)
-        return self.taken[key].values
+        return validated(FileSeries, written) if "file" in keys else None
 
-    def _daily(self, values: list[object]) -> dict[str, object]:
-        if len(values) != (slots := _DAY // self.timeline.step):
+    def _daily(self, written: object) -> object:
+        if not isinstance(written, list | tuple):
+            return written
+        if len(written) != (slots := _DAY // self.timeline.step):
             raise InputError(
-                f"has {len(values)} values, but in a live market a list is one day of {slots} slots"
+                f"has {len(written)} values, but in a live market a list is one day of {slots} "
+                "slots"
             )
-        return {"daily": values}
+        return {"daily": list(written)}
 
-    def _read(self, form: FileSeries, quantity: Quantity, earlier: Reading | None) -> Array:
+    def _read(self, key: str, form: FileSeries, quantity: Quantity) -> Reading:
+        earlier, today, measured = self._earlier.get(key), self.timeline.first.date(), None
         if not self._use_files:
             if earlier is None:
                 raise InputError(f"{form.file}: nothing has been read from it before")
-            same_day = np.array_equal(earlier.clock, self._clock)
-            return earlier.values if same_day else earlier.at(self._clock)
-        today = self.timeline.first.date()
+            return Reading(self._clock, _moved(earlier, self._clock), earlier.measured)
         try:
             days = [self._day(form, quantity, today)]
         except InputError as error:
-            stand_in, source = self._stand_in(form, quantity, earlier, error)
+            stand_in, source, latest = self._stand_in(form, quantity, earlier, error)
             # The advice for a run that lies outside its file is of no use here.
             problem = str(error).partition("; change time.start")[0]
-            self.fallbacks.append(f"{problem}. For {today} it uses {source}")
-            days = [Reading(clock := self._clock_of(today), stand_in.at(clock))]
+            is_fresh = latest is not None and 0 < (today - latest).days <= _FRESH_DAYS
+            self._gaps[key] = f"{problem}. For {today} it uses {source}", is_fresh
+            values = stand_in.at(clock := self._clock_of(today))
+            so_far = self._so_far(form, quantity, today) if self.timeline.intraday else values[:0]
+            values[: (measured := len(so_far))] = so_far
+            days = [Reading(clock, values)]
         for ahead in range(1, self.timeline.lookahead + 1):
             later = today + ahead * _DAY
             # Day-ahead prices end with the day, so a look-ahead that is missing is no fault.
             found = self._day_if_whole(form, quantity, later)
             days.append(found or Reading(clock := self._clock_of(later), days[-1].at(clock)))
-        return np.concatenate([day.values for day in days])
+        values = read_only(np.concatenate([day.values for day in days]))
+        return Reading(self._clock, values, measured)
 
     def _stand_in(
         self, form: FileSeries, quantity: Quantity, earlier: Reading | None, error: InputError
-    ) -> tuple[Reading, str]:
+    ) -> tuple[Reading, str, date | None]:
+        """With where it comes from, and the latest day of the file that it uses."""
         today, last = self.timeline.first.date(), self._last_date(form)
         wanted = FORECAST_DAYS if quantity == "power" else 1
         days = self._whole_days(form, quantity, min(today - _DAY, last), wanted) if last else {}
         if earlier and not days:
-            return earlier, "the values of its last clearing"
+            return earlier, "the values of its last clearing", None
         if last and last > today and not days:  # The file has moved on since the day.
             days = self._whole_days(form, quantity, last, wanted)
         if not days:
             raise error
         if len(days) == 1:
-            return days[max(days)], f"the values of {max(days)}"
+            return days[max(days)], f"the values of {max(days)}", max(days)
         clock = self._clock_of(today)
         mean = Reading(clock, mean_at(clock, days.values()))
-        return mean, f"the mean of {len(days)} days up to {max(days)}"
+        return mean, f"the mean of {len(days)} days up to {max(days)}", max(days)
+
+    def _completed(self, form: FileSeries, quantity: Quantity, day: date) -> Array:
+        """A day as far as the file has it, and then the mean of the whole days before."""
+        if whole := self._day_if_whole(form, quantity, day):
+            return whole.values
+        latest = min(day, self._last_date(form) or day)
+        if not (days := self._whole_days(form, quantity, latest, FORECAST_DAYS)):
+            raise InputError(f"{form.file}: has no whole day before {day}")
+        values = mean_at(self._clock_of(day), days.values())
+        so_far = self._so_far(form, quantity, day)
+        return np.append(so_far, values[len(so_far) :])
+
+    def _so_far(self, form: FileSeries, quantity: Quantity, day: date) -> Array:
+        """As many of a day's first slots as the file covers."""
+        whole = self.timeline.one_day(day)
+
+        def read(slots: int) -> Array:
+            time = Timeline(step=whole.step, slots=slots, start=whole.start, zone=whole.zone)
+            with suppress(InputError):
+                return self._over(form, quantity, time, [])
+            return np.empty(0)
+
+        most = bisect_left(range(1, whole.count), True, key=lambda slots: not len(read(slots)))
+        return read(most) if most else np.empty(0)
 
     def _whole_days(
         self, form: FileSeries, quantity: Quantity, latest: date, wanted: int
@@ -130,21 +199,45 @@ class LiveSeries(SeriesReader):
         return date(1970, 1, 2) + int(days) * _DAY
 
     def _day_if_whole(self, form: FileSeries, quantity: Quantity, day: date) -> Reading | None:
-        try:
-            return self._day(form, quantity, day)
-        except InputError:
-            return None
+        if (key := (repr(form), quantity, day)) not in self._days:
+            self._days[key] = None
+            with suppress(InputError):
+                self._days[key] = self._day(form, quantity, day)
+        return self._days[key]
 
     def _day(self, form: FileSeries, quantity: Quantity, day: date) -> Reading:
-        # The copy shares the parsed files. Only the day itself is described to the user.
+        # Only the day itself is described to the user.
         readings = self.readings if day == self.timeline.first.date() else []
-        timeline = self.timeline.one_day(day)
-        reader = replace(self._data, timeline=timeline, readings=readings, _placements={})
+        values = self._over(form, quantity, self.timeline.one_day(day), readings)
+        return Reading(self._clock_of(day), values)
+
+    def _over(
+        self, form: FileSeries, quantity: Quantity, time: Timeline, readings: list[Any]
+    ) -> Array:
+        # The copy shares the parsed files.
+        reader = replace(self._data, timeline=time, readings=readings, _placements={})
         with np.errstate(over="ignore", invalid="ignore"):
             values = reader.from_file(form, quantity)
         if not np.isfinite(values).all():
-            raise InputError(f"{form.file}: has a value that is not finite on {day}")
-        return Reading(self._clock_of(day), values)
+            raise InputError(f"{form.file}: has a value that is not finite on {time.first.date()}")
+        return values
 
     def _clock_of(self, day: date) -> Array:
         return self.timeline.one_day(day).horizon().clock
+
+
+class _LivePast(EarlierSeries):
+    _run: LiveSeries
+
+    def resolve(self, written: object, quantity: Quantity) -> Array:
+        if self._run._file_of(written):
+            return self._run.past(written, quantity, self.timeline)
+        return super().resolve(self._run._daily(written), quantity)
+
+
+def _key(*parts: object) -> str:
+    return json.dumps(parts, sort_keys=True, default=str)
+
+
+def _moved(reading: Reading, clock: Array) -> Array:
+    return reading.values if np.array_equal(reading.clock, clock) else reading.at(clock)

@@ -54,8 +54,11 @@ class SeriesReader:
 
     def before(self, days: int) -> "SeriesReader":
         if days not in self._before:
-            self._before[days] = _EarlierSeries(self, days)
+            self._before[days] = EarlierSeries(self, days)
         return self._before[days]
+
+    def measured(self, written: object) -> int | None:
+        return None
 
     def check_home(self, first: int) -> None:
         """Warn if one of the `readings` from `first` on is too large for a home."""
@@ -119,7 +122,7 @@ class SeriesReader:
         return DataReader(self.timeline, self.units, self._folder, self.warnings, self.readings)
 
 
-class _EarlierSeries(SeriesReader):
+class EarlierSeries(SeriesReader):
     """Refuses a series that knows no dates, as that would give the run's own values again."""
 
     def __init__(self, run: SeriesReader, days: int) -> None:

@@ -80,14 +80,16 @@ def _costed_plan(device: Device, horizon: Horizon, values: Array) -> Plan:
 
 
 def _grid(grid: Grid, horizon: Horizon) -> Blocks:
-    limits = grid.limits(horizon)
-    imports = Block(limits.lower, 0.0, -grid.buy, grid.quadratic)
-    return [imports, Block(0.0, limits.upper, -grid.sell)]
+    bands = grid.bands(horizon)
+    return [
+        Block(b.lower, b.upper, 0.0 if b.price is None else b.price, b.quadratic) for b in bands
+    ]
 
 
 def _grid_plan(grid: Grid, horizon: Horizon, values: Array) -> Plan:
     """Each flow has its own cost, for until it has a direction it may do both."""
-    costs = [grid.incurred(Plan(flow, horizon.zeros()), horizon) for flow in values]
+    flows = (half.sum(axis=0) for half in np.split(values, 2))
+    costs = [grid.incurred(Plan(flow, horizon.zeros()), horizon) for flow in flows]
     return Plan(values.sum(axis=0), costs[0] + costs[1] - grid.fixed)
 
 
