@@ -93,6 +93,12 @@ def test_a_devices_table_does_not_displace_a_standard_one(monkeypatch):
     assert list(result.tables["device_prices"]["mine"]) == [1.5]
 
 
+def test_a_devices_table_keeps_its_name_where_the_run_has_no_positions(monkeypatch):
+    monkeypatch.setattr(FixedLoad, "tables", lambda *_: {"positions": {"mine": [1.5]}})
+    result = gridbazaar.run(scenario(utility(), home("h", load(1))), "central")
+    assert list(result.tables["positions"]["mine"]) == [1.5]
+
+
 def test_the_repeated_hour_is_told_apart_by_its_offset(awkward, tmp_path):
     lines = (awkward.save(tmp_path) / "prices.csv").read_text().splitlines()
     assert lines[0] == "slot,time,price"

@@ -108,16 +108,19 @@ class Host:
         numbers = self._numbers[id(sheet.everyone)][1][sheet.agents]
         if sheet.phase == "deliver" or any("auction" in f for f in sheet.further.values()):
             numbers = np.full_like(numbers, -1)
-        places, others = (numbers >= 0).nonzero()[0], self._bids(sheet, numbers)
-        others += self._answer_each([*map(sheet.quote, (numbers < 0).nonzero()[0].tolist())])
-        places = places[together.untold[numbers[places]]]
-        return places, together.power[numbers[places]], others
+        places = (numbers >= 0).nonzero()[0]
+        others = self._bids(sheet, places, solving := numbers[places])
+        if len(places) < len(numbers):
+            others += self._answer_each([*map(sheet.quote, (numbers < 0).nonzero()[0].tolist())])
+        if others:
+            places, solving = places[plain := together.untold[solving]], solving[plain]
+        return places, together.power.take(solving, axis=0), others
 
-    def _bids(self, quotes: Quoted, numbers: Indices) -> list[FromAgent]:
+    def _bids(self, quotes: Quoted, places: Indices, numbers: Indices) -> list[FromAgent]:
         """Solve for the optimisers, and return the answers of those that have more than power."""
         assert self._optimisers
-        places, answers = (numbers >= 0).nonzero()[0], list[FromAgent]()
-        for place, amounts in self._optimisers.respond(quotes, places, numbers[places]).items():
+        answers: list[FromAgent] = []
+        for place, amounts in self._optimisers.respond(quotes, places, numbers).items():
             quote = quotes.quote(place)
             try:
                 if isinstance(amounts, Exception):
@@ -156,7 +159,7 @@ class Host:
                 return [fault_for(quotes[0], "its quote has not a number for each slot")]
             return [answer for quote in quotes for answer in self._answer_quotes([quote])]
         numbers = np.array([together.number[quote.agent] for quote in quotes])
-        answers = self._bids(QuoteList(quotes, table), numbers)
+        answers = self._bids(QuoteList(quotes, table), np.arange(len(numbers)), numbers)
         rows = zip(quotes, together.power[numbers], together.untold[numbers].tolist(), strict=True)
         return [
             Bid(**addressed(quote), power=power) for quote, power, plain in rows if plain

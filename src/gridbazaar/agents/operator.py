@@ -12,10 +12,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gridbazaar.agents.own_bids import OwnBids
 from gridbazaar.agents.participant import Participant
 from gridbazaar.agents.validation import AnswerValidator
 from gridbazaar.common.arrays import Array
-from gridbazaar.common.errors import GridbazaarError, InfeasibleError, InputError, SolveError
+from gridbazaar.common.errors import GridbazaarError, InputError
 from gridbazaar.common.members import Member
 from gridbazaar.common.plugins import defined_at, describe_failure, is_built_in
 from gridbazaar.devices.base import Plan
@@ -24,7 +25,7 @@ from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.clearing import Clearing, keep_positions
 from gridbazaar.market.groups import Playing
 from gridbazaar.market.mechanisms.base import Steps, ledger_for
-from gridbazaar.market.network import informed, reporting, with_overload_named
+from gridbazaar.market.network import with_overload_named
 from gridbazaar.market.outcome import DayOutcome, NotCleared, Round, add_period, settled_day
 from gridbazaar.market.outlook import with_outlook
 from gridbazaar.market.rounds import ClearingInputs
@@ -32,30 +33,18 @@ from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.market.settlement import Cleared, Trades, make_bills, settle
 from gridbazaar.market.sheets import BidSheet, QuoteSheet, besides_rows
 from gridbazaar.protocols.messages import (
-    Bid,
     Close,
     FromAgent,
     FromOperator,
     Join,
     Open,
     Quote,
-    Status,
     Tariff,
 )
 from gridbazaar.scenario.part_readers import load_mechanism
 from gridbazaar.time.horizon import Horizon
 
 log = logging.getLogger(__name__)
-
-# Early bids can be so far beyond a line's limit that their reactive power alone would fill it.
-# For a few rounds the network then assumes less of it, which lets prices push those bids back.
-_SHARES, _MOST_ALLOWANCES = (0.5, 0.25, 0.0), 30
-# A change below this share of the peak is not worth compiling the network again for.
-_NOISE = 1e-6
-_UNPRICED = (
-    "the network cannot carry the reactive power of loads that run on their owners' own supply, "
-    "and no price of energy moves them; the mode 'central' finds a schedule if there is one"
-)
 
 
 @dataclass(frozen=True)
@@ -393,37 +382,3 @@ Kind = TypeVar("Kind")
 
 def _only(kind: type[Kind], messages: Sequence[object]) -> list[Kind]:
     return [message for message in besides_rows(messages) if isinstance(message, kind)]
-
-
-class OwnBids:
-    def __init__(self, own: Participant, book: BidTable) -> None:
-        self._own, self._book, self._allowances = own, book, 0
-        nothing = np.zeros(book.bids.shape[1])
-        book.self_supply = {name: nothing for name in reporting(own.as_bid) if name in book.index}
-        if book.self_supply:
-            self._assume(1.0)
-
-    def __call__(self, quote: Quote) -> Bid:
-        try:
-            return self._bid(quote)
-        except SolveError as error:
-            status: Status = "infeasible" if isinstance(error, InfeasibleError) else "not_converged"
-            raise NotCleared(status, f"agent '{self._own.name}': {error}") from None
-
-    def _bid(self, quote: Quote) -> Bid:
-        if self._book.self_supply and self._book.unheard_supply() > _NOISE * self._book.peak():
-            self._assume(1.0)
-        for share in _SHARES if self._book.self_supply else ():
-            try:
-                return self._own.bid(quote)
-            except InfeasibleError:
-                self._allowances += share == _SHARES[0]
-                if self._allowances > _MOST_ALLOWANCES:
-                    raise NotCleared("not_converged", _UNPRICED) from None
-                self._assume(share)
-        return self._own.bid(quote)
-
-    def _assume(self, share: float) -> None:
-        supply = {name: share * power for name, power in self._book.self_supply.items()}
-        self._book.assumed_supply = supply
-        self._own.problem.revise(lambda devices: informed(devices, supply))

@@ -54,6 +54,7 @@ class Optimisers:
             if members[0].bids_its_own_devices:
                 self._fleets.append((Fleet(members, devices, time), np.array(numbers)))
         self.period: int | None = None
+        self._packs: list[Pack] = []
 
     def begin(self, period: int, horizon: Horizon) -> None:
         if period == self.period:
@@ -70,7 +71,7 @@ class Optimisers:
         self._fleet, self._column, self._pack, self._seat, self._commitment = np.full(
             (5, count), _NONE
         )
-        self._packs: list[Pack] = []
+        self._earlier, self._packs = self._packs[:1], []
         self._compiled: dict[int, CompiledResponse] = {}
         self._outlook: tuple[Outlook | None] | None = None
         for place, (fleet, numbers) in enumerate(self._fleets):
@@ -176,6 +177,8 @@ class Optimisers:
             fleets = [one for at, one in enumerate(self._fleets) if at in self._fleet]
             if fleets:
                 self._packs.append(packed([fleet.expecting(outlook) for fleet, _ in fleets]))
+                while self._earlier:
+                    self._packs[0].start_like(self._earlier.pop())
                 numbers = np.concatenate([numbers for _, numbers in fleets])
                 self._pack[numbers], self._seat[numbers] = 0, np.arange(len(numbers))
         self._outlook = (outlook,)

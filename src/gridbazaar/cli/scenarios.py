@@ -133,7 +133,7 @@ def _tally(counts: Counter[str]) -> str:
 
 
 def _files(readings: Sequence[Reading], units: "Units", every: bool) -> Iterator[str]:
-    from gridbazaar.time.timeline import spoken
+    from gridbazaar.time.fields import spoken
 
     tables: dict[tuple[str, str], list[Reading]] = defaultdict(list)
     for reading in readings:

@@ -20,7 +20,8 @@ from gridbazaar.market.forecasts import DeviceForecast
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.scenario.catalogue import kind_of
 from gridbazaar.scenario.part_readers import AgentReader, read_market
-from gridbazaar.time.timeline import Timeline, spoken
+from gridbazaar.time.fields import spoken
+from gridbazaar.time.timeline import Timeline
 
 EDITION = "edition"
 

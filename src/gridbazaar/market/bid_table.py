@@ -130,6 +130,11 @@ class BidTable:
         return any("@" in market for market in self.markets)
 
     @cached_property
+    def operator_trades(self) -> bool:
+        """Most operators own nothing, and need not be asked."""
+        return bool(self.sizes[self.own_rows].any())
+
+    @cached_property
     def sizes(self) -> Array:
         """The most that each row can take or give."""
         return np.asarray(np.maximum(-self.lower.min(axis=1), self.upper.max(axis=1)))

@@ -45,7 +45,8 @@ class ClearingInputs:
 
 
 def _own_answer(inputs: ClearingInputs, quoter: Quoter, terms: Terms) -> None:
-    inputs.book.record(inputs.own_bid(quoter.own_quote(terms)))
+    if inputs.book.operator_trades:
+        inputs.book.record(inputs.own_bid(quoter.own_quote(terms)))
 
 
 class RoundRunner:

@@ -83,8 +83,7 @@ def full_result(scenario: Scenario, record: Record, mode: str) -> Result:
     result.summary["warnings"] = [*scenario.warnings, *result.summary["warnings"]]
     result.summary["warnings"] += unmet_warnings(result.tables.get("unmet"), scenario.setting.units)
     if "positions" in result.tables:
-        hours, units = scenario.setting.time.hours, scenario.setting.units
-        result.summary["warnings"] += spill_warnings(result.tables.get("states"), hours, units)
+        result.summary["warnings"] += spill_warnings(result.tables.get("states"), scenario)
     if mode == "central" and any(agent.is_unsure for agent in scenario.agents):
         result.summary["warnings"].append(
             "the mode 'central' knows the truth, and ignores forecasts"

@@ -7,6 +7,7 @@ the cells into their order in one pass.
 
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from itertools import pairwise, takewhile
 from typing import Any, NamedTuple, TypeAlias
@@ -21,6 +22,7 @@ from gridbazaar.common.progress import tracked
 Column: TypeAlias = "pd.Series[Any]"
 
 _ROWS_AT_ONCE, _SAMPLE = 50_000, 2000
+_THREADS = 2
 _END = 2**31 - 1
 """A place beyond the end of any text."""
 # A spreadsheet that separates by semicolons or tabs starts a new cell after them, quoted or not.
@@ -50,9 +52,16 @@ def lines(table: pd.DataFrame, stage: str) -> Iterator[bytes | memoryview]:
     count = len(list(takewhile(lambda column: _comes_again(column, size), columns[:-1])))
     head = [_as_one([_cells(column[:size]) for column in columns[:count]])] if count else []
     starts = range(0, len(table), size)
-    for first in tracked(stage, starts, len(starts)):
+
+    def piece(first: int) -> memoryview:
         rest = [_cells(column[first : first + size]) for column in columns[count:]]
-        yield _in_order([*head, *_punctuated(rest)])
+        return _in_order([*head, *_punctuated(rest)])
+
+    # Arrow works without the interpreter's lock. Only a few pieces are held at a time.
+    with ThreadPoolExecutor(_THREADS) as pool:
+        batches = (starts[at : at + 4 * _THREADS] for at in range(0, len(starts), 4 * _THREADS))
+        pieces = (one for batch in batches for one in pool.map(piece, batch))
+        yield from tracked(stage, pieces if len(starts) > 1 else map(piece, starts), len(starts))
 
 
 def guarded(text: str) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 from gridbazaar.agents.history import History
 from gridbazaar.common.errors import SolveError, some_names
 from gridbazaar.common.fields import Units
+from gridbazaar.common.plugins import is_built_in
 from gridbazaar.devices.audit import BREACH
 from gridbazaar.devices.base import SPILLED, UNMET, UNMET_DEGREES
 from gridbazaar.market.outcome import DayOutcome
@@ -137,10 +138,17 @@ def unmet_warnings(table: pd.DataFrame | None, units: Units) -> list[str]:
     ]
 
 
-def spill_warnings(states: pd.DataFrame | None, hours: float, units: Units) -> list[str]:
+def spill_warnings(states: pd.DataFrame | None, scenario: Scenario) -> list[str]:
+    """A plug-in's state of the same name means something else."""
     if states is None or (rows := states[states["state"] == SPILLED]).empty:
         return []
-    names = some_names(list(dict.fromkeys(rows["agent"] + "/" + rows["device"])))
+    owned = ((agent, device) for agent in scenario.agents for device in agent.devices)
+    plug_ins = {f"{a.name}/{device.name}" for a, device in owned if not is_built_in(type(device))}
+    labels = rows["agent"] + "/" + rows["device"]
+    if (rows := rows[~labels.isin(plug_ins)]).empty:
+        return []
+    names = some_names(list(dict.fromkeys(labels[rows.index])))
+    hours, units = scenario.setting.time.hours, scenario.setting.units
     return [
         f"nobody could take {hours * rows['value'].sum():.4g} {units.energy} that {names} had to "
         f"give, so it was thrown away; states.csv has the slots, as '{SPILLED}'"

@@ -259,12 +259,15 @@ def own_tables(
 ) -> dict[str, pd.DataFrame]:
     """The tables that devices make for themselves. None can displace a standard one."""
     parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
+    # A plug-in's table may be called `positions` in a run that has no such table.
+    is_free = all(entry.day.traded is None and entry.day.day_ahead is None for entry in found)
+    taken = set(STANDARD_TABLES) - ({"positions"} if is_free else set())
     for entry in found:
         if entry.device is None or type(entry.device).tables is Device.tables:
             continue
         horizon = setting.horizon(entry.day.day)
         for name, rows in entry.device.during(horizon).tables(entry.plan, horizon).items():
-            name = f"device_{name}" if name in STANDARD_TABLES else name
+            name = f"device_{name}" if name in taken else name
             columns = {"agent": entry.agents[0], **rows}
             if "slot" in columns:
                 slots = horizon.first + np.asarray(columns.pop("slot"))

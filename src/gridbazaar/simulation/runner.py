@@ -91,9 +91,10 @@ def _in_this_process(scenario: Scenario, on_round: Callable[[Round], None] | Non
     host = Host(scenario.participants, setting, folder, scenario._stacks)
     members = [agent.member for agent in scenario.agents]
     operator = Operator(scenario.operator, setting, members, folder=folder)
+    exchanges = operator.exchanges(host.handle)
     while not operator.done:
         with without_collection():
-            exchange = next(operator.exchanges(host.handle))
+            exchange = next(exchanges)
         if len(operator.rounds) == len(exchange.rounds) == 1:
             release_freed()  # The agents' problems have just been packed together.
         if on_round:

@@ -10,12 +10,11 @@ from datetime import UTC, date, datetime, time, timedelta
 from functools import cached_property
 from itertools import pairwise
 from typing import Annotated, Any, Self
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from pydantic import (
     AfterValidator,
-    BeforeValidator,
     Field,
     WithJsonSchema,
     field_validator,
@@ -23,55 +22,20 @@ from pydantic import (
 )
 
 from gridbazaar.common.arrays import read_only
-from gridbazaar.common.errors import InputError, suggestion
-from gridbazaar.common.fields import Clock, Count, Model, folded
+from gridbazaar.common.errors import InputError
+from gridbazaar.common.fields import Clock, Count, Model
+from gridbazaar.time.fields import Duration, spoken, zone_named
 from gridbazaar.time.horizon import Horizon, Period
 
 MAX_SLOTS = 1_000_000
 UNDATED_START = datetime(2000, 1, 1)
 _DAY, _MINUTE = timedelta(days=1), timedelta(minutes=1)
-_LENGTH = re.compile(r"(\d{1,6}(?:\.\d+)?)\s*(s|sec|second|m|min|minute|h|hr|hour|d|day)s?")
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
-
-
-def _read_length(length: object) -> object:
-    if isinstance(length, timedelta) or str(length).startswith("P"):
-        return length
-    text = str(length).strip().lower()
-    if text.endswith("ms") or not (match := _LENGTH.fullmatch(text)):
-        raise ValueError(f"'{length}' is not a length such as 15min or 1h")
-    return timedelta(seconds=round(float(match[1]) * _SECONDS[match[2][0]]))
 
 
 def _slot_length(step: timedelta) -> timedelta:
     if not timedelta(minutes=1) <= step <= _DAY:
         raise ValueError(f"should lie between 1min and 24h, not {spoken(step.total_seconds())}")
     return step
-
-
-def spoken(seconds: float) -> str:
-    """A length of time in the largest unit that measures it whole."""
-    size, unit = next(((s, u) for s, u in ((3600, "h"), (60, "min")) if seconds % s == 0), (1, "s"))
-    return f"{seconds / size:.10g} {unit}"
-
-
-def zone_named(zone: str) -> str:
-    """A time zone's name as the database spells it."""
-    with suppress(KeyError, ValueError, OSError):
-        return ZoneInfo(zone).key
-    zones = {name.lower(): name for name in sorted(available_timezones())}
-    cities = {name.rpartition("/")[2].lower(): name for name in zones.values()}
-    if zone.lower() in zones:
-        return zones[zone.lower()]
-    advice = suggestion(cities.get(folded(zone), zone), zones.values())
-    raise ValueError(f"unknown time zone '{zone}'; {advice}")
-
-
-Duration = Annotated[
-    timedelta,
-    BeforeValidator(_read_length),
-    WithJsonSchema({"type": "string", "examples": ["30min", "1h"]}),
-]
 
 
 class Live(Model):

@@ -142,8 +142,8 @@ def rehearse_week(live, folder, days, every, kills, seed):
     return site, kills - left, bills_by_day(expected, days)
 
 
-def test_days_with_kills_and_a_late_limit_give_the_bills_of_a_simulation(live, tmp_path):
-    site, killed, expected = rehearse_week(live, tmp_path, 4, "6h", kills=4, seed=1)
+def test_a_week_with_kills_and_a_late_limit_give_the_bills_of_a_simulation(live, tmp_path):
+    site, killed, expected = rehearse_week(live, tmp_path, 7, "6h", kills=8, seed=1)
     assert killed
     for day, bills in enumerate(expected):
         assert dict(bills_of(site, day)) == pytest.approx(dict(bills), abs=2e-3)
@@ -180,7 +180,7 @@ def test_an_interval_without_the_utility_is_not_billed_and_the_day_goes_on(live)
     catch_up(site, "2027-03-01T05:00")
     await_gate(site, "2027-03-01 06:00")
     site.kill("utility")
-    catch_up(site, "2027-03-01T11:00", "--gather", 2)
+    catch_up(site, "2027-03-01T11:00", "--gather", 1)
     await_gate(site, "2027-03-01 12:00")
     site.restart("utility")
     catch_up(site, "2027-03-01T23:00")

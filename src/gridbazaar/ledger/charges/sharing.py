@@ -20,8 +20,8 @@ from gridbazaar.ledger.accounts import TRADED_ITEMS, Accounts, BillLine, label_o
 from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.ledger.keys import KEYS, Flows, KeyName, covered, only_rows, ratio
 from gridbazaar.ledger.meters import Meters, dates_of
+from gridbazaar.time.fields import Duration, spoken
 from gridbazaar.time.horizon import Horizon
-from gridbazaar.time.timeline import Duration, spoken
 
 PriceRule: TypeAlias = Literal["mid_market", "supply_demand_ratio", "bill_sharing"]
 PRICE_RULES: tuple[PriceRule, ...] = get_args(PriceRule)

@@ -20,7 +20,7 @@ _MOST_AGENTS = 200
 
 
 def delivery(result: ResultData) -> Figure | None:
-    if (rows := result.tables.get("positions")) is None:
+    if "delivered" not in (rows := result.tables.get("positions", pd.DataFrame())):
         return None
     homes = result.bills.loc[result.bills["type"].isin(HOME_TYPES), "agent"]
     if (rows := rows[rows["agent"].isin(set(homes))]).empty:
@@ -36,7 +36,7 @@ def delivery(result: ResultData) -> Figure | None:
 
 
 def delivery_sections(result: ResultData) -> Iterator[Section]:
-    if (rows := result.tables.get("positions")) is None:
+    if "delivered" not in (rows := result.tables.get("positions", pd.DataFrame())):
         return
     units, hours = units_of(result), result.summary["step_hours"]
     changes = {

@@ -10,7 +10,7 @@ from gridbazaar.common.arrays import Array
 from gridbazaar.common.fields import SMALL_NEGATIVE, Units
 from gridbazaar.scenario.series.schema import FileSeries, Scaled
 from gridbazaar.scenario.series.units import Conversion, currency_codes, unit_in
-from gridbazaar.time.timeline import spoken
+from gridbazaar.time.fields import spoken
 
 _HOME_PEAK, _HOME_MEAN = 100, 30
 """In kW."""

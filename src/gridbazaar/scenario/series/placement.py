@@ -18,7 +18,8 @@ from gridbazaar.scenario.series.instants import (
 )
 from gridbazaar.scenario.series.schema import UNTIL_NEXT, TimedSeries, zone_of
 from gridbazaar.scenario.series.timestamps import Stamps
-from gridbazaar.time.timeline import Timeline, spoken
+from gridbazaar.time.fields import spoken
+from gridbazaar.time.timeline import Timeline
 
 # So many equal spacings in a row are a change of resolution, not a string of gaps.
 _RUN = 20

@@ -11,7 +11,7 @@ from gridbazaar.scenario.series.placement import Placement
 from gridbazaar.scenario.series.registers import looks_like_register, rises
 from gridbazaar.scenario.series.schema import TimedSeries
 from gridbazaar.scenario.series.units import Conversion
-from gridbazaar.time.timeline import spoken
+from gridbazaar.time.fields import spoken
 
 _FILL = "set `fill: linear`, `fill: previous` or `fill: zero`"
 _PLACEHOLDERS = (99.9, 999, 999.9, 9999, 9999.9, 99_999, 999_999, 65_535, 2**31 - 1, 2**32 - 1)

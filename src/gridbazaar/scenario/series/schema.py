@@ -18,7 +18,7 @@ from pydantic import (
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.fields import Model, Number
-from gridbazaar.time.timeline import Duration, zone_named
+from gridbazaar.time.fields import Duration, zone_named
 
 OFFSET = r"(?:utc|gmt)?\s?[+-]\d\d?(?::?\d\d)?"
 ABBREVIATIONS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "cet": 1, "mez": 1, "cest": 2}

@@ -286,6 +286,7 @@ def _clear(
         raise with_overload_named(failure, book, devices[book.operator], setting, horizon) from None
     for name, plans in zip(book.index, solver.plans, strict=True):
         agents[name].book(plans)
+        book.notes += [f"agent '{name}': {warning}" for warning in agents[name].warnings]
     trades = Trades(book.bids, solver.price)
     cleared, accounts = settle(ledger, book, horizon, Cleared(trades, trades))
     outcome = settled_day(setting.time.period(period).day, horizon, book, cleared, accounts, {})

@@ -57,7 +57,11 @@ class Pack:
         self._blocks = lasts - firsts
         self._work = _WORK[method] * self._blocks * series.shape[2]
         burns, warm = np.zeros((2, count), np.bool_)
-        net = np.add.reduceat(values, firsts)
+        net = values[firsts]
+        for place in range(1, int(self._blocks.max())):
+            # Far quicker than `reduceat`. Any other agent's power is found when it is solved.
+            if len(rigid := np.flatnonzero((method == RIGID) & (self._blocks > place))):
+                net[rigid] += values[firsts[rigid] + place]
         self.problems = Problems(
             series, traits, values, edges, method, net, burns, warm, np.empty((count, 0))
         )
@@ -67,6 +71,13 @@ class Pack:
         """Of some agents with equally many blocks, by agent, block and slot."""
         edges, values = self.problems.edges, self.problems.values
         return values[edges[first] : edges[first + count]].reshape(count, -1, values.shape[1])
+
+    def start_like(self, other: "Pack") -> None:
+        """Stores are full and empty at much the same times every day, which speeds a first solve."""
+        own, theirs = self.problems, other.problems
+        if own.values.shape == theirs.values.shape:
+            stores = np.flatnonzero(own.traits[:, KIND] >= CHARGE)
+            own.values[stores] = theirs.values[stores]
 
     def take_over(self, place: int, other: "Pack", there: int) -> None:
         """Go on from the answer that an agent has found in another pack."""

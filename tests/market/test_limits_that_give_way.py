@@ -1,0 +1,72 @@
+"""Limits that arrive late or cannot be met. The expected values are worked out on paper."""
+
+import numpy as np
+import pytest
+from support import battery, home, load, paid_by, power_of, pv, scenario, utility
+
+import gridbazaar as gb
+from gridbazaar.agents.participant import Participant
+from gridbazaar.market.mechanisms.base import Mechanism
+from gridbazaar.protocols.messages import local_quote
+
+DAY = {"step": "6h", "days": 1, "start": "2027-03-01"}
+
+
+@pytest.mark.parametrize(
+    ("mode", "mechanism"), [("mesa", "welfare"), ("central", "welfare"), ("mesa", "double-auction")]
+)
+def test_a_tie_is_overrun_at_its_price_only_where_it_must_be(mode, mechanism):
+    tie = utility(0.2, max_import=[9, 2, 9, 9], overrun=1.5)
+    result = gb.run(scenario(tie, home("h", load(5)), time=DAY, mechanism=mechanism), mode)
+    assert list(result.prices["price"]) == pytest.approx([0.2, 1.7, 0.2, 0.2], abs=2e-3)
+    assert result.total_cost == pytest.approx(6 * (20 * 0.2 + 3 * 1.5), rel=1e-4)
+    assert "was passed by up to 3 kW in slot 1" in str(result.summary["warnings"])
+
+
+def test_an_export_limit_is_overrun_only_by_what_cannot_be_curtailed():
+    tie = utility(0.2, sell=0.1, max_export=1, overrun=0.5)
+    result = gb.run(scenario(tie, home("h", load([-3, 0, 0, 0]), pv([2, 2, 0, 0])), time=DAY))
+    assert list(power_of(result, "utility")) == pytest.approx([3, 1, 0, 0], abs=1e-3)
+    assert paid_by(result)["h"] == pytest.approx(6 * 3 * 0.4, abs=0.02)
+
+
+@pytest.mark.parametrize(("until", "charged"), [("2027-03-01T06:00", [0, 1]), (0, [1, 0])])
+def test_a_limit_counts_from_the_clearing_at_which_it_arrives(until, charged):
+    """Storing does not pay, so the battery charges only for the limit, and as cheaply as it can."""
+    tie = utility([0.2, 0.21, 0.2, 0.2], max_import=[9, 9, 2, 9])
+    tie["devices"][0]["forecast"] = {"max_import": 9, "until": until}
+    house = home("h", load(3), battery(6, 1, 0, wear=0.05))
+    result = gb.run(scenario(tie, house, time=DAY | {"intraday": "6h"}))
+    assert list(power_of(result, "h") - 3) == pytest.approx([*charged, -1, 0], abs=5e-3)
+
+
+def test_a_surprise_above_the_fuse_is_cut_and_reported():
+    surprise = load([1, 5, 1, 1]) | {"forecast": {"power": 1}}
+    house = home("h", surprise, connection={"max_import": 3})
+    result = gb.run(scenario(utility(), house, time=DAY))
+    assert result.tables["unmet"]["energy"].sum() == pytest.approx(6 * 2)
+
+
+def test_a_live_connection_is_passed_evenly_by_what_the_battery_lacks():
+    """Two days of 3 kW behind a limit of 2 kW lack 48 kWh, of which the battery holds 12."""
+    time = {"step": "1h", "start": "2027-03-01", "zone": "UTC", "live": {"gate": "13:00"}}
+    store = battery(12, 2, 12, final=0)
+    house = home("h", load(3), store, connection={"max_import": 2})
+    loaded = gb.load_scenario(scenario(utility(), house, time=time))
+    agent, horizon = (
+        Participant(loaded.agents[1], loaded.setting, Mechanism()),
+        loaded.setting.horizon(),
+    )
+    agent.begin(0, horizon)
+    ones = np.ones(48)
+    assert list(agent.bid(local_quote(ones, ones, ones)).power) == pytest.approx(
+        [2.75] * 48, abs=1e-3
+    )
+    agent.book(agent.plans())
+    assert "its connection could not be met, and was passed by up to 0.75 kW" in agent.warnings[0]
+
+
+def test_a_listed_past_is_checked_as_its_field_is():
+    panels = pv(1) | {"past": {"power": [1, -1, 1, 1]}}
+    with pytest.raises(gb.InputError, match=r"past: .*power"):
+        gb.load_scenario(scenario(utility(), home("h", panels, forecast="mean"), time=DAY))
