@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ from gridbazaar.agents.participant import Participant
 from gridbazaar.common.errors import InputError, SolveError
 from gridbazaar.deployment.agent_folders import AgentFolder, require_same, terms_of
 from gridbazaar.deployment.journal import oldest_kept
-from gridbazaar.deployment.live.clock import MarketClock, period_at, period_name
+from gridbazaar.deployment.live.clock import MarketClock, period_at, period_name, slot_at, start_of
 from gridbazaar.deployment.live.inputs import Inputs, day_of, read_inputs
 from gridbazaar.deployment.live.measured import (
     MEASURED_FILE,
@@ -129,18 +129,26 @@ class DeployedMember:
         log.warning("agent '%s' follows its own plan for %s: %s", self.name, when, reason)
         self._books.book({self.name: replace(entered.booked(alone), reason=reason)})
 
-    def setpoints(self, booked: Booked, slot: int) -> dict[str, float]:
-        """For a slot of a booked period. Empty if nothing is known that its plans did not know."""
+    def setpoints(self, moment: datetime) -> dict[str, float]:
+        """By its latest plans. Empty if nothing is known that they did not know."""
+        time, number = self._time, period_at(moment, self._time)
         found, present = self.measurements()[0], self.present
-        if not (booked.inputs and booked.planned and (found or present)):
+        booked = self._books.booked_before(self.name, number + 1)
+        if not (booked and booked.inputs and booked.planned and (found or present)):
             return {}
-        setting, spec = day_of(booked.inputs, self.own.folder, booked.day)
-        horizon = setting.time.horizon(booked.day, at=slot)
-        states = States(self._books, spec, self._time, booked.day, horizon)
+        since = (moment - start_of(booked.day, time)) // time.step
+        if since >= len(next(iter(booked.planned.values())).power):
+            return {}
+        setting, spec = day_of(booked.inputs, self.own.folder, number)
+        horizon = setting.time.horizon(number, at=slot_at(moment, time))
+        states = States(self._books, spec, time, number, horizon)
         devices = states.devices(states.projected(found)[0])
-        rest = slice(slot - self._time.period(booked.day).first, None)
-        plans = [booked.planned[device.name].at(rest) for device in devices]
-        price = booked.bill.price[rest] if booked.bill else horizon.full(1.0)
+        # Until a new day's first bill, yesterday's look-ahead is too short, and repeats.
+        slots = np.resize(
+            np.arange(since, len(booked.planned[devices[0].name].power)), horizon.slots
+        )
+        plans = [booked.planned[device.name].at(slots) for device in devices]
+        price = booked.bill.price[slots] if booked.bill else horizon.full(1.0)
         holds = spec.delivery == "meter"
         return holding_meter(devices, plans, present, price, horizon, holds_meter=holds)
 

@@ -246,3 +246,29 @@ def test_setpoints_hold_the_meter_and_spare_a_battery_that_is_empty(live, tmp_pa
         of_battery = [t for t in mqtt.latest if t.endswith("/config") and "_battery_" in t]
         assert len(of_battery) == 5
         wait_until(lambda: not any(mqtt.latest[topic] for topic in of_battery))
+
+
+@pytest.mark.parametrize(
+    ("cleared", "now"), [("03-01T11:00", "03-01T12:01"), ("03-01T23:00", "03-02T00:01")]
+)
+def test_readings_count_while_an_intervals_bill_is_awaited(live, tmp_path, cleared, now):
+    with closing(Mosquitto(tmp_path)) as mqtt:
+        site = live(change=lambda market: market["time"].update(intraday="12h"))
+        mqtt.start()
+        start(site, ("utility", "flat"))
+        url = f"mqtt://127.0.0.1:{mqtt.port}"
+        site.run("villa", "--mqtt", url, "--now", f"2027-{now}", "--speed", 0.001)
+        site.run("operator", "--now", f"2027-{cleared}", "--speed", 0.001)
+        site.wait_for_log("operator", f"the gate for 2027-{now[:5]} {now[6:8]}:00 is")
+        wait_until(lambda: mqtt.read("gridbazaar/villa/now")["setpoints"])
+        target = mqtt.read("gridbazaar/villa/now")["target"]
+        for payload, expected in (("50%", -2), ("0%", 0)):
+            mqtt.client.publish("gridbazaar/villa/power/fixed_load", target + 3, qos=1)
+            mqtt.client.publish("gridbazaar/villa/measured/battery", payload, qos=1)
+            wanted = {"fixed_load": target + 3, "battery": expected}
+            wait_until(
+                lambda wanted=wanted: (
+                    mqtt.read("gridbazaar/villa/now")["setpoints"]
+                    == pytest.approx(wanted, abs=1e-3)
+                )
+            )

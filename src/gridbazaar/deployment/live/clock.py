@@ -75,8 +75,13 @@ def period_at(moment: datetime, timeline: Timeline) -> int:
     return next(number for number in later if slot < timeline.period(number).closed)
 
 
+def start_of(number: int, timeline: Timeline) -> datetime:
+    """When a period begins, in UTC."""
+    period = timeline.period(number)
+    return timeline.on(period.day).start_of(period.first).astimezone(UTC)
+
+
 def period_name(number: int, timeline: Timeline) -> str:
     """Its date, and its time if a day has several."""
-    period = timeline.period(number)
-    start = timeline.on(period.day).start_of(period.first)
+    start = start_of(number, timeline).astimezone(timeline.first.tzinfo)
     return f"{start:%Y-%m-%d{' %H:%M' if timeline.intraday else ''}}"

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 from gridbazaar.common.fields import Units
-from gridbazaar.deployment.live.measured import has_present_power, is_measurable
+from gridbazaar.deployment.live.measured import has_present_power, is_measurable, reports_power
 from gridbazaar.devices.base import Device
 
 Config: TypeAlias = dict[str, Any]
@@ -75,7 +75,8 @@ def _numbers(base: str, devices: Sequence[Device], units: Units) -> Iterator[tup
     yield "present", number("Present power at the meter", "power", *power)
     for device in devices:
         own, name = topic_id(device.name), device.name
-        yield f"present_{own}", number(f"Present power of {name}", f"power/{own}", *power)
+        if reports_power(device):
+            yield f"present_{own}", number(f"Present power of {name}", f"power/{own}", *power)
         if not is_measurable(device):
             continue
         title, topic = f"Measured state of {name}", f"measured/{own}"

@@ -81,6 +81,11 @@ def has_present_power(device: Device) -> bool:
     return "power" in device.forecast_fields and device.slot_by_slot
 
 
+def reports_power(device: Device) -> bool:
+    """A flexible load that leaves its setpoint is a disturbance, which the meter shows."""
+    return has_present_power(device) or device.role != "load"
+
+
 def with_present_power(device: Device, power: float, slot: int) -> Device:
     """Meters differ in the sign that they give to what is generated, so that is ignored."""
     series = vars(device)["power"].copy()

@@ -8,6 +8,7 @@ import numpy as np
 
 from gridbazaar.agents.delivery import follower
 from gridbazaar.common.arrays import Array, largest
+from gridbazaar.deployment.live.clock import start_of
 from gridbazaar.deployment.live.measured import has_present_power, with_present_power
 from gridbazaar.deployment.member_journal import Booked
 from gridbazaar.devices.base import Device, Plan
@@ -33,9 +34,8 @@ def schedule_of(day: int, booked: Sequence[Booked], time: Timeline) -> Schedule:
     price, power, *rows = np.full((2 + len(latest.plans), own.count), np.nan)
     devices = dict(zip(latest.plans, rows, strict=True))
     for one in booked:
-        period, plans = time.period(one.day), one.planned or one.plans
-        start = time.on(period.day).start_of(period.first)
-        first = (start.astimezone(UTC) - own.first.astimezone(UTC)) // time.step
+        plans = one.planned or one.plans
+        first = (start_of(one.day, time) - own.first.astimezone(UTC)) // time.step
         net = one.bill.power if one.bill else sum((plan.power for plan in plans.values()), 0.0)
         net = np.atleast_1d(net)
         series = [(power, net), (price, one.bill.price if one.bill else net * np.nan)]

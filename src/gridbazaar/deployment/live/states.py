@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 from gridbazaar.agents.history import History, entering, plans_over
 from gridbazaar.common.errors import InputError, located, suggestion
+from gridbazaar.deployment.live.clock import start_of
 from gridbazaar.deployment.live.measured import Measurement, is_measurable, value_of
 from gridbazaar.deployment.member_journal import Booked, MemberJournal
 from gridbazaar.devices.base import Device, Plan
@@ -66,8 +67,7 @@ class States:
         value = value_of(device, measured)
         self._require_recent(measured.time)
         for one in (one for one in self._booked if name in one.opening):
-            period = self._time.period(one.day)
-            begin = self._start_of(period.day, period.first)
+            begin = start_of(one.day, self._time)
             since, until = ((moment - begin) / self._time.step for moment in (measured.time, start))
             value += _planned(device, one, until) - _planned(device, one, min(since, until))
         capacity = getattr(device, "capacity", None)

@@ -9,12 +9,13 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.errors import GridbazaarError, InputError, suggestion
-from gridbazaar.deployment.live.clock import MarketClock, day_at, period_at, slot_at
+from gridbazaar.deployment.live.clock import MarketClock, day_at, slot_at
 from gridbazaar.deployment.live.discovery import announcements, topic_id
 from gridbazaar.deployment.live.inputs import day_of
 from gridbazaar.deployment.live.measured import (
     Measurement,
     has_present_power,
+    reports_power,
     value_of,
 )
 from gridbazaar.deployment.live.setpoints import Schedule, schedule_of
@@ -24,8 +25,8 @@ from gridbazaar.devices.base import Device
 
 log = logging.getLogger(__name__)
 
-_LONGEST_ATTRIBUTES = 16_384
-"""In bytes. Home Assistant's recorder drops longer ones."""
+_LONGEST_ATTRIBUTES = 15_000
+"""In bytes. Home Assistant adds some of its own, and its recorder drops more than 16,384."""
 # A power that is this many times all that was planned has been sent in another unit.
 _IMPLAUSIBLE = 50
 _LATEST = 2**62
@@ -66,7 +67,8 @@ class MemberTopics:
         self._size = sum(largest(one.power) for one in (latest.planned or latest.plans).values())
         is_long = any(len(encoded(one)) > _LONGEST_ATTRIBUTES for one in topics.values())
         units = member.own.setting.units
-        return topics | announcements(member.name, devices, units, self._available, is_long=is_long)
+        entities = announcements(member.name, devices, units, self._available, is_long=is_long)
+        return {**entities, **topics}  # They must come first, as they say how to read the rest.
 
     def now(self) -> dict[str, object]:
         """The present slot, as planned and as its devices should run."""
@@ -74,11 +76,10 @@ class MemberTopics:
         slot, self._is_reported, self._present = slot_at(moment, self._time), False, member.present
         planned = {name: power.item(slot) for name, power in today.devices.items()} if today else {}
         self._setpoints = dict(planned)
-        if booked := self._books.booked(member.name, period_at(moment, self._time)):
-            try:
-                self._setpoints |= member.setpoints(booked, slot)
-            except GridbazaarError as error:
-                log.error("agent '%s' gives its plan as its setpoints: %s", member.name, error)
+        try:
+            self._setpoints |= member.setpoints(moment) if today else {}
+        except GridbazaarError as error:
+            log.error("agent '%s' gives its plan as its setpoints: %s", member.name, error)
         price, power = _listed([today.price[slot], today.power[slot]] if today else [np.nan] * 2)
         by_device = {
             key: dict(zip(map(topic_id, powers), _listed([*powers.values()]), strict=True))
@@ -96,6 +97,8 @@ class MemberTopics:
             self._books.keep_measurement(self._member.name, name, reading)
         elif device_id and not device:
             raise InputError(f"no device has this name; {suggestion(device_id, self._devices)}")
+        elif device and not reports_power(device):
+            raise InputError("the power of a flexible load counts only through that of the meter")
         elif reading.percent or abs(reading.value) > _IMPLAUSIBLE * self._size > 0:
             unit = self._member.own.setting.units.power
             raise InputError(f"{reading.value:g} is no likely power in {unit} for this agent")

@@ -73,7 +73,7 @@ class Pack:
         return values[edges[first] : edges[first + count]].reshape(count, -1, values.shape[1])
 
     def start_like(self, other: "Pack") -> None:
-        """Stores are full and empty at much the same times every day, which speeds a first solve."""
+        """Stores are full and empty at much the same times each day, so this is a good start."""
         own, theirs = self.problems, other.problems
         if own.values.shape == theirs.values.shape:
             stores = np.flatnonzero(own.traits[:, KIND] >= CHARGE)
