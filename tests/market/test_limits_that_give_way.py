@@ -1,6 +1,7 @@
 """Limits that arrive late or cannot be met. The expected values are worked out on paper."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import battery, home, load, paid_by, power_of, pv, scenario, utility
 
@@ -10,6 +11,7 @@ from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.protocols.messages import local_quote
 
 DAY = {"step": "6h", "days": 1, "start": "2027-03-01"}
+LIVE = {"step": "1h", "start": "2027-03-01", "zone": "UTC", "live": {"gate": "13:00"}}
 
 
 @pytest.mark.parametrize(
@@ -49,10 +51,9 @@ def test_a_surprise_above_the_fuse_is_cut_and_reported():
 
 def test_a_live_connection_is_passed_evenly_by_what_the_battery_lacks():
     """Two days of 3 kW behind a limit of 2 kW lack 48 kWh, of which the battery holds 12."""
-    time = {"step": "1h", "start": "2027-03-01", "zone": "UTC", "live": {"gate": "13:00"}}
     store = battery(12, 2, 12, final=0)
     house = home("h", load(3), store, connection={"max_import": 2})
-    loaded = gb.load_scenario(scenario(utility(), house, time=time))
+    loaded = gb.load_scenario(scenario(utility(), house, time=LIVE))
     agent, horizon = (
         Participant(loaded.agents[1], loaded.setting, Mechanism()),
         loaded.setting.horizon(),
@@ -70,3 +71,57 @@ def test_a_listed_past_is_checked_as_its_field_is():
     panels = pv(1) | {"past": {"power": [1, -1, 1, 1]}}
     with pytest.raises(gb.InputError, match=r"past: .*power"):
         gb.load_scenario(scenario(utility(), home("h", panels, forecast="mean"), time=DAY))
+
+
+WASH = {
+    "kind": "uninterruptible",
+    "power": 2,
+    "hours": 3,
+    "window": "08:00-16:00",
+    "preferred": "09:00",
+}
+
+
+def test_later_clearings_award_an_appliance_beside_an_overrun():
+    tie = utility(
+        {"daily": [0.2, 0.2, 0.3, 0.25]}, max_import=[50] * 20 + [2, 2, 50, 50], overrun=3
+    )
+    time = DAY | {"step": "1h", "intraday": "6h"}
+    result = gb.run(scenario(tie, home("h", load(3), WASH | {"alpha": 1}), time=time))
+    assert "failed" not in str(result.summary["warnings"])
+    assert result.total_cost == pytest.approx(18 * 0.95 + 6 * 0.2 + 2 * 3, rel=1e-4)
+
+
+def test_an_appliance_that_fits_only_in_parts_passes_a_live_connection():
+    house = home("h", load(1), WASH, connection={"max_import": 2})
+    loaded = gb.load_scenario(scenario(utility(), house, time=LIVE))
+    agent = Participant(loaded.agents[1], loaded.setting, Mechanism())
+    agent.begin(0, loaded.setting.horizon())
+    ones = np.ones(48)
+    power = agent.bid(local_quote(ones, ones, ones, commitment=1)).power
+    assert sorted(power[:24]) == pytest.approx([1] * 21 + [3] * 3, abs=1e-3)
+
+
+@pytest.mark.parametrize("every", ["1h", "2h", "3h"])
+def test_what_a_car_lacks_is_reported_however_often_the_market_clears(every):
+    """With 0.5 kW to spare for 17 hours, it leaves with 13.5 of the 20 kWh that it needs."""
+    trip = {"away": "17:00-22:00", "energy": 20}
+    car = {"kind": "ev", "capacity": 40, "max_charge": 3, "initial": 5, "final": 0, "trips": [trip]}
+    house = home("h", load(2), car, connection={"max_import": 2.5})
+    result = gb.run(scenario(utility(), house, time=DAY | {"step": "1h", "intraday": every}))
+    assert result.tables["unmet"]["energy"].sum() == pytest.approx(6.5, abs=1e-3)
+
+
+def test_settling_on_the_schedules_keeps_the_intraday_trades(tmp_path):
+    tie = utility(0.2, max_import=[9, 9, 2, 9], overrun=3)
+    tie["devices"][0]["forecast"] = {"max_import": 9, "until": 1}
+    house = home("h", load(2.5), battery(6, 1, 6, wear=0.05))
+    result = gb.run(scenario(tie, house, home("i", load(1)), time=DAY | {"intraday": "6h"}))
+    readings = {f"{name} (kW)": power_of(result, name) for name in "hi"}
+    readings["i (kW)"] = readings["i (kW)"] + [0, 0, 1, 0]
+    pd.DataFrame({"time": result.prices["time"], **readings}).to_csv(
+        tmp_path / "m.csv", index=False
+    )
+    settled = gb.settle(result.save(tmp_path / "run"), tmp_path / "m.csv")
+    assert paid_by(settled)["h"] == pytest.approx(paid_by(result)["h"], abs=1e-6)
+    assert paid_by(settled)["i"] - paid_by(result)["i"] == pytest.approx(6 * 3.2, abs=0.02)

@@ -241,6 +241,7 @@ class Operator:
             when = self.setting.time.describe(horizon.first)
             note = f"the clearing for {when} failed, so the positions stood: {failure.reason}"
             book.notes.append(note)
+            log.log(logging.WARNING if self.setting.time.live else logging.INFO, "%s", note)
         cleared, accounts = settle(self._ledger, book, horizon, cleared)
         outcome = settled_day(day, self._horizon, book, cleared, accounts, dict(self.missing))
         bills = make_bills(self.run, period, len(self.rounds), book, cleared, accounts)

@@ -209,7 +209,9 @@ class Participant:
             self.warnings = [
                 f"{name} could not be met, and was passed by up to {excess.max():.3g} "
                 f"{self._setting.units.power} in "
-                f"{self._setting.time.describe(horizon.first + int(excess.argmax()))}"
+                f"{self._setting.time.describe(horizon.first + int(excess.argmax()))}, and by "
+                f"{horizon.hours * excess.sum():.3g} {self._setting.units.energy} in "
+                f"{np.count_nonzero(excess)} slot(s) in all"
                 for name, excess in overruns(self._entered, plans, horizon)
             ]
         self.planned = plans if horizon.is_live else ()

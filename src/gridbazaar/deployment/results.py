@@ -34,7 +34,7 @@ from gridbazaar.protocols.messages import ENERGY, Bill
 from gridbazaar.results import tables
 from gridbazaar.results.build import Record, operator_result
 from gridbazaar.results.data import FORMAT
-from gridbazaar.results.faults import unmet_table
+from gridbazaar.results.faults import unmet_table, unmet_warnings
 from gridbazaar.results.files import MANIFEST, SUMMARY, discard, write_files
 from gridbazaar.results.result import Result
 
@@ -67,6 +67,10 @@ def write_statement(
     }
     if len(unmet := unmet_table(slots, found)):
         written["unmet"] = unmet
+        if isinstance(warnings := more.get("warnings"), list):
+            for warning in unmet_warnings(unmet, setting.units):
+                log.warning("agent '%s': %s", spec.name, warning)
+                more["warnings"] = [*warnings, warning]
     summary = {
         "format": FORMAT,
         "name": setting.name,
@@ -199,7 +203,7 @@ def live_result(own: AgentFolder, run: str, day: SettledPeriod, read: Sequence[I
     result.summary["warnings"] += dict.fromkeys(text for one in read for text in one.warnings)
     if estimated:
         result.summary["warnings"].append(
-            f"the data of {listing(estimated)} did not cover the day, and was estimated"
+            f"the data of {listing(estimated)} was late or unusable, and was estimated"
         )
     return result
 

@@ -176,5 +176,5 @@ def overruns(
             soft.append((f"the limit of its {limit.name}", limit.lower, limit.upper, net))
     for name, lower, upper, power in soft:
         excess = np.maximum(lower - power, power - upper)[: horizon.settled]
-        if excess.max() > 10 * _TOLERANCE * largest(power) + 1e-6:
-            yield name, excess
+        if (passed := excess > 10 * _TOLERANCE * largest(power) + 1e-6).any():
+            yield name, excess * passed

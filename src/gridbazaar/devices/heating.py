@@ -134,7 +134,8 @@ class ThermalStore(StorageLoad):
         return plan.states["_energy"]
 
     def carried(self, plan: Plan) -> dict[str, float]:
-        return {"initial": float(plan.states["temperature"][-1]), "final": self._target}
+        state = {"initial": float(plan.states["temperature"][-1]), "final": self._target}
+        return state | self._left_outside(plan)
 
 
 class HeatPump(ThermalStore):

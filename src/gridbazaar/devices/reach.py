@@ -25,16 +25,13 @@ def within_reach(wanted: Dynamics, hours: float) -> Dynamics:
     return _reachable(wanted, hours)[0]
 
 
-def shortfall(wanted: Dynamics, store: Dynamics, *, carried: bool) -> Array:
+def shortfall(wanted: Dynamics, store: Dynamics, reported: float) -> Array:
     """The energy that would have had to come or go in each slot to keep the wanted bounds.
 
-    A `carried` store reported yesterday how far out of bounds it starts.
+    An earlier period has `reported` how far below its floor it starts, or if negative, above.
     """
     outside = np.array([wanted.floor - store.floor, store.ceiling - wanted.ceiling])
-    at_first = carried * np.array(
-        [wanted.floor[0] - wanted.initial, wanted.initial - wanted.ceiling[0]]
-    )
-    before = np.column_stack([np.maximum(at_first, 0), outside[:, :-1]])
+    before = np.column_stack([np.maximum([reported, -reported], 0), outside[:, :-1]])
     return np.asarray(np.maximum(outside - wanted.retention * before, 0).sum(axis=0))
 
 

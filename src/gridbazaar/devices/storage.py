@@ -30,6 +30,7 @@ from gridbazaar.time.horizon import Horizon
 
 # As shares of the capacity.
 _ROUNDING, _WASTE, _UNNOTICED = 1e-9, 2e-8, 1e-6
+_OUTSIDE = "_outside"
 
 
 class Storage(Device):
@@ -44,6 +45,8 @@ class Storage(Device):
 
     relaxed: SkipJsonSchema[InstanceOf[np.ndarray] | None] = Field(None, exclude=True, repr=False)
     """Its bounds as relaxed to fit a shared limit. `relaxed_to` sets them."""
+    outside: SkipJsonSchema[float] = Field(0.0, exclude=True, repr=False)
+    """How far below its floor the period before has left it, or if negative, above its ceiling."""
 
     def wanted(self, horizon: Horizon) -> Dynamics:
         """Its physics, with the bounds that its owner asks for."""
@@ -119,12 +122,21 @@ class Storage(Device):
     ) -> dict[str, Expression]:
         """What it reports, given its `energy` under the dynamics `store`."""
         wanted = self.wanted(horizon)
-        lacking = shortfall(wanted, store, carried=horizon.elapsed > 0) + self._unserved(
-            wanted, store, horizon
-        )
+        lacking = shortfall(wanted, store, self.outside) + self._unserved(wanted, store, horizon)
         lacking[lacking <= _UNNOTICED * np.abs(store.ceiling).max()] = 0.0
-        outside = np.maximum(wanted.floor - store.floor, store.ceiling - wanted.ceiling)
-        return {"energy": energy} | ({UNMET: lacking} if lacking.any() or outside.any() else {})
+        below, above = wanted.floor - store.floor, store.ceiling - wanted.ceiling
+        if not (lacking.any() or np.maximum(below, above).any()):
+            return {"energy": energy}
+        return {
+            "energy": energy,
+            UNMET: lacking,
+            _OUTSIDE: np.maximum(below, 0) - np.maximum(above, 0),
+        }
+
+    def _left_outside(self, plan: Plan) -> dict[str, float]:
+        if _OUTSIDE in plan.states:
+            return {"outside": float(plan.states[_OUTSIDE][-1])}
+        return {"outside": 0.0} if np.any(self.outside) else {}
 
     def _unserved(self, wanted: Dynamics, store: Dynamics, horizon: Horizon) -> Array:
         """The energy of the drain that was given up."""
@@ -255,7 +267,7 @@ class ElectricStore(Storage):
 
     def carried(self, plan: Plan) -> dict[str, float]:
         energy = np.minimum(np.maximum(plan.states["energy"][-1], 0.0), self.capacity)
-        return {"initial": energy, "final": self.target}
+        return {"initial": energy, "final": self.target} | self._left_outside(plan)
 
 
 class Battery(ElectricStore):

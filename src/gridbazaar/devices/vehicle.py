@@ -179,4 +179,5 @@ class Vehicle(StorageLoad, ElectricStore):
     def carried(self, plan: Plan) -> dict[str, float]:
         if self.sessions is None:
             return super().carried(plan)
-        return {"initial": max(float(plan.states["energy"][-1]), 0.0), "final": 0.0}
+        state = {"initial": max(float(plan.states["energy"][-1]), 0.0), "final": 0.0}
+        return state | self._left_outside(plan)

@@ -5,6 +5,7 @@ Each store has already given up what it could not do alone. A fuse can leave the
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -58,13 +59,27 @@ def forecast_within_limits(
         lower, upper = np.minimum(limit.lower, bounds.upper), np.maximum(limit.upper, bounds.lower)
         limits[limit.name] = limit.model_copy(update={"lower": lower, "upper": upper})
     forecast = with_limits(forecast, tuple(limits.values()))
+    if horizon.is_live and _may_not_fit_whole(forecast, horizon):
+        forecast = _with_least_overrun(forecast, horizon, whole=True)
     try:
         return within_limits(forecast, horizon)
     except InfeasibleError:
         return within_limits(_with_least_overrun(forecast, horizon), horizon)
 
 
-def _with_least_overrun(devices: Sequence[Device], horizon: Horizon) -> tuple[Device, ...]:
+def _may_not_fit_whole(devices: Sequence[Device], horizon: Horizon) -> bool:
+    """Whether appliances at their nominal times break the connection, with no help from stores."""
+    running = [device for device in devices if not device.relaxable_store()]
+    outer = next((limit for limit in limits_of(devices) if limit.whole), None)
+    if outer is None or not any(device.has_integer_choices for device in running):
+        return False
+    powers = [device.baseline(horizon) for device in running]
+    return bool((sum((power for power in powers if power is not None), 0.0) > outer.upper).any())
+
+
+def _with_least_overrun(
+    devices: Sequence[Device], horizon: Horizon, *, whole: bool = False
+) -> tuple[Device, ...]:
     """With the connection widened as little and as evenly as can be. Stores' needs give way."""
     inner = tuple(limit for limit in limits_of(devices) if not limit.whole)
     outer = next((limit for limit in limits_of(devices) if limit.whole), None)
@@ -80,9 +95,14 @@ def _with_least_overrun(devices: Sequence[Device], horizon: Horizon) -> tuple[De
         for side, (sign, bound) in enumerate([(-1, outer.lower), (1, outer.upper)])
         if np.isfinite(bound).all()
     ]
-    missed = cp.sum(excess) + cp.sum_squares(excess) / size
-    cp.Problem(cp.Minimize(missed), [*portfolio.constraints, *within]).solve(solver=cp.CLARABEL)
-    if excess.value is None:
+    constraints = [*portfolio.constraints, *within]
+    if whole:
+        constraints += [one == cp.Variable(one.shape, boolean=True) for one in portfolio.choices]
+    evenly = cp.max(excess) if whole else cp.sum_squares(excess) / size
+    problem = cp.Problem(cp.Minimize(cp.sum(excess) + evenly), constraints)
+    with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+        problem.solve(**{"solver": cp.HIGHS, **_SEARCH} if whole else {"solver": cp.CLARABEL})
+    if excess.value is None or excess.value.max() <= _ROOM * size:
         return tuple(devices)
     below, above = excess.value + _SLACK * excess.value.max()
     widened = outer.model_copy(update={"lower": outer.lower - below, "upper": outer.upper + above})

@@ -3,6 +3,7 @@
 import json
 import random
 import time
+from dataclasses import replace
 from datetime import UTC, date, datetime
 
 import numpy as np
@@ -13,6 +14,10 @@ from deployment.rehearsal import DAY, hours_of, write_series
 from support import battery, home, load, pv
 
 import gridbazaar
+from gridbazaar.agents.participant import Participant
+from gridbazaar.deployment.agent_folders import read_agent_folders
+from gridbazaar.deployment.live.inputs import day_of, read_inputs
+from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.time.timeline import Timeline
 
 START = date(2027, 3, 1)
@@ -232,3 +237,45 @@ def test_a_live_network_has_the_prices_of_a_simulated_one(live):
     assert site.day_table(0, "ac_check")["passed"].all()
     assert len(site.day_table(0, "ac_check")) == 24
     wait_until(site.day_folder(0, "villa").exists)
+
+
+def expected_at_noon(live, folder, readings, forecast=None, present=None):
+    """What a home bids for from 12:00. Its load was 1 kW for a week, and `readings` are today's."""
+    week = [
+        f"{hour.isoformat()},1" for back in range(7) for hour in hours_of(START - (7 - back) * DAY)
+    ]
+    today = [f"{hours_of(START)[hour].isoformat()},{value}" for hour, value in readings.items()]
+    (folder / "meter.csv").write_text("\n".join(["time,power (kW)", *week, *today, ""]))
+    write_series(folder / "expected.csv", [START], lambda day: np.full(24, 5))
+    device = load({"file": "meter.csv"})
+    device |= {"forecast": {"power": {"file": "expected.csv"}}} if forecast else {}
+    metered = home("metered", device, forecast="mean")
+    site = live(metered, change=lambda market: market["time"].update(intraday="1h"))
+    [own] = read_agent_folders([site.root / "agents" / "metered"])
+    if forecast:
+        hours = pd.date_range(hours_of(START)[12], periods=24, freq="h")
+        rows = "".join(f"{hour.isoformat()},{forecast}\n" for hour in hours)
+        (own.folder / "expected.csv").write_text(f"time,power (kW)\n{rows}")
+    inputs = replace(read_inputs(own, 12, None), present=present or {})
+    setting, spec = day_of(inputs, own.folder, 12)
+    agent = Participant(spec, setting, Mechanism())
+    agent.begin(12, setting.horizon(12))
+    assert not inputs.estimated and list(agent.devices[0].power) == list(agent.as_bid[0].power)
+    return list(agent.as_bid[0].power[:2])
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ({"readings": {}}, [1, 1]),
+        ({"readings": dict.fromkeys(range(12), 2)}, [1.8, 1.64]),
+        ({"readings": dict.fromkeys(range(11), 2)}, [1.64, 1.512]),
+        ({"readings": {0: 1, 1: 1, **dict.fromkeys(range(3, 12), 2)}}, [1.8, 1.64]),
+        ({"readings": {}, "present": {"fixed_load": 3}}, [2.6, 2.28]),
+        ({"readings": {}, "forecast": 4}, [4, 4]),
+    ],
+)
+def test_the_latest_reading_or_forecast_counts_from_the_next_clearing(
+    live, tmp_path, given, expected
+):
+    assert expected_at_noon(live, tmp_path, **given) == pytest.approx(expected)

@@ -24,6 +24,7 @@ from gridbazaar.scenario.groups import Columns, OwnColumn
 from gridbazaar.scenario.loader import with_operator
 from gridbazaar.scenario.part_readers import AgentReader, read_market
 from gridbazaar.scenario.series.live import LiveSeries
+from gridbazaar.time.horizon import Period
 from gridbazaar.time.readings import Reading
 
 
@@ -48,36 +49,36 @@ class Inputs:
 def read_inputs(own: AgentFolder, number: int, earlier: Inputs | None) -> Inputs:
     """Read a period's inputs. Unusable ones come from `earlier`, or else raise an InputError."""
     period, series = own.setting.time.period(number), earlier.series if earlier else {}
-    day, known = period.day, {key: replace(one, measured=0) for key, one in series.items()}
+    known = {key: replace(one, measured=0) for key, one in series.items()}
     try:
-        return _read(_current_file(own, earlier, period.first > 0), own.folder, day, known)
+        return _read(_current_file(own, earlier, period.first > 0), own.folder, period, known)
     except InputError as error:
         if earlier is None:
             raise
         problem = str(error)
     try:
         # Today's prices are still good if only a change to the devices is bad.
-        inputs = _read(earlier.file, own.folder, day, known)
+        inputs = _read(earlier.file, own.folder, period, known)
         stand_in = f"the {AGENT_FILE} of its last clearing"
     except InputError:
-        inputs = _read(earlier.file, own.folder, day, known, use_files=False)
+        inputs = _read(earlier.file, own.folder, period, known, use_files=False)
         stand_in = "all the values of its last clearing"
-    warning = f"{problem}. For {own.setting.time.date_of(day)} it uses {stand_in}"
+    warning = f"{problem}. For {own.setting.time.date_of(period.day)} it uses {stand_in}"
     return replace(inputs, warnings=[warning, *inputs.warnings], estimated=True)
 
 
 def first_inputs(file: AgentFile, folder: Path) -> tuple[int, Inputs]:
     """The first period of tomorrow, or of the market, to check an agent that has not traded."""
     time = read_setting(file.setting, folder).time
-    day = max(day_at(datetime.now(UTC), time) + 1, 0)
-    return time.periods_of(day).start, _read(file, folder, day, {})
+    number = time.periods_of(max(day_at(datetime.now(UTC), time) + 1, 0)).start
+    return number, _read(file, folder, time.period(number), {})
 
 
 def day_of(inputs: Inputs, folder: Path, number: int) -> tuple[Setting, AgentSpec]:
     """The setting of a period's day, and the agent with no state carried in. No file is read."""
     time = read_setting(inputs.file.setting, folder).time
     period = time.period(number)
-    setting, spec, _ = _build(inputs.file, folder, period.day, inputs.series, use_files=False)
+    setting, spec, _ = _build(inputs.file, folder, period, inputs.series, use_files=False)
     slot = period.first + time.nowcast - 1
     return setting, _knowing(spec, inputs.present, slot) if inputs.present and slot >= 0 else spec
 
@@ -119,20 +120,25 @@ def _devices(file: AgentFile) -> list[tuple[object, object]]:
 
 
 def _read(
-    file: AgentFile, folder: Path, day: int, known: dict[str, Reading], *, use_files: bool = True
+    file: AgentFile,
+    folder: Path,
+    period: Period,
+    known: dict[str, Reading],
+    *,
+    use_files: bool = True,
 ) -> Inputs:
-    setting, spec, series = _build(file, folder, day, known, use_files=use_files)
+    setting, spec, series = _build(file, folder, period, known, use_files=use_files)
     warnings = [*series.fallbacks, *series.warnings, *short_pasts([spec], setting.time)]
     return Inputs(file, series.taken, warnings, estimated=bool(series.fallbacks))
 
 
 def _build(
-    file: AgentFile, folder: Path, day: int, known: dict[str, Reading], *, use_files: bool
+    file: AgentFile, folder: Path, period: Period, known: dict[str, Reading], *, use_files: bool
 ) -> tuple[Setting, AgentSpec, LiveSeries]:
     folder = folder.resolve()
     public = read_setting(file.setting, folder)
-    time = public.time.on(day)
-    series = LiveSeries(time, public.units, folder, known, use_files=use_files)
+    time = public.time.on(period.day)
+    series = LiveSeries(time, public.units, folder, known, use_files=use_files, first=period.first)
     rules = read_market(file.market or file.setting.get("market"), series, folder)
     with located("market"):
         market = validated(MarketRules, rules, series)

@@ -142,7 +142,7 @@ def _bidder(book: BidTable, agent: int, bid: Array, price: Array, size: float) -
             is_exact = False
         device = getattr(form, "device", None)
         entries.append(OfferedForm(form, [] if device is None else [(agent, device)]))
-    if is_network:
+    if is_network or book.joins[agent].may_overrun:
         lower, upper = np.full_like(bid, -np.inf), np.full_like(bid, np.inf)
     shifts = book.joins[agent].ask is None
     return Bidder([agent], entries, bid, price, lower, upper, shifts=shifts, is_exact=is_exact)

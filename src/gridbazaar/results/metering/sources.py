@@ -121,21 +121,26 @@ def _cleared(result: ResultData, plug_ins: Path) -> ClearedTerms:
     others = [c for c in bills if c not in _NOT_KEPT and not str(c).startswith("baseline")]
     kept = {i: bills[i].to_numpy(float) for i in written.get("kept", others) if i != _PREMIUM}
     kept = {item: amounts for item, amounts in kept.items() if amounts.any()}
-    horizon = timeline.whole()
+    horizon, scheduled = timeline.whole(), _net_power(result, members)
+    price, market = _prices(result, members)
+    if "intraday_price" in result.prices and not sharing:
+        # The trades stand, and only what the meters show beyond the schedules is billed afresh.
+        traded = bills[bills.columns.intersection([*TRADED_ITEMS])].sum(axis=1).to_numpy(float)
+        kept["intraday"] = traded - timeline.hours * (scheduled * price[market]).sum(axis=1)
     terms = BillingTerms(
         horizon,
         members,
         charges,
         sharing,
         tariffs,
-        *_prices(result, members),
+        price,
+        market,
         [FixedItems(slice(0, slots), kept)],
         _clearings(horizon.days, summary["days"]),
     )
     warnings = [f"the item '{item}' stays as it was cleared, whatever was metered" for item in kept]
     if not result.converged:
         warnings.append(f"only the first {summary['days_settled']} day(s) of the run cleared")
-    scheduled = _net_power(result, members)
     return ClearedTerms(
         summary["name"], timeline, units, terms, [*bills["type"]], scheduled, warnings
     )
@@ -146,7 +151,8 @@ def _clearings(days: Sequence[slice], count: int) -> list[int]:
 
 
 def _prices(result: ResultData, members: Sequence[Member]) -> tuple[Array, Indices]:
-    rows, row_of = [result.prices["price"].to_numpy(float)], dict[Any, int]()
+    latest = result.prices.get("intraday_price", result.prices["price"])
+    rows, row_of = [latest.to_numpy(float)], dict[Any, int]()
     if (table := result.tables.get("bus_prices")) is not None:
         if not any(member.bus for member in members):
             raise InputError("these results do not say which agent is at which bus; run it again")

@@ -48,6 +48,8 @@ class DataReader:
     folder: Path
     warnings: list[str]
     readings: list[Mapping[str, Any]]
+    partly: bool = False
+    """Whether a slot that a file with times does not give becomes NaN, and is no error."""
     _paths: dict[str, Path] = field(default_factory=dict)
     _tables: dict[tuple[Path, Hashable], Table] = field(default_factory=dict)
     _placements: dict[tuple[Table, Hashable], tuple[Filter, Placement, object]] = field(
@@ -262,7 +264,7 @@ class DataReader:
     def _placed(
         self, stamps: Stamps, form: TimedSeries, turns: Callable[[], str] = str
     ) -> Placement:
-        placement = Placement(stamps, form, self.timeline, turns)
+        placement = Placement(stamps, form, self.timeline, turns, partly=self.partly)
         if self.timeline.start is None and not stamps.repeats:
             origin = placement.edges[0]
             if self._origin not in (None, origin):

@@ -1,7 +1,6 @@
 """The series of one day of a live market, and what stands in for data that is late or bad."""
 
 import json
-from bisect import bisect_left
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -40,10 +39,14 @@ class LiveSeries(SeriesReader):
         earlier: Mapping[str, Reading] | None = None,
         *,
         use_files: bool = True,
+        first: int = 0,
     ) -> None:
-        """`earlier` is another day's `taken`, which is used if no file can give a series."""
+        """`earlier` is another day's `taken`, which is used if no file can give a series.
+
+        The slots before `first` are closed, so a file need not cover them.
+        """
         super().__init__(timeline, units, folder)
-        self._earlier, self._use_files = earlier or {}, use_files
+        self._earlier, self._use_files, self._first = earlier or {}, use_files, first
         self._clock = timeline.horizon().clock
         self.taken: dict[str, Reading] = {}
         """Each series that comes from a file, by how it is written."""
@@ -119,24 +122,41 @@ class LiveSeries(SeriesReader):
         try:
             days = [self._day(form, quantity, today)]
         except InputError as error:
-            stand_in, source, latest = self._stand_in(form, quantity, earlier, error)
-            # The advice for a run that lies outside its file is of no use here.
-            problem = str(error).partition("; change time.start")[0]
-            is_fresh = latest is not None and 0 < (today - latest).days <= _FRESH_DAYS
-            self._gaps[key] = f"{problem}. For {today} it uses {source}", is_fresh
-            values = stand_in.at(clock := self._clock_of(today))
-            so_far = self._so_far(form, quantity, today) if self.timeline.intraday else values[:0]
-            values[: (measured := len(so_far))] = so_far
-            days = [Reading(clock, values)]
+            clock = self._clock_of(today)
+            so_far = (
+                self._partly(form, quantity, today) if self.timeline.intraday else clock * np.nan
+            )
+            known = np.flatnonzero(np.isfinite(so_far))
+            measured = int(known.max(initial=-1)) + 1
+            if np.isfinite(so_far[self._first :]).all():
+                stand_in = earlier.at(clock) if earlier else so_far[self._first]
+            else:
+                stand_in = self._stand_in(key, form, quantity, error).at(clock)
+            days = [Reading(clock, _filled(so_far, stand_in))]
         for ahead in range(1, self.timeline.lookahead + 1):
-            later = today + ahead * _DAY
+            clock = self._clock_of(later := today + ahead * _DAY)
             # Day-ahead prices end with the day, so a look-ahead that is missing is no fault.
-            found = self._day_if_whole(form, quantity, later)
-            days.append(found or Reading(clock := self._clock_of(later), days[-1].at(clock)))
+            if not (found := self._day_if_whole(form, quantity, later)):
+                values = days[-1].at(clock)
+                if self.timeline.intraday:
+                    values = _filled(self._partly(form, quantity, later), values)
+                found = Reading(clock, values)
+            days.append(found)
         values = read_only(np.concatenate([day.values for day in days]))
         return Reading(self._clock, values, measured)
 
     def _stand_in(
+        self, key: str, form: FileSeries, quantity: Quantity, error: InputError
+    ) -> Reading:
+        today = self.timeline.first.date()
+        stand_in, source, latest = self._best_known(form, quantity, self._earlier.get(key), error)
+        # The advice for a run that lies outside its file is of no use here.
+        problem = str(error).partition("; change time.start")[0]
+        is_fresh = latest is not None and 0 < (today - latest).days <= _FRESH_DAYS
+        self._gaps[key] = f"{problem}. For {today} it uses {source}", is_fresh
+        return stand_in
+
+    def _best_known(
         self, form: FileSeries, quantity: Quantity, earlier: Reading | None, error: InputError
     ) -> tuple[Reading, str, date | None]:
         """With where it comes from, and the latest day of the file that it uses."""
@@ -162,22 +182,15 @@ class LiveSeries(SeriesReader):
         latest = min(day, self._last_date(form) or day)
         if not (days := self._whole_days(form, quantity, latest, FORECAST_DAYS)):
             raise InputError(f"{form.file}: has no whole day before {day}")
-        values = mean_at(self._clock_of(day), days.values())
-        so_far = self._so_far(form, quantity, day)
-        return np.append(so_far, values[len(so_far) :])
+        mean = mean_at(self._clock_of(day), days.values())
+        return _filled(self._partly(form, quantity, day), mean)
 
-    def _so_far(self, form: FileSeries, quantity: Quantity, day: date) -> Array:
-        """As many of a day's first slots as the file covers."""
-        whole = self.timeline.one_day(day)
-
-        def read(slots: int) -> Array:
-            time = Timeline(step=whole.step, slots=slots, start=whole.start, zone=whole.zone)
-            with suppress(InputError):
-                return self._over(form, quantity, time, [])
-            return np.empty(0)
-
-        most = bisect_left(range(1, whole.count), True, key=lambda slots: not len(read(slots)))
-        return read(most) if most else np.empty(0)
+    def _partly(self, form: FileSeries, quantity: Quantity, day: date) -> Array:
+        """A day with NaN in the slots that the file does not give."""
+        time = self.timeline.one_day(day)
+        with suppress(InputError):
+            return self._over(form, quantity, time, readings=[], partly=True)
+        return np.full(time.count, np.nan)
 
     def _whole_days(
         self, form: FileSeries, quantity: Quantity, latest: date, wanted: int
@@ -208,19 +221,16 @@ class LiveSeries(SeriesReader):
     def _day(self, form: FileSeries, quantity: Quantity, day: date) -> Reading:
         # Only the day itself is described to the user.
         readings = self.readings if day == self.timeline.first.date() else []
-        values = self._over(form, quantity, self.timeline.one_day(day), readings)
+        values = self._over(form, quantity, self.timeline.one_day(day), readings=readings)
+        if not np.isfinite(values).all():
+            raise InputError(f"{form.file}: has a value that is not finite on {day}")
         return Reading(self._clock_of(day), values)
 
-    def _over(
-        self, form: FileSeries, quantity: Quantity, time: Timeline, readings: list[Any]
-    ) -> Array:
+    def _over(self, form: FileSeries, quantity: Quantity, time: Timeline, **how: Any) -> Array:
         # The copy shares the parsed files.
-        reader = replace(self._data, timeline=time, readings=readings, _placements={})
+        reader = replace(self._data, timeline=time, _placements={}, **how)
         with np.errstate(over="ignore", invalid="ignore"):
-            values = reader.from_file(form, quantity)
-        if not np.isfinite(values).all():
-            raise InputError(f"{form.file}: has a value that is not finite on {time.first.date()}")
-        return values
+            return reader.from_file(form, quantity)
 
     def _clock_of(self, day: date) -> Array:
         return self.timeline.one_day(day).horizon().clock
@@ -237,6 +247,10 @@ class _LivePast(EarlierSeries):
 
 def _key(*parts: object) -> str:
     return json.dumps(parts, sort_keys=True, default=str)
+
+
+def _filled(values: Array, stand_in: Array | float) -> Array:
+    return np.where(np.isfinite(values), values, stand_in)
 
 
 def _moved(reading: Reading, clock: Array) -> Array:

@@ -86,10 +86,17 @@ class Placement:
     """False for a register that begins after the run does, or ends before it, and is then zero."""
 
     def __init__(
-        self, stamps: Stamps, form: TimedSeries, timeline: Timeline, turns: Callable[[], str] = str
+        self,
+        stamps: Stamps,
+        form: TimedSeries,
+        timeline: Timeline,
+        turns: Callable[[], str] = str,
+        *,
+        partly: bool = False,
     ) -> None:
         """`turns` gives advice for when another register has the times that these rows lack."""
-        self.turns = turns
+        self.turns, self.partly = turns, partly
+        """With `partly`, a slot that the rows do not give is no error, and becomes NaN."""
         self.stamps, self._form, self._timeline = stamps, form, timeline
         self.warnings = list(stamps.warnings)
         self.ends = form.stamps == "end" if form.stamps else stamps.ends
@@ -200,7 +207,7 @@ class Placement:
 
     def _check_cover(self) -> None:
         early, late = self.start[0] - self.edges[0], self.edges[-1] - self.end[-1]
-        if early <= 0 and late <= 0:
+        if self.partly or (early <= 0 and late <= 0):
             return
         self.covers = False
         if (turns := self.turns()) and self._form.fill == "zero":

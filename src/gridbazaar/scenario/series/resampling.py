@@ -52,7 +52,11 @@ class Resampler:
         if at.is_slots and not np.isnan(rates).any():
             return conversion.converted(rates + 0.0)  # As in a sum, −0.0 becomes 0.0.
         pieces = np.where(at.piece_row < 0, np.nan, rates[at.piece_row])
-        if (missing := np.isnan(pieces)).any():
+        missing = np.isnan(pieces)
+        if at.partly:
+            inside = (at.piece_start >= at.start[0]) & (at.piece_start < at.end[-1])
+            missing &= inside & bool(self._form.fill)
+        if missing.any():
             pieces[missing] = self._fill(rates, missing)
         shares = pieces * (at.piece_length / at.slot_length)
         return conversion.converted(np.bincount(at.piece_slot, shares).astype(np.float64))

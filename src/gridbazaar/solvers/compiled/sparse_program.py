@@ -35,6 +35,7 @@ from gridbazaar.solvers.compiled.layout import (
     SHAPE,
     STIFFNESS,
     STORED,
+    SURCHARGES,
     TASK,
     THRESHOLD,
     UPPER,
@@ -418,6 +419,8 @@ def scales_of(series: Array, terms: Array, size: float) -> Scales:
         stiffness = max(stiffness, terms[STIFFNESS, slot])
         for block in range(len(series)):
             dearest = max(dearest, abs(series[block, LINEAR, slot]))
+        for rate in range(SURCHARGES + 1, len(terms), 2):
+            dearest = max(dearest, terms[rate, slot])
     price = max(price, 1e-3 * dearest)
     price = price if price > 0 else 1e-6 * stiffness * size
     finest = size
