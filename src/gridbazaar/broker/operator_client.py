@@ -44,7 +44,7 @@ LAPSES_PER_DAY = 3
 """An agent that has missed this many deadlines is not waited for until it is on time again."""
 LONGEST_START = 600
 """Seconds for which an agent that is still compiling its solvers can hold up a deadline."""
-_TICK = 0.1
+_TICK, _LONG_TICK = 0.1, 0.5
 
 
 class Awaited:
@@ -162,14 +162,16 @@ class OperatorClient:
         """Send a request to each agent, and return the answers that came in time."""
         self._exchange = exchange = Awaited(requests, self.silent)
         self._post(exchange)
-        self.listen(0 if not exchange.awaited else _TICK)
+        if not exchange.awaited:
+            self.listen(0)
         while exchange.awaited:
             # The deadline counts only while the broker is reachable, since otherwise the agents are
             # not at fault.
             if self._overdue() and self._confirm() and self._overdue():
                 break
             if exchange.awaited:
-                self.listen()
+                # Waking up in vain would cost more than the round's own work.
+                self.listen(min(max(self.expires(exchange) - time.monotonic(), _TICK), _LONG_TICK))
         self.silent |= exchange.awaited
         self._lapses.update(exchange.awaited)
         return exchange.close()
