@@ -92,6 +92,7 @@ class Dice:
                 "max_export": kw * series(0, 4, 0.3),
                 "quadratic": pick(0, 0.02) * euro / kw,
                 "fixed": pick(0, 1) * euro * kw,
+                "overrun": pick(None, None, 2 * euro),
             },
             FlexibleLoad: {
                 "nominal": nominal,
@@ -198,7 +199,7 @@ def in_one_pack(agents, horizon, quotes):
 
 
 def assert_obeyed(device, plan, horizon):
-    limits = device.limits(horizon)
+    limits = device.hard_limits(horizon)
     assert (plan.power >= limits.lower - 1e-9).all()
     assert (plan.power <= limits.upper + 1e-9).all()
     if isinstance(device, Interruptible | Uninterruptible):

@@ -60,8 +60,8 @@ def _breakable(device: Device, plan: Plan, size: Array, horizon: Horizon) -> Exc
         return
     if SPILLED in plan.states and is_built_in(type(device)):
         plan = replace(plan, power=plan.power - plan.states[SPILLED])
-    may_leave = device.overrun_price(horizon) or (device.slot_by_slot and UNMET in plan.states)
-    if not may_leave and (limits := device.limits(horizon)):
+    is_cut = device.slot_by_slot and UNMET in plan.states
+    if not is_cut and (limits := device.hard_limits(horizon)):
         lower, upper = limits.lower, limits.upper
         # An idle device is solved no more exactly than one that runs.
         idle = 1e-6 * (upper - lower).max(axis=0, initial=0.0, where=upper - lower < np.inf)

@@ -194,6 +194,10 @@ class Device(Timed):
         """What it costs on top to pass its `limits`. With 0, they cannot be passed."""
         return 0.0
 
+    def hard_limits(self, horizon: Horizon) -> Range | None:
+        """Its `limits` with any overrun."""
+        return self.limits(horizon)
+
     def unavoidable_cost(self) -> float:
         """What it costs per hour whatever it does."""
         return 0.0

@@ -74,6 +74,9 @@ class Grid(Device):
             Band(lower=zeros, upper=vast, price=penalty - self.sell),
         ]
 
+    def hard_limits(self, horizon: Horizon) -> Range:
+        return Range(*np.sum([(band.lower, band.upper) for band in self.bands(horizon)], axis=0))
+
     def overrun_price(self, horizon: Horizon) -> float:
         if self.overrun is None and horizon.is_live:
             return _OVERRUN * (largest(self.tie_prices(self.max_import)[0]) or 1.0)

@@ -99,7 +99,7 @@ def limits_among(devices: Sequence[Device], horizon: Horizon) -> list[LimitedDev
     if not (limits := limits_of(devices)):
         return []
     places = {device.name: place for place, device in enumerate(devices)}
-    own = [device.limits(horizon) for device in devices]
+    own = [device.hard_limits(horizon) for device in devices]
     groups = []
     for limit in limits:
         if not places.keys() >= set(limit.devices):

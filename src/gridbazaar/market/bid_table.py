@@ -131,7 +131,7 @@ class BidTable:
 
     @cached_property
     def operator_trades(self) -> bool:
-        """Most operators own nothing, and need not be asked."""
+        """Most operators own nothing, and need not be asked for their power."""
         return bool(self.sizes[self.own_rows].any())
 
     @cached_property

@@ -45,7 +45,7 @@ class ClearingInputs:
 
 
 def _own_answer(inputs: ClearingInputs, quoter: Quoter, terms: Terms) -> None:
-    if inputs.book.operator_trades:
+    if inputs.book.operator_trades or quoter.wants_offer:
         inputs.book.record(inputs.own_bid(quoter.own_quote(terms)))
 
 
