@@ -125,3 +125,32 @@ def test_settling_on_the_schedules_keeps_the_intraday_trades(tmp_path):
     settled = gb.settle(result.save(tmp_path / "run"), tmp_path / "m.csv")
     assert paid_by(settled)["h"] == pytest.approx(paid_by(result)["h"], abs=1e-6)
     assert paid_by(settled)["i"] - paid_by(result)["i"] == pytest.approx(6 * 3.2, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_settling_on_the_schedules_repeats_the_taxed_bills_of_intraday_clearings(seed, tmp_path):
+    random = np.random.default_rng(seed)
+    tie = utility(0.2, sell=0.05, max_import=[9, 9, 2, 9], overrun=3)
+    tie["devices"][0]["forecast"] = {"max_import": 9, "until": 1}
+    own = {"tariff": {"buy": 0.25, "sell": 0.04}} if seed % 2 else {}
+    homes = [
+        home("h", load(random.uniform(3, 4, 4).tolist()), battery(6, 5, 6, wear=0.05)),
+        home("i", load(1), pv(random.uniform(0, 1.5, 4).tolist()), forecast_error=0.3, **own),
+    ]
+    taxed = [None, ["bought"], ["sold", "fee"], ["bought", "tariff"]][seed // 2]
+    charges = [
+        {"kind": "energy_fee", "name": "fee", "import": 0.03},
+        {"kind": "vat", "rate": 0.2, "items": taxed},
+    ]
+    result = gb.run(scenario(tie, *homes, time=DAY | {"intraday": "6h"}, charges=charges))
+    readings = {f"{name} (kW)": power_of(result, name) for name in "hi"}
+    pd.DataFrame({"time": result.prices["time"], **readings}).to_csv(
+        tmp_path / "m.csv", index=False
+    )
+    settled = gb.settle(result.save(tmp_path / "run"), tmp_path / "m.csv")
+    assert result.bills["intraday"].abs().max() > 0.1
+    # No premium for deviating is charged on readings, and so no tax on it.
+    bills = result.bills.set_index("agent")
+    expected = bills["paid"] - bills["imbalance_premium"] * (1 if taxed else 1.2)
+    for name in "hi":
+        assert paid_by(settled)[name] == pytest.approx(expected[name], abs=1e-6)

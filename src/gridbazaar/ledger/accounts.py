@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,20 @@ from gridbazaar.common.arrays import Array, Indices, Mask
 TRADED_ITEMS = ("bought", "sold", "intraday", "balancing", "imbalance")
 """The items for energy at the market's prices."""
 StoreLedger: TypeAlias = dict[str, dict[str, Array]]
+SIDES = {"bought": "imports", "sold": "exports"}
+"""What a later trade is taxed as, and which side of the meter it changes."""
+
+
+class Item(NamedTuple):
+    """An item of the bills, or the part of it that changes one side of the meter."""
+
+    name: str
+    taxed_as: str = ""
+
+    @property
+    def text(self) -> str:
+        side = f": change in {SIDES[self.taxed_as]}" if self.taxed_as else ""
+        return label_of(self.name) + side
 
 
 @dataclass(frozen=True)
@@ -61,10 +75,12 @@ class Accounts:
 
     def add(self, item: str, amounts: Array, collector: int | None = None) -> None:
         """Enter amounts that no quantity explains. The months share them by their slots."""
+        self.enter(self.spread(Item(item), amounts), collector)
+
+    def spread(self, item: Item, amounts: Array) -> BillLine:
         slots = np.array([*self.months.values()])
-        self.enter(
-            BillLine(item, label_of(item), np.outer(slots / slots.sum(), amounts)), collector
-        )
+        by_month = np.outer(slots / slots.sum(), amounts)
+        return BillLine(item.name, item.text, by_month, taxed_as=item.taxed_as)
 
     def keep_only(self, agents: Mask, items: Collection[str]) -> None:
         """Take these items off every other agent's bill."""

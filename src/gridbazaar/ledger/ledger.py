@@ -14,7 +14,7 @@ import numpy as np
 from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.common.errors import located
 from gridbazaar.common.plugins import as_input_error, is_built_in
-from gridbazaar.ledger.accounts import Accounts, BillLine, label_of
+from gridbazaar.ledger.accounts import SIDES, Accounts, BillLine, Item, label_of
 from gridbazaar.ledger.charges.base import Charge, Levy, Posted, combined
 from gridbazaar.ledger.charges.sharing import Sharing
 from gridbazaar.ledger.charges.tariffs import OwnTariffs
@@ -117,7 +117,7 @@ class Ledger:
     def close(
         self,
         meters: Meters,
-        fixed: Mapping[str, Array] | None = None,
+        fixed: Mapping[Item, Array] | None = None,
         prices: tuple[Array, Array] | None = None,
     ) -> Accounts:
         """Bill the slots of `meters` for good. `fixed` are items that no meter bears on.
@@ -136,7 +136,7 @@ class Ledger:
         for line in lines:
             accounts.enter(line)
         for item, amounts in (fixed or {}).items():
-            accounts.add(item, amounts)
+            accounts.enter(accounts.spread(item, amounts))
         for charge in self._charges:
             with _naming(charge):
                 charge.during(meters.horizon).bill(meters, accounts)
@@ -197,9 +197,8 @@ def _traded_lines(meters: Meters, held: Positions) -> Iterator[BillLine]:
 def _later_lines(meters: Meters, item: str, change: Array, paid: Array) -> Iterator[BillLine]:
     """A line for the imports and one for the exports, as a tax may fall on only the first."""
     hours = meters.horizon.full(meters.horizon.hours)
-    sides = ("imports", "bought", 1), ("exports", "sold", -1)
-    for side, (what, taxed_as, sign) in enumerate(sides):
-        line = meters.line(item, f"{label_of(item)}: change in {what}", paid[side], hours)
+    for side, (taxed_as, sign) in enumerate(zip(SIDES, (1, -1), strict=True)):
+        line = meters.line(item, Item(item, taxed_as).text, paid[side], hours)
         energy = meters.line(item, "", change[side], sign * hours).amount
         yield replace(line, quantity=energy, taxed_as=taxed_as)
 

@@ -10,6 +10,7 @@ import numpy as np
 from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.common.members import Member
 from gridbazaar.common.plugins import is_built_in
+from gridbazaar.ledger.accounts import SIDES, Item
 from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.ledger.charges.sharing import Sharing
 from gridbazaar.ledger.meters import MEMBER_KINDS, Meters, declaration, spans_by
@@ -21,7 +22,19 @@ class FixedItems(NamedTuple):
     """Items that a meter reading does not change, such as an uplift, and their slots."""
 
     slots: slice
-    items: Mapping[str, Array]
+    items: Mapping[Item, Array]
+
+
+def beyond_price(
+    item: str, paid: Array, for_imports: Array, energy: Array, price: Array
+) -> dict[Item, Array]:
+    """What was `paid` for `energy` in several trades, less its value at one `price`.
+
+    The part that was paid `for_imports` stays apart, as a tax may fall on that alone.
+    """
+    imports = for_imports - (np.maximum(energy, 0) * price).sum(axis=1)
+    parts = imports, paid - (energy * price).sum(axis=1) - imports
+    return {Item(item, side): part for side, part in zip(SIDES, parts, strict=True)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +53,8 @@ class BillingTerms:
     clearings: Sequence[int] = ()
     """The first slot of each clearing."""
 
-    def fixed_during(self, span: slice) -> dict[str, Array]:
-        totals: dict[str, Array] = {}
+    def fixed_during(self, span: slice) -> dict[Item, Array]:
+        totals: dict[Item, Array] = {}
         for slots, items in self.fixed:
             if (overlap := min(slots.stop, span.stop) - max(slots.start, span.start)) > 0:
                 share = overlap / (slots.stop - slots.start)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array, read_only
 from gridbazaar.devices.switching import starts_in
-from gridbazaar.ledger.accounts import Accounts
+from gridbazaar.ledger.accounts import Accounts, Item
 from gridbazaar.ledger.charges.base import Levy, Posted
 from gridbazaar.ledger.ledger import Ledger
 from gridbazaar.ledger.meters import Meters
@@ -48,7 +48,7 @@ def settle(
     ledger.trade(book.rows, power[rows, slots], price[book.market[rows], slots])
     # A unit is made whole once, on its whole day.
     is_due = book.outputs and not horizon.begun
-    fixed = {"uplift": uplift(book, horizon, power, price)} if is_due else None
+    fixed = {Item("uplift"): uplift(book, horizon, power, price)} if is_due else None
     return cleared, ledger.close(_meters(book, horizon.without_lookahead(), cleared), fixed)
 
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.common.members import Member
-from gridbazaar.ledger.accounts import TRADED_ITEMS
+from gridbazaar.ledger.accounts import TRADED_ITEMS, Item, by_item
 from gridbazaar.ledger.invoicing import invoice
 from gridbazaar.ledger.meters import MEMBER_KINDS
-from gridbazaar.ledger.usage import BillingTerms, FixedItems, Usage, cut
+from gridbazaar.ledger.usage import BillingTerms, FixedItems, Usage, beyond_price, cut
 from gridbazaar.market.bid_table import market_of
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.market.setting import Setting
@@ -43,6 +43,10 @@ def add_community(
         if m.bus or m.meter
     }
     result.summary["billing"] = {"format": FORMAT, "kept": kept, "members": places}
+    if "intraday_price" in result.prices and not rules.sharing:
+        paid = np.sum([_for_imports(day, members) for day in days], axis=0).tolist()
+        names = [member.name for member in members]
+        result.summary["billing"]["for_imports"] = dict(zip(names, paid, strict=True))
     has_tariffs = any(day.accounts.tariffs for day in days)
     has_members = any(member.kind in MEMBER_KINDS for member in members)
     if not (has_members and (rules.charges or rules.sharing or has_tariffs)):
@@ -88,10 +92,12 @@ def _usage(
         for item in items.keys() & day.accounts.items.keys():
             items[item][rows] = day.accounts.items[item]
         traded = sum(items.pop(item) for item in energy_items)
+        fixed = {Item(item): amounts for item, amounts in items.items()}
         if day.price.keys() & {"intraday", "balancing"} and not setting.market.sharing:
             # Other rules price the energy as delivered. This is what later trades cost beyond it.
-            items["imbalance"] = traded - (energy[:, span] * price[market, span]).sum(axis=1)
-        by_day.append(FixedItems(span, items))
+            paid = traded + np.zeros(len(members)), _for_imports(day, members)
+            fixed |= beyond_price("imbalance", *paid, energy[:, span], price[market, span])
+        by_day.append(FixedItems(span, fixed))
     sharing = setting.market.sharing
     terms = BillingTerms(
         cut(horizon, slice(0, horizon.slots)),
@@ -105,6 +111,14 @@ def _usage(
         [span.start for span in spans],
     )
     return Usage(terms, np.maximum(energy, 0), np.maximum(-energy, 0))
+
+
+def _for_imports(day: DayOutcome, members: Sequence[Member]) -> Array:
+    """What each member paid for its imports, in all the trades of a day."""
+    bought = by_item(day.accounts.lines).get("bought", day.accounts.items.get("bought", 0.0))
+    paid = np.atleast_2d(bought).sum(axis=0) + np.zeros(len(day.agents))
+    own = dict(zip(day.agents, paid, strict=True))
+    return np.array([own.get(member.name, 0.0) for member in members])
 
 
 def _prices(members: Sequence[Member], days: Sequence[DayOutcome]) -> tuple[Array, Indices]:

@@ -15,9 +15,9 @@ from gridbazaar.common.errors import InputError, located
 from gridbazaar.common.fields import Units, folded
 from gridbazaar.common.members import Member
 from gridbazaar.common.validation import as_mapping
-from gridbazaar.ledger.accounts import TRADED_ITEMS
+from gridbazaar.ledger.accounts import TRADED_ITEMS, Item
 from gridbazaar.ledger.meters import MEMBER_KINDS
-from gridbazaar.ledger.usage import BillingTerms, FixedItems
+from gridbazaar.ledger.usage import BillingTerms, FixedItems, beyond_price
 from gridbazaar.results.data import HOME_TYPES, ResultData
 from gridbazaar.results.storage import read_result
 from gridbazaar.results.stored_terms import read_terms
@@ -120,13 +120,14 @@ def _cleared(result: ResultData, plug_ins: Path) -> ClearedTerms:
     )
     others = [c for c in bills if c not in _NOT_KEPT and not str(c).startswith("baseline")]
     kept = {i: bills[i].to_numpy(float) for i in written.get("kept", others) if i != _PREMIUM}
-    kept = {item: amounts for item, amounts in kept.items() if amounts.any()}
+    fixed = {Item(item): amounts for item, amounts in kept.items() if amounts.any()}
     horizon, scheduled = timeline.whole(), _net_power(result, members)
     price, market = _prices(result, members)
     if "intraday_price" in result.prices and not sharing:
         # The trades stand, and only what the meters show beyond the schedules is billed afresh.
         traded = bills[bills.columns.intersection([*TRADED_ITEMS])].sum(axis=1).to_numpy(float)
-        kept["intraday"] = traded - timeline.hours * (scheduled * price[market]).sum(axis=1)
+        paid = traded, np.array([written["for_imports"][m.name] for m in members], np.float64)
+        fixed |= beyond_price("intraday", *paid, timeline.hours * scheduled, price[market])
     terms = BillingTerms(
         horizon,
         members,
@@ -135,10 +136,13 @@ def _cleared(result: ResultData, plug_ins: Path) -> ClearedTerms:
         tariffs,
         price,
         market,
-        [FixedItems(slice(0, slots), kept)],
+        [FixedItems(slice(0, slots), fixed)],
         _clearings(horizon.days, summary["days"]),
     )
-    warnings = [f"the item '{item}' stays as it was cleared, whatever was metered" for item in kept]
+    names = dict.fromkeys(item.name for item in fixed)
+    warnings = [
+        f"the item '{name}' stays as it was cleared, whatever was metered" for name in names
+    ]
     if not result.converged:
         warnings.append(f"only the first {summary['days_settled']} day(s) of the run cleared")
     return ClearedTerms(
