@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from gridbazaar.common.arrays import Array, Indices
-from gridbazaar.devices.base import Device, Plan
+from gridbazaar.devices.base import Device, Plan, remembered
 from gridbazaar.devices.grid import Grid
 from gridbazaar.devices.heating import HeatPump, WaterHeater
 from gridbazaar.devices.interruptible import Interruptible
@@ -207,3 +207,16 @@ TRANSLATIONS: dict[type[Device], Translation] = {
     WaterHeater: Translation(_storage, _storage_plan),
 }
 """By exact type: a subclass may have changed anything."""
+
+
+def _translated(device: Device, horizon: Horizon) -> Sequence[Block]:
+    return TRANSLATIONS[type(device)].blocks(device, horizon)
+
+
+_recalled = remembered(_translated)
+
+
+def blocks_of(device: Device, horizon: Horizon) -> Sequence[Block]:
+    """The market, the baselines and the bound all ask. A fleet's blocks are too large to keep."""
+    is_kept = device.decided is None and len(horizon.shape) == 1
+    return (_recalled if is_kept else _translated)(device, horizon)

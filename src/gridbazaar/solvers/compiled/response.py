@@ -9,7 +9,7 @@ from gridbazaar.common.arrays import Array
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.shared_limits import limits_among, limits_of
 from gridbazaar.protocols.messages import Quote, Range, local_quote
-from gridbazaar.solvers.compiled.blocks import TRANSLATIONS, Block
+from gridbazaar.solvers.compiled.blocks import TRANSLATIONS, Block, blocks_of
 from gridbazaar.solvers.compiled.layout import CHARGE, LIMIT, TermsTable
 from gridbazaar.solvers.compiled.pack import Pack, levy_arrays, solve_one, terms_table
 from gridbazaar.time.horizon import Horizon
@@ -22,7 +22,7 @@ class CompiledResponse:
         self._devices, self.horizon = devices, horizon
         self.agents = horizon.shape[1] if horizon.shape[1:] else 1
         self._spans = [slice(0)] * len(devices)
-        parts = [TRANSLATIONS[type(device)].blocks(device, horizon) for device in devices]
+        parts = [blocks_of(device, horizon) for device in devices]
         blocks, parts = _behind_limits(devices, parts, horizon)
         for place in sorted(range(len(parts)), key=lambda at: parts[at][0].kind == CHARGE):
             self._spans[place] = slice(len(blocks), len(blocks) + len(parts[place]))
