@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import battery, home, load, paid_by, power_of, pv, scenario, utility
+from support import agent, battery, home, load, paid_by, power_of, pv, scenario, utility
 
 import gridbazaar as gb
 from gridbazaar.agents.participant import Participant
@@ -154,3 +154,40 @@ def test_settling_on_the_schedules_repeats_the_taxed_bills_of_intraday_clearings
     expected = bills["paid"] - bills["imbalance_premium"] * (1 if taxed else 1.2)
     for name in "hi":
         assert paid_by(settled)[name] == pytest.approx(expected[name], abs=1e-6)
+
+
+def test_an_until_with_no_forecast_is_refused():
+    house = home("h", load(1) | {"forecast": {"until": 2}})
+    with pytest.raises(gb.InputError, match="`until` ends a device's own forecast"):
+        gb.run(scenario(utility(), house, time=DAY))
+
+
+def test_a_day_that_only_a_forecast_makes_infeasible_says_so():
+    house = home("h", load(1) | {"forecast": {"power": 9}})
+    result = gb.run(scenario(utility(max_import=5), house, time=DAY))
+    assert result.summary["reason"].endswith("it would balance but for the forecasts of 'h'")
+
+
+@pytest.mark.parametrize("devices", [[], [battery(40, 20, 6, wear=0.01)]])
+def test_an_operator_that_balances_with_its_own_store_on_a_network_admits_hindsight(devices):
+    house = home("h", load([2, 1, 1, 2]) | {"forecast": {"power": 1}}, bus="b")
+    market = scenario(utility(), house, agent("op", "operator", *devices), time=DAY)
+    market["network"] = {"kv": 0.4, "lines": [{"from": "a", "to": "b", "r": 0.01, "x": 0.01}]}
+    warnings = gb.run(market).summary["warnings"]
+    assert any("'op' cannot respond" in text for text in warnings) == bool(devices)
+
+
+class PostedPrice(gb.Mechanism):
+    def clear(self, day):
+        yield from day.post(day.asks["utility"])
+        yield from day.balance_with("utility")
+        return (yield from day.deliver(day.asks["utility"]))
+
+
+def test_a_plug_in_mechanism_clears_within_the_day():
+    """Each kWh costs 0.20 in whichever clearing it is bought, and the home uses 42."""
+    house = home("h", load([1, 2, 3, 1]) | {"forecast": {"power": 1}})
+    time, rules = DAY | {"intraday": "6h", "nowcast": True}, {"mechanism": PostedPrice}
+    result = gb.run(scenario(utility(), house, time=time, **rules))
+    assert paid_by(result)["h"] == pytest.approx(8.4, abs=1e-3)
+    assert result.bills.set_index("agent").loc["h", "intraday"] == pytest.approx(3.6, abs=1e-3)

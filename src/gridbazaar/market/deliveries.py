@@ -159,11 +159,17 @@ class _Deliveries:
         """Agents that are `unknown` cannot answer slot by slot, so they plan for all at once."""
         rounds, book, everyone = self._rounds, self._book, self._rounds.quoted
         planning = unknown & everyone & ~book.may_deviate
+        # In rounds the operator always plans for all slots, which gains its lines and ties nothing.
+        with_hindsight = planning.copy()
+        with_hindsight[book.operator] = any(
+            not device.slot_by_slot and device.role not in ("network", "tie")
+            for device in getattr(book.members[book.operator], "devices", ())
+        )
         if self._slots > 1:
             book.notes += [
                 f"agent '{book.names[row]}' cannot respond slot by slot, so it made up for the "
                 "others' deliveries with hindsight of a whole clearing"
-                for row in np.flatnonzero(planning).tolist()
+                for row in np.flatnonzero(with_hindsight).tolist()
             ]
         rounds.quoted = everyone & (self._responds | planning)
         responding = np.flatnonzero(self._responds & everyone).tolist()

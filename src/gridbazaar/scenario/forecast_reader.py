@@ -67,6 +67,8 @@ def read_device_forecast(
         with located("until"):
             until = _slot_of(written.pop("until"), time) if "until" in written else None
         expected = _expected(device, fields, written, series)
+        if until is not None and not expected:
+            raise InputError("`until` ends a device's own forecast, so give one beside it")
     wanted = [name for name in series_of(device) if name not in expected]
     with located("past"):
         past = _listed_past(as_mapping(given.get("past") or {}), wanted if days else [], time)

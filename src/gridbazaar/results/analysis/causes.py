@@ -39,7 +39,10 @@ def explain_infeasibility(
         return ""
     if sum(len(agent.devices) for agent in scenario.agents) > _MOST_DEVICES:
         return f"; these limits may be the cause: {'; '.join(map(trials.describe, limits))}"
-    if trials.balances_without([]) or not trials.balances_without(limits):
+    if trials.balances_without([]):
+        unsure = [agent.name for agent in scenario.agents if agent.is_unsure]
+        return f"; it would balance but for the forecasts of {some_names(unsure)}" * bool(unsure)
+    if not trials.balances_without(limits):
         return ""
     if enough := [limit for limit in limits if trials.balances_without([limit])]:
         # A device may also offer two of its limits as one, which adds nothing if either will do.

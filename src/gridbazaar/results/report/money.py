@@ -160,6 +160,11 @@ def gain_in_words(summary: Mapping[str, Any]) -> str:
     words = f"Trading {effect} {currency}, against each home optimising alone."
     if scheduling > 0:
         words += f" Scheduling, which needs no market, saved {scheduling:,.2f} {currency}."
+    elif scheduling < 0 and "forecast_cost" in summary:
+        words += (
+            f" Planning alone on forecasts costs {-scheduling:,.2f} {currency} more than having no"
+            " plan."
+        )
     if not losers:
         return f"{words} No home is worse off."
     names = some_names(losers, quote="")
