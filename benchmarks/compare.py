@@ -13,7 +13,6 @@ import platform
 import shutil
 import sys
 import tempfile
-from functools import cache
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -46,7 +45,7 @@ class Bench:
 
     def __init__(self, options, folder):
         self.options, self.homes, self.out = options, options.homes, folder / "results"
-        self.cases, self.ours = Cases(options.measured, folder), cache(self._ours)
+        self.cases = Cases(options.measured, folder)
 
     def street(self):
         yield self._beside_release("`gridbazaar run street`", "street", "")
@@ -68,7 +67,7 @@ class Bench:
     def processes(self):
         homes = self.options.shared
         scenario = self.cases.plain(homes)
-        two, one = (self.ours(scenario, hosts, threads=1) for hosts in (2, 1))
+        two, one = self._in_turns((scenario, 2, 1), (scenario, 1, 1))
         work = f"{homes:,} homes in two processes of one thread each, clearing"
         for what, ours, theirs, target in (
             (work, two.of_processes[0], one.of_processes[0], "1.5"),
@@ -78,7 +77,8 @@ class Bench:
 
     def operator(self):
         sizes = self.homes, self.options.large
-        few, many = (self.ours(self.cases.plain(homes), 2).of_processes[1:] for homes in sizes)
+        timings = self._in_turns(*((self.cases.plain(homes), 2, None) for homes in sizes))
+        few, many = (timing.of_processes[1:] for timing in timings)
         for at, (what, unit, factor) in enumerate([("time", "ms", 1e3), ("traffic", "kB", 1e-3)]):
             yield (
                 f"The operator's {what} in a round, with {sizes[1]:,} homes on two hosts",
@@ -135,11 +135,18 @@ class Bench:
         )
         return work, found, f"released {beside}", theirs.command / ours.command, target
 
-    def _ours(self, scenario, hosts=None, threads=None):
-        program = HERE / "with_market.py"
-        flags = ("--mode", "processes", "--processes", hosts) if hosts else ()
-        runs = range(self.options.runs)
-        return _medians([self._run(scenario, program, flags=flags, threads=threads) for _ in runs])
+    def ours(self, scenario):
+        return self._in_turns((scenario, None, None))[0]
+
+    def _in_turns(self, *settings):
+        """Each is a scenario, its hosts and their threads. They take turns, as with the release."""
+
+        def once(scenario, hosts, threads):
+            flags = ("--mode", "processes", "--processes", hosts) if hosts else ()
+            return self._run(scenario, HERE / "with_market.py", flags=flags, threads=threads)
+
+        runs = [[once(*setting) for setting in settings] for _ in range(self.options.runs)]
+        return [*map(_medians, zip(*runs, strict=True))]
 
     def _run(self, scenario, *program, flags=(), source=None, threads=None):
         shutil.rmtree(self.out, ignore_errors=True)

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import gridbazaar
-from gridbazaar.studies.executors import LocalPool
+from gridbazaar.common.workers import LocalPool
 from gridbazaar.studies.papers import imani
 from gridbazaar.studies.programs.comparison import compare
 

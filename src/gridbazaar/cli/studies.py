@@ -253,8 +253,8 @@ def programs(
     ] = None,
 ) -> None:
     """Compare and rank the demand-response programs."""
+    from gridbazaar.common.workers import LocalPool
     from gridbazaar.scenario.loader import load_scenario
-    from gridbazaar.studies.executors import LocalPool
     from gridbazaar.studies.programs.report import compare_programs
 
     weights = dict(map(_weight, weight)) if weight else None

@@ -279,7 +279,7 @@ class Quoter:
             outlook=self.outlook,
         )
 
-    def quotes(self, asked: Mask, phase: Phase, terms: Terms) -> QuoteSheet:
+    def quotes(self, asked: Mask | Indices, phase: Phase, terms: Terms) -> QuoteSheet:
         """`terms` has a price per market, and an anchor and a stiffness per row."""
         book = self.book
         return QuoteSheet(
@@ -288,7 +288,7 @@ class Quoter:
             round=self.round,
             phase=phase,
             outlook=self.outlook,
-            agents=np.flatnonzero(asked),
+            agents=np.flatnonzero(asked) if asked.dtype == np.bool_ else asked.astype(np.intp),
             everyone=book.names,
             commitments=self.commitment,
             levies=self.levies,

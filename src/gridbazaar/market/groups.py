@@ -48,11 +48,15 @@ class Groups:
         self._number = 0
         self.turn = -1
         """The latest turn in which integer choices were asked for."""
-        self.apart: Mask = np.ones(len(book.bids), np.bool_)
-        """By row, whether the operator keeps it."""
+        apart = np.ones(len(book.bids), np.bool_)
         for rows in self.members.values():
-            self.apart[rows] = False
-        pricing.rows.keep(np.flatnonzero(self.apart))
+            apart[rows] = False
+        pricing.rows.keep(np.flatnonzero(apart))
+        self._kept = np.flatnonzero(apart[: book.agents])
+
+    def kept_among(self, asked: Mask) -> Indices:
+        """Those of the agents that are in no group."""
+        return self._kept[asked[self._kept]]
 
     def signals(self, phase: Phase, share: GapShare | None = None) -> list[Signal]:
         """With their first sums come their bids, which are held if their host is lost."""
@@ -85,7 +89,7 @@ class Groups:
         yield from self.ask_for_bids()
         for matrix in rows.in_use:
             self._put((yield self._signals(wants=matrix)), rows.state[matrix])
-        rows.kept = np.arange(len(self.apart))
+        rows.kept = np.arange(len(self._book.bids))
 
     def _signals(self, **question: Any) -> list[Signal]:
         quoter, steps = self._quoter, tuple(self._pricing.steps)

@@ -111,9 +111,7 @@ class RoundRunner:
             raise self._not_converged()
         self._rounds += 1
         self.quoter.round = len(self._log) + 1
-        quotes = self.quoter.quotes(
-            asked & groups.apart[: len(asked)] if groups else asked, phase, terms
-        )
+        quotes = self.quoter.quotes(groups.kept_among(asked) if groups else asked, phase, terms)
         quotes.others = groups.signals(phase, share) if groups else ()
         self.book.record_all(answers := (yield quotes))
         self._summed = groups.take(answers) if groups else []

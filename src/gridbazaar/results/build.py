@@ -18,6 +18,7 @@ from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.results import tables
 from gridbazaar.results.analysis.bound import lookahead_warnings, offer_warnings, quality_of
 from gridbazaar.results.analysis.causes import explain_infeasibility
+from gridbazaar.results.analysis.meanwhile import Planned
 from gridbazaar.results.analysis.savings import add_savings
 from gridbazaar.results.community import add_community
 from gridbazaar.results.data import FORMAT
@@ -71,7 +72,9 @@ def operator_result(
     return _result(setting.daily(), members, kinds, record.by_day(setting.time), mode)
 
 
-def full_result(scenario: Scenario, record: Record, mode: str) -> Result:
+def full_result(
+    scenario: Scenario, record: Record, mode: str, planned: Planned | None = None
+) -> Result:
     record, as_cleared = record.by_day(scenario.setting.time), scenario
     if scenario.setting.time.intraday:
         scenario = replace(scenario, setting=scenario.setting.daily())
@@ -107,7 +110,7 @@ def full_result(scenario: Scenario, record: Record, mode: str) -> Result:
         release_freed()
         if mode == "central":
             as_cleared = scenario.with_foresight()
-        add_savings(result, as_cleared, mechanism, days)
+        add_savings(result, as_cleared, mechanism, days, planned)
         release_freed()
     return result
 

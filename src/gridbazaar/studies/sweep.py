@@ -22,6 +22,7 @@ from gridbazaar.common.errors import InputError, UnreachableError, suggestion
 from gridbazaar.common.fields import folded
 from gridbazaar.common.members import picked
 from gridbazaar.common.plugins import describe_failure
+from gridbazaar.common.workers import LocalPool
 from gridbazaar.results.faults import day_ranges, fault_notices
 from gridbazaar.results.files import require_writable
 from gridbazaar.results.result import Result
@@ -29,7 +30,7 @@ from gridbazaar.scenario.loader import ScenarioLike, load_scenario
 from gridbazaar.scenario.overrides import changed
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.simulation.runner import Mode, run
-from gridbazaar.studies.executors import LocalPool, dask_executor
+from gridbazaar.studies.executors import dask_executor
 from gridbazaar.studies.sweep_files import Fingerprints, Row, SweepJournal, destination, sweep_study
 
 Measure: TypeAlias = Callable[[Result], Mapping[str, object]]

@@ -97,10 +97,10 @@ class LoneHomes:
         self._names = [home.name for home in homes]
         self._has_tariff = np.array([home.tariff is not None for home in homes])
 
-    def optimised(self, start: Schedules) -> Schedules:
-        """Optimise from `start`. A home whose problem cannot be solved keeps its start."""
+    def optimised(self, start: Array) -> Schedules:
+        """From the net loads `start`. A home whose problem cannot be solved has a cost of NaN."""
         setting, time = self._setting, self._setting.time
-        net, cost = start.net.copy(), np.zeros(len(self._homes))
+        net, cost = start.copy(), np.zeros(len(self._homes))
         count, a_day = len(time.periods), len(time.day_around(0))
         for period in tracked("working out the savings", range(count), count):
             horizon = setting.horizon(period)
@@ -109,8 +109,7 @@ class LoneHomes:
             meters = self._plan(period, horizon, net[:, horizon.span])
             cost[self._rows] += horizon.hours * self._book(period)
             self._remember(meters)
-        kept = np.setdiff1d(np.arange(len(net)), self._rows)
-        net[kept], cost[kept] = start.net[kept], start.own_cost[kept]
+        cost[np.setdiff1d(np.arange(len(net)), self._rows)] = np.nan
         return Schedules(net, cost)
 
     def _book(self, day: int) -> Array:
@@ -178,7 +177,7 @@ class LoneHomes:
 
     def _forecasting(self) -> Iterator[tuple[int, Participant]]:
         for at in np.flatnonzero(self._unsure[self._rows]).tolist():
-            # An error is met again when the home plans, and it then keeps its start.
+            # An error is met again when the home plans, and it then drops out.
             with suppress(GridbazaarError):
                 yield self._rows.item(at), self._together.alone(self._numbers.item(at))
 

@@ -8,7 +8,6 @@ scenario's own mechanism and charges. There are three such worlds:
 - `optimised`: each household schedules all its devices for the least cost at its tariff.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -71,19 +70,15 @@ class Baselines:
     """`worlds` is empty unless there are households and one tie that can import."""
 
     def __init__(
-        self,
-        scenario: Scenario,
-        mechanism: Mechanism,
-        cleared: MarketSchedules,
-        in_market: Callable[[], Schedules],
+        self, scenario: Scenario, mechanism: Mechanism, cleared: MarketSchedules | None = None
     ) -> None:
-        """`in_market` gives what the households did in the market."""
         self._scenario, self._mechanism, self._cleared = scenario, mechanism, cleared
         self._horizon = horizon = scenario.setting.time.whole()
         self._homes = [agent for agent in scenario.agents if agent.kind == "household"]
         self._assumed: dict[str, None] = {}
         self._overloaded: list[str] = []
         self.worlds: dict[str, Baseline] = {}
+        self._alone: tuple[Schedules, Supply] | None = None
         ties = [
             tie
             for agent in scenario.agents
@@ -106,8 +101,20 @@ class Baselines:
         ]
         bare, supply = (Supply(ties[0], others, *most) for others in self._others())
         self.worlds = {"passive": self._priced(passive, bare), "alone": self._priced(alone, supply)}
-        del passive  # In a long run, each world takes much memory.
-        self.worlds["optimised"] = self._priced(self._optimised(alone, in_market(), supply), supply)
+        self._alone = alone, supply
+
+    def planned(self) -> Schedules | None:
+        """What the homes find by optimising. None if that needs what the market has `cleared`."""
+        if not self._alone or (self._assumed and not self._cleared):
+            return None
+        alone, supply = self._alone
+        return LoneHomes(self._scenario, self._mechanism, self._homes, supply).optimised(alone.net)
+
+    def add_optimised(self, found: Schedules, market: Schedules) -> None:
+        """From what they have `planned`, and what they did in the `market`."""
+        assert self._alone
+        (alone, supply), self._alone = self._alone, None
+        self.worlds["optimised"] = self._priced(self._best(found, alone, market, supply), supply)
 
     @property
     def warnings(self) -> list[str]:
@@ -199,24 +206,29 @@ class Baselines:
                     axis=0
                 )
                 return cost
-        return self._cleared.cost.get((home.name, device.name), 0.0)
+        return self._cleared.cost.get((home.name, device.name), 0.0) if self._cleared else 0.0
 
     def _as_it_ran(self, home: AgentSpec, device: str) -> tuple[Array, float]:
         self._assumed[f"{home.name}/{device}"] = None
+        if not self._cleared:
+            return self._horizon.zeros(), 0.0
         power, cost = (
             self._cleared.power(home.name, device),
             self._cleared.cost.get((home.name, device), 0.0),
         )
         return (power, cost) if len(power) == self._horizon.slots else (self._horizon.zeros(), 0.0)
 
-    def _optimised(self, alone: Schedules, market: Schedules, supply: Supply) -> Schedules:
+    def _best(
+        self, found: Schedules, alone: Schedules, market: Schedules, supply: Supply
+    ) -> Schedules:
         """Integer choices are rounded, so a home keeps a known schedule if that costs less."""
         if not (known := np.isfinite(market.own_cost)).all():
             market = Schedules(
                 np.where(known[:, None], market.net, alone.net),
                 np.where(known, market.own_cost, alone.own_cost),
             )
-        found = LoneHomes(self._scenario, self._mechanism, self._homes, supply).optimised(market)
+        failed = np.isnan(found.own_cost)
+        found.net[failed], found.own_cost[failed] = market.net[failed], market.own_cost[failed]
         options = found, market, alone
         price = self._prices(found, supply)[1]
         costs = np.array([self._billed(one, supply, price)[0] + one.own_cost for one in options])

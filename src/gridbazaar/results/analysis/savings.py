@@ -15,6 +15,7 @@ from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.protocols.messages import ENERGY, Range
 from gridbazaar.results.analysis.alone import Schedules
 from gridbazaar.results.analysis.baseline import Baseline, Baselines, MarketSchedules
+from gridbazaar.results.analysis.meanwhile import Planned
 from gridbazaar.results.faults import missing_agents
 from gridbazaar.results.result import Result
 from gridbazaar.results.tables import power_by_agent, supply_figures
@@ -25,7 +26,11 @@ _UNSURE = 10
 
 
 def add_savings(
-    result: Result, scenario: Scenario, mechanism: Mechanism, days: Sequence[DayOutcome]
+    result: Result,
+    scenario: Scenario,
+    mechanism: Mechanism,
+    days: Sequence[DayOutcome],
+    planned: Planned | None = None,
 ) -> None:
     """Add the baselines to a converged run's tables, and what follows from them to its summary."""
     cleared = MarketSchedules(result)
@@ -34,7 +39,9 @@ def add_savings(
     # A home that was missing has no bill to compare.
     costs = costs.reindex(homes).mask(np.isin(homes, missing_agents(result.summary)))
     net = cache(lambda: power_by_agent(days, homes))
-    baselines = Baselines(scenario, mechanism, cleared, lambda: Schedules(net(), costs.to_numpy()))
+    baselines = Baselines(scenario, mechanism, cleared)
+    if found := (planned and planned()) or baselines.planned():
+        baselines.add_optimised(found, Schedules(net(), costs.to_numpy()))
     result.summary["warnings"] += baselines.warnings
     if baselines.worlds:
         _add_baselines(result, baselines.worlds, costs)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from gridbazaar.common.workers import LocalPool
 from gridbazaar.results.report.page import Section
 from gridbazaar.scenario.loader import load_scenario
 from gridbazaar.simulation.runner import Mode
-from gridbazaar.studies.executors import LocalPool
 from gridbazaar.studies.programs.comparison import CASES, Comparison, compare
 from gridbazaar.studies.programs.report import LABELS, as_study
 from gridbazaar.studies.programs.runs import BASE, LOWER_IS_BETTER

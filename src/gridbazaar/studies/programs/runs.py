@@ -10,6 +10,7 @@ import pandas as pd
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import SolveError
+from gridbazaar.common.workers import LocalPool
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.loads import Curtailment, DemandResponse
 from gridbazaar.market.programs.schema import Program, Programs, Weights
@@ -20,7 +21,6 @@ from gridbazaar.scenario.enrolment import enrolled
 from gridbazaar.scenario.network.connections import SHED, reconnected
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.simulation.runner import Mode, run
-from gridbazaar.studies.executors import LocalPool
 from gridbazaar.studies.programs.sampling import Sample
 from gridbazaar.time.horizon import Horizon
 

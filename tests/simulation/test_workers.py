@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from gridbazaar.common.errors import InputError
-from gridbazaar.studies.executors import LocalPool, WorkerDiedError
+from gridbazaar.common.workers import LocalPool, WorkerDiedError
 
 
 def test_a_worker_that_dies_fails_only_its_own_call():
@@ -31,7 +31,7 @@ def test_an_interruption_ends_running_calls_and_drops_waiting_ones():
 def test_an_unguarded_script_works_and_leaves_no_worker_when_it_is_killed(tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, time\n"
-        "from gridbazaar.studies.executors import LocalPool\n"
+        "from gridbazaar.common.workers import LocalPool\n"
         "with LocalPool(1) as pool:\n"
         "    print(pool.submit(lambda: os.getpid()).result(), flush=True)\n"
         "    pool.submit(time.sleep, 600)\n"
