@@ -15,7 +15,7 @@ from gridbazaar.devices.portfolio import joint_ranges
 from gridbazaar.devices.stacking import likeness, stacked, stacked_during
 from gridbazaar.protocols.messages import ENERGY
 from gridbazaar.solvers.compiled.response import CompiledResponse
-from gridbazaar.time.horizon import FleetHorizon, Horizon, Outlook
+from gridbazaar.time.horizon import CatchingUp, FleetHorizon, Horizon, Outlook
 from gridbazaar.time.timeline import Timeline
 
 
@@ -55,8 +55,9 @@ class Fleet:
         assert known
         return np.ascontiguousarray(known.lower.T), np.ascontiguousarray(known.upper.T)
 
-    def expecting(self, outlook: Outlook | None) -> CompiledResponse:
-        self.response = CompiledResponse(self._devices, self._horizon.expecting(outlook))
+    def expecting(self, outlook: Outlook | None, catching_up: CatchingUp | None) -> CompiledResponse:
+        horizon = self._horizon.expecting(outlook, catching_up)
+        self.response = CompiledResponse(self._devices, horizon)
         return self.response
 
     def book(self, chosen: Mask, *, audit: bool) -> Mask:

@@ -60,7 +60,7 @@ class HostedGroup:
             day=signal.day,
             round=signal.round,
             phase=signal.phase,
-            outlook=signal.outlook,
+            outlook=signal.outlook,catching_up=signal.catching_up,
             agents=asked,
             everyone=self._names,
             commitments=(self._turns <= signal.turn).astype(np.intp),

@@ -134,7 +134,7 @@ class Host:
         if not messages:
             return []
         answers: list[FromAgent] = []
-        quotes: dict[tuple[int, Outlook | None], list[Quote]] = defaultdict(list)
+        quotes: dict[object, list[Quote]] = defaultdict(list)
         self._book_fleets([message for message in messages if type(message) is Bill])
         for message in messages:
             if isinstance(message, Close):
@@ -143,7 +143,7 @@ class Host:
             try:
                 if type(message) is Quote and participant.optimises and _asks_a_solver(message):
                     self.horizon(message.day)
-                    quotes[message.day, message.outlook].append(message)
+                    quotes[message.day, message.outlook, message.catching_up].append(message)
                 else:
                     answers.append(self._answer(participant, message))
             except Exception as error:

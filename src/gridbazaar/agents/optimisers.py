@@ -22,7 +22,7 @@ from gridbazaar.solvers.agent_problem import UNSETTLED, Amounts, attempts
 from gridbazaar.solvers.compiled.layout import BURNING, SOLVED, Answers
 from gridbazaar.solvers.compiled.pack import Asked, Pack, solve_packs
 from gridbazaar.solvers.compiled.response import CompiledResponse, packed
-from gridbazaar.time.horizon import Horizon, Outlook
+from gridbazaar.time.horizon import CatchingUp, Horizon, Outlook
 from gridbazaar.time.timeline import Timeline
 
 # Each pack costs a call in every round.
@@ -73,7 +73,7 @@ class Optimisers:
         )
         self._earlier, self._packs = self._packs[:1], []
         self._compiled: dict[int, CompiledResponse] = {}
-        self._outlook: tuple[Outlook | None] | None = None
+        self._outlook: tuple[Outlook | None, CatchingUp | None] | None = None
         for place, (fleet, numbers) in enumerate(self._fleets):
             if fleet.begin(period, horizon):
                 self._fleet[numbers], self._column[numbers] = place, np.arange(len(numbers))
@@ -118,7 +118,7 @@ class Optimisers:
 
         Most leave their answer in `power`. The others' answers or errors are returned by place.
         """
-        self._expect(quotes.outlook)
+        self._expect((quotes.outlook, quotes.catching_up))
         apart: dict[int, Amounts | Exception] = {}
         for _ in attempts(self._horizon):
             seating, outcome = self._seated(quotes, places, numbers), self._answers.outcome
@@ -167,21 +167,21 @@ class Optimisers:
         for fleet, _ in self._fleets:
             fleet.history.pop(period, None)
 
-    def _expect(self, outlook: Outlook | None) -> None:
+    def _expect(self, outlook: tuple[Outlook | None, CatchingUp | None]) -> None:
         """The fleets' pack is the first, and is made for the first outlook of the period."""
-        if self._outlook and self._outlook != (outlook,):
+        if self._outlook and self._outlook != outlook:
             for number in np.flatnonzero((self._fleet != _NONE) | self.untold).tolist():
                 self.alone(number)
             self._commitment[:], self._seating = _NONE, None
         elif not self._outlook:
             fleets = [one for at, one in enumerate(self._fleets) if at in self._fleet]
             if fleets:
-                self._packs.append(packed([fleet.expecting(outlook) for fleet, _ in fleets]))
+                self._packs.append(packed([fleet.expecting(*outlook) for fleet, _ in fleets]))
                 while self._earlier:
                     self._packs[0].start_like(self._earlier.pop())
                 numbers = np.concatenate([numbers for _, numbers in fleets])
                 self._pack[numbers], self._seat[numbers] = 0, np.arange(len(numbers))
-        self._outlook = (outlook,)
+        self._outlook = outlook
 
     def _prepare(
         self, quotes: Quoted, places: Indices, numbers: Indices, plain: Mask, commitments: Indices
@@ -200,7 +200,7 @@ class Optimisers:
             with suppress(Exception):
                 award = None if plain[at] else quotes.quote(places.item(at)).award
                 problem = self.alone(number).problem
-                if compiled := problem.prepare(commitment, quotes.outlook, award):
+                if compiled := problem.prepare(commitment, quotes.outlook, quotes.catching_up, award):
                     found[number] = compiled
                 self._commitment[number] = commitment
         self._seat_all(found)

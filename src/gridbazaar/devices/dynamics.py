@@ -16,6 +16,16 @@ _LEAST_WORTH = 0.1
 # An hour, as a share of the price. Any less would be lost in the tolerance of the rounds.
 _IMPATIENCE = 1e-3
 _DAYLIGHT = (7.0, 19.0)
+CHEAP_SHARE = 0.25
+"""The share of the hours after a look-ahead in which a store counts on cheap energy."""
+# A long run's `final` is aimed for within this many hours, and so is that of a live market.
+_PACE_HOURS = 7 * 24.0
+
+
+def spare_share(room: Array, wanted: Array) -> float:
+    """The share of their power that stores can count on, where a limit leaves them `room`."""
+    total = float(wanted.sum())
+    return CHEAP_SHARE * (float(np.clip(room, 0, wanted).sum()) / total if total > 0 else 1.0)
 
 
 class Dynamics(NamedTuple):
@@ -50,6 +60,18 @@ class Dynamics(NamedTuple):
     """The energy that it must hold at the end of the run, if that comes after the last slot."""
     haste: Array | float = 0.0
     """A cost of discharging that is never paid, and only makes it discharge sooner."""
+    pace: float = 0.0
+    pace_value: float = 0.0
+    """Up to the level `pace`, each unit that is left is worth this, and not just `end_value`."""
+
+    @property
+    def may_fall_behind(self) -> float:
+        """By how much it may end below its pace. Less than a trifle is not worth solving for."""
+        if not self.pace_value:
+            return 0.0
+        ceiling = float(self.ceiling[-1])
+        room = min(self.pace, ceiling) - float(self.floor[-1])
+        return room if room > 1e-3 * abs(ceiling) else 0.0
 
     @property
     def least_charge(self) -> Array:
@@ -89,18 +111,37 @@ class Dynamics(NamedTuple):
             haste=price * np.minimum(waited, waited[horizon.settled - 1]).reshape(shape),
         )
 
+    def keeping_pace(self, spare: float, horizon: Horizon) -> "Dynamics":
+        """The same store, if only the share `spare` of its power is sure to be cheap later.
+
+        It then puts off no more than that can make up for. At most, it has to go its even share
+        of the way to `final`, as the days in view show what the later ones can do under the same
+        limits and charges.
+        """
+        if horizon.ends_run or not horizon.catching_up or not self.max_charge.any():
+            return self
+        seen = horizon.slots * horizon.hours
+        later = min(horizon.hours_after, max(_PACE_HOURS - seen, 24.0))
+        even = self.initial + (self.final - self.initial) * seen / (seen + later)
+        pace = min(even, self._level_before(self.final, spare, later / horizon.hours, horizon))
+        value = max(horizon.catching_up.price / self.charge_gain.max(), self.end_value)
+        return self._replace(pace=float(pace), pace_value=float(value))
+
     def _still_reaching(self, final: float, horizon: Horizon) -> float:
-        """The energy after the horizon from which charging at its mean rate ends at `final`."""
+        """The energy after the horizon from which charging at full power ends at `final`."""
         if math.isinf(slots := horizon.hours_after / horizon.hours):
             return -math.inf
+        least: float = np.minimum(self._level_before(final, 1.0, slots, horizon), final)
+        return least
+
+    def _level_before(self, final: float, share: float, slots: float, horizon: Horizon) -> float:
+        """From this energy, a `share` of its mean power leads to `final` in so many slots."""
         # The mean of a column that lies in one piece has the same bits as that of a lone series.
-        gains = np.asfortranarray(self.charge_gain * self.max_charge - self.drain)
+        gains = np.asfortranarray(share * self.charge_gain * self.max_charge - self.drain)
         kept, lost = np.maximum(np.power(self.retention, slots), 1e-12), 1 - self.retention
         counted = np.where(lost, (1 - kept) / (lost + (lost == 0)), slots)
-        least: float = np.minimum(
-            (final - horizon.hours * gains.mean(axis=0) * counted) / kept, final
-        )
-        return least
+        level: float = (final - horizon.hours * gains.mean(axis=0) * counted) / kept
+        return level
 
     def _worth(self, horizon: Horizon) -> float:
         """What it would save by discharging at a typical price, or by not charging at a low one."""

@@ -22,7 +22,7 @@ from gridbazaar.devices.base import (
     remembered,
     within,
 )
-from gridbazaar.devices.dynamics import Dynamics
+from gridbazaar.devices.dynamics import CHEAP_SHARE, Dynamics
 from gridbazaar.devices.reach import shortfall, whole_charging, within_reach
 from gridbazaar.protocols.messages import Range, StoreTerms
 from gridbazaar.protocols.offers import Offer, Store
@@ -47,6 +47,8 @@ class Storage(Device):
     """Its bounds as relaxed to fit a shared limit. `relaxed_to` sets them."""
     outside: SkipJsonSchema[float] = Field(0.0, exclude=True, repr=False)
     """How far below its floor the period before has left it, or if negative, above its ceiling."""
+    spare: SkipJsonSchema[float | None] = Field(None, exclude=True, repr=False)
+    """Behind a shared limit, the share of its power that it can count on after a look-ahead."""
 
     def wanted(self, horizon: Horizon) -> Dynamics:
         """Its physics, with the bounds that its owner asks for."""
@@ -114,6 +116,8 @@ class Storage(Device):
             constraints += [*within(charge, scaled), on >= 0, on <= (store.max_charge > 0)]
             constraints.append(discharge <= cp.multiply(most_out, 1 - on))
         left = store.end_value * energy[-1] if store.end_value else 0.0
+        if isinstance(store.floor, np.ndarray) and (room := store.may_fall_behind):
+            left -= (store.pace_value - store.end_value) * cp.pos(store.floor[-1] + room - energy[-1])
         cost = cp.multiply(store.wear + store.haste, discharge)
         return Formulation(power, constraints, cost, states, choices=choices, end_value=left)
 
@@ -155,6 +159,8 @@ class Storage(Device):
     def offer(self, horizon: Horizon) -> Offer | None:
         terms = self.dynamics(horizon)._asdict()
         del terms["empty"], terms["haste"]
+        if not self.dynamics(horizon).may_fall_behind:
+            del terms["pace"], terms["pace_value"]
         return (Store(device=self.name, **terms),)
 
     def baseline_beside(self, net: Array, horizon: Horizon) -> Array:
@@ -197,7 +203,9 @@ class StorageLoad(Storage):
     def _ending(self, store: Dynamics, final: float, horizon: Horizon) -> Dynamics:
         """A `final` that is out of reach stays wanted, so that what it lacks is reported."""
         if not horizon.ends_run:
-            return store.ending(final, horizon)
+            shares = (self.spare, horizon.catching_up and horizon.catching_up.spare, CHEAP_SHARE)
+            spare = min(share for share in shares if isinstance(share, float))
+            return store.ending(final, horizon).keeping_pace(spare, horizon)
         floor = store.floor.copy()
         floor[-1] = max(floor[-1], final)
         return store._replace(floor=floor)
@@ -295,7 +303,9 @@ class Battery(ElectricStore):
         if np.count_nonzero(is_low := self.initial < self.min_energy):
             reached = np.minimum(store.floor, store.fullest(horizon.hours))
             store = store._replace(floor=np.where(is_low, reached, store.floor))
-        return store.ending(self.target, horizon)
+        store = store.ending(self.target, horizon)
+        # Where the market's supply is short, the operator values its energy from the offers.
+        return store if self.spare is None else store.keeping_pace(self.spare, horizon)
 
     def states(
         self, energy: Expression, store: Dynamics, horizon: Horizon

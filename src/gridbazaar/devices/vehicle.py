@@ -119,7 +119,8 @@ class Vehicle(StorageLoad, ElectricStore):
             min_charge=self.min_charge,
             empty=store.floor,
         )
-        return self._ending(store, self.target, horizon)
+        store = self._ending(store, self.target, horizon)
+        return store if self.sessions is None else store._replace(pace_value=0.0)
 
     def _on_trips(
         self, calendar: Calendar, store: Dynamics, horizon: Horizon

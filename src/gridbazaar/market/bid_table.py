@@ -24,7 +24,7 @@ from gridbazaar.protocols.messages import (
     Terms,
 )
 from gridbazaar.protocols.offers import Award, Offer
-from gridbazaar.time.horizon import Outlook
+from gridbazaar.time.horizon import CatchingUp, Outlook
 
 # An error in self-supply leaves no energy unbalanced. It only has to keep the reactive power
 # within the tolerance of the AC check.
@@ -247,6 +247,7 @@ class Quoter:
         self, book: BidTable, run: str, day: int, draws: Array, outlook: Outlook | None
     ) -> None:
         self.book, self.run, self.day, self.outlook = book, run, day, outlook
+        self.catching_up: CatchingUp | None = None
         self.round = 0
         self.commitment = np.zeros(book.agents, dtype=np.intp)
         self.draws = draws
@@ -276,7 +277,7 @@ class Quoter:
             draw=float(self.draws[book.operator]),
             wants_offer=self.wants_offer,
             award=book.awards.get(book.operator),
-            outlook=self.outlook,
+            outlook=self.outlook,catching_up=self.catching_up,
         )
 
     def quotes(self, asked: Mask | Indices, phase: Phase, terms: Terms) -> QuoteSheet:
@@ -287,7 +288,7 @@ class Quoter:
             day=self.day,
             round=self.round,
             phase=phase,
-            outlook=self.outlook,
+            outlook=self.outlook,catching_up=self.catching_up,
             agents=np.flatnonzero(asked) if asked.dtype == np.bool_ else asked.astype(np.intp),
             everyone=book.names,
             commitments=self.commitment,

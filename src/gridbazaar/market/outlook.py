@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array
+from gridbazaar.common.arrays import Array, largest
+from gridbazaar.devices.dynamics import spare_share
+from gridbazaar.ledger.charges.base import Posted
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.protocols.messages import Join
-from gridbazaar.time.horizon import Horizon, Outlook
+from gridbazaar.time.horizon import CatchingUp, Horizon, Outlook
 
 _DAYS_REMEMBERED = 3
 _CHEAP, _TYPICAL = 0.1, 0.5
@@ -16,6 +18,9 @@ _CHEAP, _TYPICAL = 0.1, 0.5
 # A spell of free energy must still fill the stores, so the outlook never falls below this share
 # of the lowest ask.
 _LEAST = 0.1
+# Catching up may cost this many times the highest ask, which leaves room for fees and taxes, and
+# a peak that is spread over this many hours.
+_DEAR, _PEAK_HOURS = 3.0, 6.0
 
 
 def with_outlook(horizon: Horizon, joins: Sequence[Join], past: Sequence[DayOutcome]) -> Horizon:
@@ -29,6 +34,26 @@ def with_outlook(horizon: Horizon, joins: Sequence[Join], past: Sequence[DayOutc
     prices = np.concatenate(settled) if settled else np.min(asks or [np.zeros(1)], axis=0)
     cheap, typical = np.quantile(prices, [_CHEAP, _TYPICAL], method="lower").tolist()
     return horizon.expecting(Outlook(max(cheap, least), max(typical, least)))
+
+
+def catching_up_in(book: BidTable, horizon: Horizon, levies: Posted) -> CatchingUp | None:
+    """With no utility, stored energy is valued by the offers alone."""
+    if horizon.ends_run or not (asks := _asks([book.joins[row] for row in book.utilities])):
+        return None
+    lower, upper = book.lower[: book.agents], book.upper[: book.agents]
+    others = ((book.kinds != "utility") & np.isfinite(upper).all(axis=1))[:, None]
+    firm = np.maximum(lower, 0).sum(axis=0, where=others)
+    wanted = np.maximum(upper, 0).sum(axis=0, where=others) - firm
+    # The ranges say nothing of a network's lines.
+    room = horizon.zeros() if book.has_buses else -lower[book.utilities].sum(axis=0) - firm
+    return catching_up_at(np.min(asks, axis=0), spare_share(room, wanted), horizon, levies)
+
+
+def catching_up_at(price: Array, spare: float, horizon: Horizon, levies: Posted) -> CatchingUp:
+    """Under a peak charge, no power is spare."""
+    peak = max((sum(one.rate for one in levy.peaks) for levy in levies.values()), default=0.0)
+    dear = _DEAR * largest(price) + peak * horizon.hours / _PEAK_HOURS
+    return CatchingUp(float(dear), 0.0 if peak else spare)
 
 
 def least_worth(joins: Sequence[Join]) -> float:

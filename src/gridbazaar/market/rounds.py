@@ -16,6 +16,7 @@ from gridbazaar.market.bid_table import BidTable, Quoter
 from gridbazaar.market.choices import commitment
 from gridbazaar.market.groups import Groups, Playing, Rounds, has_groups
 from gridbazaar.market.outcome import NotCleared, Round, cannot_balance
+from gridbazaar.market.outlook import catching_up_in
 from gridbazaar.market.prices import Pricing
 from gridbazaar.market.setting import Setting
 from gridbazaar.market.settlement import Trades, levies
@@ -195,6 +196,8 @@ class RoundRunner:
         inputs = self._inputs
         posted = levies(inputs.ledger, inputs.book, inputs.horizon, latest)
         self.quoter.levies = Levies(posted, *inputs.book.bids.shape)
+        if not self._rounds:
+            self.quoter.catching_up = catching_up_in(inputs.book, inputs.horizon, posted)
 
     def resume(self, price: Array, anchor: Array) -> None:
         """The bids in the book must be current, as they are after `finish` or `take_back`."""

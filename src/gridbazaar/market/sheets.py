@@ -17,7 +17,7 @@ from gridbazaar.protocols.messages import Bid, FromAgent, FromOperator, Phase, Q
 from gridbazaar.protocols.offers import Award
 from gridbazaar.solvers.compiled.layout import LevyArrays, TermsTable
 from gridbazaar.solvers.compiled.pack import levy_arrays, terms_table
-from gridbazaar.time.horizon import Outlook
+from gridbazaar.time.horizon import CatchingUp, Outlook
 
 Item = TypeVar("Item")
 
@@ -67,6 +67,7 @@ class QuoteSheet(_Lazy[FromOperator]):
     round: int = 0
     phase: Phase = "price"
     outlook: Outlook | None = None
+    catching_up: CatchingUp | None = None
     agents: Indices
     """By place, the agent's row."""
     everyone: Sequence[str]
@@ -141,7 +142,7 @@ class QuoteSheet(_Lazy[FromOperator]):
             wants_offer=self.wants_offer,
             award=self.awards.get(agent),
             wants_supply=agent in self.wants_supply,
-            outlook=self.outlook,
+            outlook=self.outlook,catching_up=self.catching_up,
             **self.further.get(agent, {}),
         )
 
@@ -169,6 +170,7 @@ class QuoteList:
 
     def __init__(self, quotes: Sequence[Quote], table: TermsTable) -> None:
         self.quote, self.table, self.outlook = quotes.__getitem__, table, quotes[0].outlook
+        self.catching_up = quotes[0].catching_up
         self.agents, self.commitments = (
             np.arange(len(quotes)),
             np.array([q.commitment for q in quotes]),

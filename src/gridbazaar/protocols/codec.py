@@ -9,7 +9,7 @@ from msgspec import DecodeError, Meta, Raw, Struct, msgpack
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.protocols.messages import FromAgent, FromOperator, Message, Phase
-from gridbazaar.time.horizon import Outlook
+from gridbazaar.time.horizon import CatchingUp, Outlook
 
 VERSION = 1
 
@@ -85,6 +85,7 @@ class Quotes(Sheet, frozen=True, kw_only=True):
     draws: memoryview
     anchors: memoryview
     stiffnesses: memoryview
+    catching_up: CatchingUp | None = None
 
 
 class Bids(Sheet, frozen=True, kw_only=True):

@@ -13,7 +13,7 @@ from msgspec import Struct
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.protocols.offers import Award, Offer
-from gridbazaar.time.horizon import Outlook
+from gridbazaar.time.horizon import CatchingUp, Outlook
 
 ENERGY = "energy"
 RESERVE = "reserve"
@@ -193,6 +193,7 @@ class Quote(Message, frozen=True, kw_only=True):
     """How the forecast price moves as all stores go in even steps from discharging to charging."""
     outlook: Outlook | None = None
     """If the run goes on after these slots: the prices by which to value what is left in store."""
+    catching_up: CatchingUp | None = None
     position: Array | None = None
     """In a day's later clearings: what the agent has traded so far, and 0 in any look-ahead."""
     call: Call | None = None
@@ -315,6 +316,7 @@ class Signal(Message, frozen=True, kw_only=True):
     """The rows whose turn is this or an earlier one have a commitment."""
     share: GapShare | None = None
     outlook: Outlook | None = None
+    catching_up: CatchingUp | None = None
     wants: int | None = None
     """Asks for the single rows of one matrix too."""
     recap: Recap | None = None

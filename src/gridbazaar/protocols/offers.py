@@ -90,6 +90,9 @@ class Store(Form, frozen=True, kw_only=True):
     """The worth of each unit of energy that is left after the last slot."""
     final: float = 0.0
     """The energy that it must hold at the end of the run, if that comes after the last slot."""
+    pace: float = 0.0
+    pace_value: float = 0.0
+    """Up to the level `pace`, each unit that is left is worth this instead."""
     cools: bool = False
     """Discharging draws power too, and the two together keep within `max_charge`."""
 

@@ -16,7 +16,7 @@ from gridbazaar.protocols.offers import Award, Offer
 from gridbazaar.solvers.compiled.response import CompiledResponse
 from gridbazaar.solvers.peaks import peak_prices
 from gridbazaar.solvers.relaxing_needs import within_limits
-from gridbazaar.time.horizon import Horizon, Outlook
+from gridbazaar.time.horizon import CatchingUp, Horizon, Outlook
 
 if TYPE_CHECKING:
     from gridbazaar.solvers.conic import GeneralResponse
@@ -47,7 +47,7 @@ class AgentProblem:
     def solve(self, quote: Quote) -> Amounts:
         """The best amount of each product. Under a commitment, the devices can really run it."""
         for _ in attempts(self.horizon):
-            compiled = self.prepare(quote.commitment, quote.outlook, quote.award)
+            compiled = self.prepare(quote.commitment, quote.outlook, quote.catching_up, quote.award)
             if amounts := self.conclude(quote, compiled.solve(quote) if compiled else None):
                 return amounts
         raise SolveError(UNSETTLED)
@@ -76,12 +76,11 @@ class AgentProblem:
         return {name: -plans[place].power for place, name in units}
 
     def prepare(
-        self, commitment: int, outlook: Outlook | None, award: Award | None = None
+        self, commitment: int, outlook: Outlook | None, catching_up: CatchingUp | None = None, award: Award | None = None
     ) -> CompiledResponse | None:
         """Drop the choices of an older commitment, and give the compiled form if there is one."""
-        if outlook != self.horizon.outlook:
-            self.horizon = self.horizon.expecting(outlook)
-            self._compiled = self._general = None
+        if (horizon := self.horizon.expecting(outlook, catching_up)) is not self.horizon:
+            self.horizon, self._compiled, self._general = horizon, None, None
         if commitment != self._commitment:
             self._commitment, self._follows_award = commitment, bool(award)
             self._use(with_award(self._relaxed, award or {}, self.horizon))

@@ -176,6 +176,9 @@ def _store(model: LinearProgramme, store: Store, around: Surroundings) -> Writte
     floor, ceiling = store.floor / hours, store.ceiling / hours
     is_last = np.arange(slots) == slots - 1
     stored = model.amounts(floor, ceiling, -store.end_value * is_last)
+    if store.pace_value > store.end_value:
+        behind = model.amounts(0, np.inf, store.pace_value - store.end_value)
+        model.require([(1.0, stored[-1:]), (1.0, behind)], min(store.pace / hours, ceiling[-1]))
     kept = store.retention * sparse.eye_array(slots, k=-1)
     given = np.eye(1, slots)[0] * store.retention * store.initial / hours - store.drain
     gained, spent = (store.charge_gain, charge), (-1 / store.discharge_gain, discharge)

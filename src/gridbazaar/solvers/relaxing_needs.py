@@ -12,6 +12,7 @@ import numpy as np
 from gridbazaar.common.arrays import largest
 from gridbazaar.common.errors import InfeasibleError
 from gridbazaar.devices.base import Device, Formulation, cp
+from gridbazaar.devices.dynamics import spare_share
 from gridbazaar.devices.portfolio import Portfolio
 from gridbazaar.devices.shared_limits import (
     LimitedDevices,
@@ -41,6 +42,8 @@ def within_limits(devices: Sequence[Device], horizon: Horizon) -> tuple[Device, 
         # Choices that keep a limit from binding may fit only the needs that it had cut.
         pairs = zip(given, devices, strict=True)
         return tuple(fresh if old.decided is None else old for old, fresh in pairs)
+    if not horizon.ends_run:
+        devices = _with_spare_shares(devices, groups, horizon)
     if any(device.has_integer_choices for device in devices):
         devices = [_with_headroom(place, devices, groups, horizon) for place in range(len(devices))]
     if _surely_fit(devices, horizon):
@@ -112,6 +115,23 @@ def _with_least_overrun(
 def _afresh(device: Device) -> Device:
     stale = (store := device.relaxable_store()) and store.relaxed is not None
     return device.model_copy(update={"relaxed": None}) if stale else device
+
+
+def _with_spare_shares(
+    devices: Sequence[Device], groups: list[LimitedDevices], horizon: Horizon
+) -> list[Device]:
+    """Each store learns how much of its power the tightest of its limits leaves it."""
+    shares: dict[int, float] = {}
+    for limit, members, _ in groups:
+        stores = [place for place in members if devices[place].relaxable_store() is devices[place]]
+        rest = [devices[place].limits(horizon) for place in sorted(members - {*stores})]
+        wanted = summed([devices[place].limits(horizon) for place in sorted(stores)], horizon)[1]
+        share = spare_share(limit.upper - summed(rest, horizon)[0], wanted)
+        shares |= {place: min(share, shares.get(place, share)) for place in stores}
+    return [
+        device.model_copy(update={"spare": shares[place]}) if place in shares else device
+        for place, device in enumerate(devices)
+    ]
 
 
 def _with_headroom(

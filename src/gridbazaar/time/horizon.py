@@ -34,6 +34,15 @@ class Outlook(NamedTuple):
     typical: float
 
 
+class CatchingUp(NamedTuple):
+    """How hard it will be to make up, after a look-ahead, for charging that is put off."""
+
+    price: float
+    """What a unit of energy may cost then, beyond the spare power."""
+    spare: float
+    """The share of its power that a store can count on at the usual price."""
+
+
 @dataclass(frozen=True, eq=False)
 class Horizon:
     """The slots of one clearing. It closes the first `settled` of them for good."""
@@ -68,6 +77,8 @@ class Horizon:
     """The horizon of the day's first clearing, if this is a later one."""
     in_doubt: bool = False
     """Whether the plan rests on forecasts, so that ties between slots must be broken with care."""
+    catching_up: CatchingUp | None = None
+    """Quotes carry it beside the outlook, in a market that has a utility."""
 
     @property
     def traded(self) -> int:
@@ -119,9 +130,10 @@ class Horizon:
             hours_after=after,
         )
 
-    def expecting(self, outlook: Outlook | None) -> "Horizon":
+    def expecting(self, outlook: Outlook | None, catching_up: CatchingUp | None = None) -> "Horizon":
         """The same slots with this outlook. Agents that share a horizon share this one too."""
-        return self if outlook == self.outlook else _expecting(self, outlook)
+        is_same = outlook == self.outlook and catching_up == self.catching_up
+        return self if is_same else _expecting(self, outlook, catching_up)
 
     @cached_property
     def doubted(self) -> "Horizon":
@@ -167,8 +179,10 @@ class FleetHorizon(Horizon):
 
 
 @lru_cache(maxsize=4)
-def _expecting(horizon: Horizon, outlook: Outlook | None) -> Horizon:
-    return replace(horizon, outlook=outlook)
+def _expecting(
+    horizon: Horizon, outlook: Outlook | None, catching_up: CatchingUp | None
+) -> Horizon:
+    return replace(horizon, outlook=outlook, catching_up=catching_up)
 
 
 _TIMELESS = frozenset({float, int, str, bool, type(None)})

@@ -12,7 +12,7 @@ from gridbazaar.common.fields import Count, Name, NonNegative
 from gridbazaar.common.members import picked, picked_or_refused
 from gridbazaar.ledger.accounts import Accounts, BillLine
 from gridbazaar.ledger.charges.base import Charge, Levy, Posted
-from gridbazaar.ledger.meters import Meters, spans_by
+from gridbazaar.ledger.meters import Meters, dates_of, spans_by
 from gridbazaar.protocols.messages import Peak
 
 _Earlier = Annotated[
@@ -56,19 +56,14 @@ class PeakCharge(Charge):
         if self.at == "community" and not meters.alone:
             return {}
         periods, payers = list(self._open_peaks(meters)), np.flatnonzero(self.payers(meters))
-        rate = self.price / meters.horizon.hours
         return {
-            agent: Levy(
-                peaks=tuple(Peak(slots, float(paid[agent]), rate) for slots, paid in periods)
-            )
+            agent: Levy(peaks=tuple(Peak(at, float(paid[agent]), rate) for at, paid, rate in periods))
             for agent in payers.tolist()
         }
 
     def community_levy(self, meters: Meters) -> Levy:
-        if self.at == "meter":
-            return Levy()
-        rate, periods = self.price / meters.horizon.hours, self._open_peaks(meters)
-        return Levy(peaks=tuple(Peak(slots, float(paid.max()), rate) for slots, paid in periods))
+        periods = () if self.at == "meter" else self._open_peaks(meters)
+        return Levy(peaks=tuple(Peak(at, float(paid.max()), rate) for at, paid, rate in periods))
 
     def bill(self, meters: Meters, accounts: Accounts) -> None:
         charged, peaks = self._charged(meters)
@@ -85,7 +80,7 @@ class PeakCharge(Charge):
         """The power that is newly paid for in each month, and the latest peaks by period."""
         imported, sharers = meters.energy[0], 1
         if self.at == "community" and not meters.alone:
-            inside = meters.kinds != "utility"
+            inside = ~np.isin(meters.kinds, ("utility", "operator"))
             imported = (inside @ imported - inside @ meters.energy[1])[None]
             sharers = max(int(self.payers(meters).sum()), 1)
         peaks, latest = self._remembered(meters)
@@ -101,13 +96,22 @@ class PeakCharge(Charge):
             latest = np.full(len(latest), period.astype(int))
         return np.array([*charged.values()]) / sharers, peaks
 
-    def _open_peaks(self, meters: Meters) -> Iterator[tuple[Array, Array]]:
-        """For each period, its slots and the power that each agent has paid for already."""
-        peaks, latest = self._remembered(meters)
+    def _open_peaks(self, meters: Meters) -> Iterator[tuple[Array, Array, float]]:
+        """For each period: its slots, the power that each agent has paid for, and the rate.
+
+        A higher peak also serves the period's later days, so the slots in view bear only their
+        share of its price.
+        """
+        (peaks, latest), horizon = self._remembered(meters), meters.horizon
         for period, span in self._periods(meters).items():
-            slots = meters.horizon.zeros()
+            slots = horizon.zeros()
             slots[span] = 1
-            yield slots, np.where(latest == period.astype(int), peaks[-1], self.minimum)
+            seen, later = horizon.hours * slots.sum(), 0.0
+            if span.stop == horizon.slots and not horizon.ends_run:
+                days = ((period + 1).astype("datetime64[D]") - dates_of(horizon)[-1]).astype(int)
+                later = min(24.0 * days - horizon.clock[-1] - horizon.hours, horizon.hours_after)
+            rate = float(self.price / horizon.hours * seen / (seen + max(later, 0.0)))
+            yield slots, np.where(latest == period.astype(int), peaks[-1], self.minimum), rate
 
     def _remembered(self, meters: Meters) -> tuple[Array, Array]:
         """The last periods' peaks, NaN where unknown, and the number of the latest period."""

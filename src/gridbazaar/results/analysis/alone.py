@@ -15,11 +15,12 @@ from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.common.errors import GridbazaarError
 from gridbazaar.common.progress import tracked
 from gridbazaar.devices.base import Device
+from gridbazaar.devices.dynamics import CHEAP_SHARE
 from gridbazaar.ledger.charges.base import Levy, Posted, combined
 from gridbazaar.ledger.meters import Meters, declaration
 from gridbazaar.market.choices import commitment
 from gridbazaar.market.mechanisms.base import Mechanism, ledger_for
-from gridbazaar.market.outlook import with_outlook
+from gridbazaar.market.outlook import catching_up_at, with_outlook
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.market.sheets import Levies, QuoteSheet
 from gridbazaar.protocols.messages import ENERGY, Call, Surcharge, Terms, local_quote
@@ -149,15 +150,18 @@ class LoneHomes:
         stiffness = horizon.full(max(crowding, _BARE * (largest(buy) or 1) / (largest(net) or 1)))
         draws = commitment.draws(len(net), self._scenario.setting.seed, day)
         buys, sells = self._tariffs(horizon, buy, sell)
+        catching_up = None
         steps = _STEPS if crowding or (sells > buys).any() else 1
         for step in range(1, steps + 1):
             buy, sell = prices()
             if step == 1 or self._ledger.depends_on_price:
                 levies = self._levies(meters, net, buy)
+            if step == 1 and not horizon.ends_run:
+                catching_up = catching_up_at(buy, CHEAP_SHARE, horizon, levies)
             bought = np.maximum(net, 0).sum(axis=0) + np.maximum(others, 0)
             tariffs = self._tariff_levies(horizon, net[self._rows], (buy, sell), bought)
             quotes = QuoteSheet(
-                outlook=ahead.outlook,
+                outlook=ahead.outlook,catching_up=catching_up,
                 agents=self._rows,
                 everyone=self._names,
                 commitments=np.full(len(net), int(step == steps)),

@@ -26,7 +26,7 @@ from gridbazaar.market.outcome import (
     cannot_balance,
     settled_day,
 )
-from gridbazaar.market.outlook import may_run_short, with_outlook
+from gridbazaar.market.outlook import catching_up_in, may_run_short, with_outlook
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.market.settlement import Cleared, Trades, levies, settle
 from gridbazaar.market.water_value import outlook_from_offers
@@ -53,12 +53,13 @@ class CentralDay:
         ledger: Ledger,
         devices: Sequence[tuple[Device, ...]],
     ) -> None:
-        self._setting, self._horizon, self._book = setting, horizon, book
-        self._ledger = ledger
+        self._setting, self._book, self._ledger = setting, book, ledger
         self._devices = list(devices)
-        self._problem = JointProblem(book, devices, horizon)
         nothing = Trades(book.bids, np.zeros((len(book.markets), horizon.slots)))
         self._levies = levies(ledger, book, horizon, nothing)
+        catching_up = catching_up_in(book, horizon, self._levies)
+        self._horizon = horizon.expecting(horizon.outlook, catching_up)
+        self._problem = JointProblem(book, devices, self._horizon)
         self._is_relaxed = True
         self.price: Array = np.empty(0)
         self.plans: list[list[Plan]] = []
@@ -96,7 +97,8 @@ class CentralDay:
 
     def _value_stored_energy(self) -> None:
         self._collect_offers("large")
-        self._horizon = self._horizon.expecting(outlook_from_offers(self._book, self._horizon))
+        outlook = outlook_from_offers(self._book, self._horizon)
+        self._horizon = self._horizon.expecting(outlook, self._horizon.catching_up)
         self._book.offers.clear()
         self._problem = JointProblem(self._book, self._devices, self._horizon)
         self._equilibrium()

@@ -21,7 +21,7 @@ from gridbazaar.devices.renewables import PV, Wind
 from gridbazaar.devices.storage import Battery, Storage
 from gridbazaar.devices.uninterruptible import Uninterruptible
 from gridbazaar.devices.vehicle import Vehicle
-from gridbazaar.solvers.compiled.layout import CHARGE, COMFORT, DISCHARGE, PLAIN, RUN, STORED, TASK
+from gridbazaar.solvers.compiled.layout import CHARGE, COMFORT, DISCHARGE, OWED, PLAIN, RUN, STORED, TASK
 from gridbazaar.time.horizon import Horizon
 
 _ROUNDING = 1e-9
@@ -175,16 +175,23 @@ def _storage(device: Storage, horizon: Horizon) -> Blocks:
         discharge = Block(-most_out, 0.0, 0.0, -1 / store.discharge_gain, DISCHARGE)
     floor, ceiling = store.floor / hours, store.ceiling / hours
     worth = horizon.zeros()
-    worth[-1] = store.end_value
+    worth[-1], owed = store.end_value, []
+    if room := store.may_fall_behind / hours:
+        most = horizon.zeros()
+        most[-1] = room
+        floor, owed = floor + most, [Block(0.0, most, store.pace_value, kind=OWED)]
+        floor[-1] = min(floor[-1], ceiling[-1])
     return [
         Block(charge.lower, charge.upper, 0.0, store.charge_gain, CHARGE),
         discharge,
         Block(floor, ceiling, -worth, store.drain, STORED, store.retention, store.initial / hours),
+        *owed,
     ]
 
 
 def _storage_plan(device: Storage, horizon: Horizon, values: Array) -> Plan:
-    charge, discharge, stored = values
+    charge, discharge, stored, *owed = values
+    stored = stored - owed[0] if owed else stored
     cost = device.incurred(Plan(-discharge, horizon.zeros()), horizon)
     states = device.states(stored * horizon.hours, device.dynamics(horizon), horizon)
     return Plan(charge - discharge, cost, states)

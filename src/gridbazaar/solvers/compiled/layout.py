@@ -18,6 +18,7 @@ per unit. The kinds differ in what else they mean:
     DISCHARGE  power delivered, each unit of which takes SHAPE out of the store
     STORED     energy over the length of a slot: AMOUNT at first, then in each slot the share FACTOR
                of that, less SHAPE. Only its last slot may have a LINEAR cost
+    OWED       energy that counts as stored without passing the meter. It follows a STORED block
     LIMIT      the net power of the blocks behind limit number FACTOR. The limits count from 1, and
                come before any that lies behind them
 
@@ -35,7 +36,7 @@ from gridbazaar.common.arrays import Array, Indices, Mask
 
 LOWER, UPPER, LINEAR, SHAPE = range(4)
 KIND, FACTOR, AMOUNT, BEHIND = range(4)
-PLAIN, COMFORT, TASK, RUN, LIMIT, CHARGE, DISCHARGE, STORED = range(8)
+PLAIN, COMFORT, TASK, RUN, LIMIT, CHARGE, DISCHARGE, STORED, OWED = range(9)
 PRICE, ANCHOR, STIFFNESS, SURCHARGES = range(4)
 THRESHOLD, RATE = -2, -1
 RIGID, CURVES, PROGRAM = range(3)

@@ -28,6 +28,7 @@ from gridbazaar.solvers.compiled.layout import (
     LIMIT,
     LINEAR,
     LOWER,
+    OWED,
     PLAIN,
     PRICE,
     RATE,
@@ -144,7 +145,7 @@ def read_answer(
             for slot in range(len(ahead)):
                 ahead[slot] += values[block, slot] * share
         kind = traits[block, KIND]
-        if kind != RUN and kind != LIMIT and kind != STORED:
+        if kind != RUN and kind != LIMIT and kind < STORED:
             sign = -1.0 if kind == DISCHARGE else 1.0
             for slot in range(len(net)):
                 net[slot] += sign * values[block, slot]
@@ -249,6 +250,8 @@ def _add_block(
             used = _enter(program, own, used, here + store, -1.0)
             if slot + 1 < slots:
                 used = _enter(program, own, used, slot_row[slot + 1] + store, factor)
+        elif kind == OWED:
+            used = _enter(program, own, used, here + store, 1.0)
         elif kind != RUN:
             used = _enter(program, own, used, here + behind, sign)
         if total_row[slot]:
