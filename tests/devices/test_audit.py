@@ -130,3 +130,40 @@ def test_an_audit_that_raises_is_the_fault_of_that_agent_alone(monkeypatch):
     record = clear(loaded, "mesa", None, None)
     assert record.days[0].faults.keys() == {"b"}
     assert [name for name in "abc" if record.histories[name]] == ["a", "c"]
+
+
+@pytest.mark.parametrize(
+    ("limit", "charge", "broken"),
+    [
+        ({"connection": {"max_import": 3}}, 4, []),
+        ({"connection": {"max_import": 2}}, 4, ["owner's connection"]),
+        ({"inverter": {"max": 2, "devices": ["pv", "battery"]}}, 4, ["owner's inverter"]),
+    ],
+)
+def test_the_audit_covers_the_limits_that_devices_share(limit, charge, broken):
+    loaded = gridbazaar.load_scenario(scenario(utility(), home("a", pv(1), battery(), **limit)))
+    devices = next(one.devices for one in loaded.agents if one.name == "a")
+    horizon = loaded.setting.horizon()
+    powers = np.array([[-1.0, -1, -1, -1], [charge, 0, 0, 0]])
+    plans = audited(devices, [Plan(power, horizon.zeros()) for power in powers], horizon)
+    assert [name.removeprefix(BREACH) for plan in plans for name in plan.states] == broken
+
+
+@pytest.mark.parametrize(
+    ("curtailed", "broken"),
+    [
+        ([1, 1, 1, 0], []),
+        ([2.2, 0, 0, 0], ["customers' max_power"]),
+        ([1, 1, 1, 1.2], ["customers' max_energy"]),
+        ([2, 1.5, 0, 0], ["budget"]),
+    ],
+)
+def test_the_audit_covers_the_terms_of_contracts(curtailed, broken):
+    customer = {"name": "c", "k1": 1, "k2": 0, "theta": 0, "max_energy": 4, "max_power": 2}
+    contracts = {"kind": "contracts", "value": 0, "budget": 6, "customers": [customer]}
+    loaded = gridbazaar.load_scenario(scenario(utility(), agent("a", "contractor", contracts)))
+    devices = next(one.devices for one in loaded.agents if one.name == "a")
+    horizon, amounts = loaded.setting.horizon(), np.array(curtailed, float)
+    plan = Plan(-amounts, horizon.zeros(), {"_contracted_0": amounts})
+    rules = {name.removeprefix(BREACH) for name in audited(devices, [plan], horizon)[0].states}
+    assert sorted(rules - {"_contracted_0", "power limits"}) == broken

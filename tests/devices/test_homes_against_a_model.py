@@ -10,9 +10,9 @@ from support import agent, assert_balanced, power_of, scenario, utility
 
 import gridbazaar
 from gridbazaar.protocols.messages import ENERGY, Quote
-from gridbazaar.solvers.agent_problem import commit
 from gridbazaar.solvers.compiled.response import CompiledResponse
 from gridbazaar.solvers.conic import GeneralResponse
+from gridbazaar.solvers.own_choices import commit
 from gridbazaar.solvers.relaxing_needs import within_limits
 
 STEPS = {"15min": 0.25, "1h": 1.0}

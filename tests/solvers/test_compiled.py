@@ -18,12 +18,13 @@ from gridbazaar.devices.renewables import PV, Wind
 from gridbazaar.devices.storage import Battery
 from gridbazaar.devices.uninterruptible import Uninterruptible
 from gridbazaar.protocols.messages import ENERGY, Peak, Quote, Surcharge, local_quote
-from gridbazaar.solvers.agent_problem import AgentProblem, commit
+from gridbazaar.solvers.agent_problem import AgentProblem
 from gridbazaar.solvers.compiled import threads
 from gridbazaar.solvers.compiled.layout import PROGRAM, Answers
 from gridbazaar.solvers.compiled.pack import Asked, solve_packs
 from gridbazaar.solvers.compiled.response import CompiledResponse, packed, table_of
 from gridbazaar.solvers.conic import GeneralResponse
+from gridbazaar.solvers.own_choices import commit
 from gridbazaar.time.horizon import Horizon
 
 PLAIN = (FixedLoad, PV, Wind, Curtailment, ElasticLoad, Grid, DemandResponse)

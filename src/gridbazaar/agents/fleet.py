@@ -55,7 +55,9 @@ class Fleet:
         assert known
         return np.ascontiguousarray(known.lower.T), np.ascontiguousarray(known.upper.T)
 
-    def expecting(self, outlook: Outlook | None, catching_up: CatchingUp | None) -> CompiledResponse:
+    def expecting(
+        self, outlook: Outlook | None, catching_up: CatchingUp | None
+    ) -> CompiledResponse:
         horizon = self._horizon.expecting(outlook, catching_up)
         self.response = CompiledResponse(self._devices, horizon)
         return self.response

@@ -34,7 +34,7 @@ from gridbazaar.protocols.messages import (
 )
 from gridbazaar.scenario.part_readers import load_mechanism
 from gridbazaar.solvers.compiled.response import table_of, warm_up
-from gridbazaar.time.horizon import Horizon, Outlook
+from gridbazaar.time.horizon import Horizon
 
 # A host has one group, and the operator tells hosts apart by their links.
 _GROUP = "optimisers"

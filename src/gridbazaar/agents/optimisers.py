@@ -200,7 +200,9 @@ class Optimisers:
             with suppress(Exception):
                 award = None if plain[at] else quotes.quote(places.item(at)).award
                 problem = self.alone(number).problem
-                if compiled := problem.prepare(commitment, quotes.outlook, quotes.catching_up, award):
+                if compiled := problem.prepare(
+                    commitment, quotes.outlook, quotes.catching_up, award
+                ):
                     found[number] = compiled
                 self._commitment[number] = commitment
         self._seat_all(found)

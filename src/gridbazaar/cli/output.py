@@ -111,7 +111,7 @@ class TimeLeft:
 def conclude(summary: Mapping[str, Any], folder: Path, warned: Collection[str] = ()) -> None:
     """Print how the run went, and exit with status 3 unless it converged."""
     from gridbazaar.results.faults import fault_notices
-    from gridbazaar.results.report.money import gain_in_words
+    from gridbazaar.results.report.money import community_cost_apart, gain_in_words, gap_in_words
 
     fresh = [warning for warning in summary["warnings"] if warning not in warned]
     warn(*fault_notices(summary)[:10], *fresh[:10])
@@ -124,9 +124,13 @@ def conclude(summary: Mapping[str, Any], folder: Path, warned: Collection[str] =
     say(f"{summary['name']}: converged, {how}", "bold green")
     if summary.get("savings"):
         say(f"  {gain_in_words(summary)}")
+    if (cost := community_cost_apart(summary)) is not None:
+        say(f"  Community cost   {cost:z,.2f} {units['currency']} (members' bills and own costs)")
     if summary["total_cost"] is not None:
         say(f"  Total cost       {summary['total_cost']:,.2f} {units['currency']}")
-    before = summary.get("baselines", {}).get("alone", {})
+    if gap := gap_in_words(summary):
+        say(f"  Gap              {gap}")
+    before = summary.get("baselines", {}).get("optimised", {})
     say(f"  Peak supply      {_beside(summary, before, 'peak', ' ' + units['power'])}")
     say(f"  Peak to average  {_beside(summary, before, 'peak_to_average')}")
     if summary.get("imported") is not None:
@@ -142,7 +146,7 @@ def conclude(summary: Mapping[str, Any], folder: Path, warned: Collection[str] =
 
 def _beside(now: Mapping[str, Any], before: Mapping[str, Any], key: str, unit: str = "") -> str:
     shown = "-" if now[key] is None else f"{now[key]:,.2f}{unit}"
-    return f"{shown} ({before[key]:,.2f}{unit} with no market)" if before.get(key) else shown
+    return f"{shown} ({before[key]:,.2f}{unit} optimising alone)" if before.get(key) else shown
 
 
 def _ac_check(network: Mapping[str, Any], unit: str) -> str:

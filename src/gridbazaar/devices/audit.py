@@ -15,7 +15,7 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.plugins import is_built_in
-from gridbazaar.devices.base import SPILLED, UNMET, Device, Plan, cp
+from gridbazaar.devices.base import SPILLED, UNMET, Device, Plan, SharedLimit, cp
 from gridbazaar.devices.portfolio import own_offer
 from gridbazaar.devices.shared_limits import limits_of
 from gridbazaar.devices.switching import has_start_rules, ramp_rules, start_rules, starts_in
@@ -46,15 +46,38 @@ def breaches(
     sizes = [np.abs(plan.power).max(axis=0) for plan in plans]
     # A device is solved together with its owner's others, and no more exactly than they are.
     noise = 1e-3 * reduce(np.fmax, sizes, 0.0) + 1e-5
-    for place, (device, plan) in enumerate(zip(devices, plans, strict=True)):
-        for rule, excess, size in _breakable(device, plan, sizes[place], horizon):
-            if not (excess[: horizon.settled] <= _TOLERANCE * noise).all():
-                kept = excess <= _TOLERANCE * np.maximum(size, noise)
-                if not kept[: horizon.settled].all():
-                    yield place, rule, np.where(kept, 0.0, excess)
+    found = [
+        (place, *breakable)
+        for place, (device, plan) in enumerate(zip(devices, plans, strict=True))
+        for breakable in _breakable(device, plan, sizes[place], horizon)
+    ]
+    for limit, places, net in () if _gives_way(horizon) else _behind_limits(devices, plans):
+        excess = np.maximum(limit.lower - net, net - limit.upper)
+        found.append((places[0], f"owner's {limit.name}", excess, 1e3 * noise))
+    for place, rule, excess, size in found:
+        if not (excess[: horizon.settled] <= _TOLERANCE * noise).all():
+            kept = excess <= _TOLERANCE * np.maximum(size, noise)
+            if not kept[: horizon.settled].all():
+                yield place, rule, np.where(kept, 0.0, excess)
+
+
+def _gives_way(horizon: Horizon) -> bool:
+    """What was planned on a forecast may pass a shared limit. That is reported, and no failure."""
+    return horizon.is_live or horizon.in_doubt
+
+
+def _behind_limits(
+    devices: Sequence[Device], plans: Sequence[Plan]
+) -> Iterator[tuple[SharedLimit, list[int], Array]]:
+    """Each shared limit, with the places of its devices and their net power."""
+    for limit in limits_of(devices):
+        places = [at for at, d in enumerate(devices) if limit.whole or d.name in limit.devices]
+        if limit.whole or len(places) == len(limit.devices):
+            yield limit, places, np.sum([plans[place].power for place in places], axis=0)
 
 
 def _breakable(device: Device, plan: Plan, size: Array, horizon: Horizon) -> Excesses:
+    yield from device._own_excesses(plan, horizon)
     # What these deliver is not what they schedule, and a network has its AC check.
     if device.may_deviate or device.role == "network":
         return
@@ -107,6 +130,7 @@ def _of_store(store: Store, power: Array, hours: float) -> Excesses:
     yield "capacity", energy - store.ceiling, size
     if store.min_charge:
         excess = np.minimum(power, np.minimum(store.min_charge, store.max_charge) - power)
+        excess = np.minimum(excess, (store.ceiling - energy) / hours)
         yield "least charging power", excess, store.min_charge
 
 
@@ -170,10 +194,8 @@ def overruns(
         for device, plan in zip(devices, plans, strict=True)
         if device.overrun_price(horizon) and (limits := device.limits(horizon))
     ]
-    for limit in limits_of(devices) if horizon.is_live else ():
-        if limit.whole:
-            net = sum((plan.power for plan in plans), horizon.zeros())
-            soft.append((f"the limit of its {limit.name}", limit.lower, limit.upper, net))
+    for limit, _, net in _behind_limits(devices, plans) if _gives_way(horizon) else ():
+        soft.append((f"the limit of its {limit.name}", limit.lower, limit.upper, net))
     for name, lower, upper, power in soft:
         excess = np.maximum(lower - power, power - upper)[: horizon.settled]
         if (passed := excess > 10 * _TOLERANCE * largest(power) + 1e-6).any():

@@ -1,6 +1,6 @@
 """The base class of devices, and the formulation and the plan that each device has."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import wraps
 from importlib import import_module
@@ -283,6 +283,10 @@ class Device(Timed):
     def resumed(self, today: Plan) -> Mapping[str, Any]:
         """The fields that a later clearing of a day inherits from the slots closed so far."""
         return self.carried(today)
+
+    def _own_excesses(self, plan: Plan, horizon: Horizon) -> Iterator[tuple[str, Array, float]]:
+        """For the audit: the rules that its power does not show, with their excess and size."""
+        return iter(())
 
     def deciding(self, choices: Array) -> Self:
         decided = self.model_copy(update={"decided": choices})

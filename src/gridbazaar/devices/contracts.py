@@ -1,13 +1,14 @@
 """A contractor's demand-response contracts, and the customers who sign them."""
 
 from collections import Counter
+from collections.abc import Iterator
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import ConfigDict, Field, InstanceOf, field_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from gridbazaar.common.arrays import Array
+from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.errors import InputError
 from gridbazaar.common.fields import (
     Name,
@@ -208,6 +209,27 @@ class Contracts(Device):
             "payment": horizon.hours * payment[:, :settled].ravel(),
         }
         return {"contracts": {"customer": names, **totals}, "curtailments": by_slot}
+
+    def _own_excesses(self, plan: Plan, horizon: Horizon) -> Iterator[tuple[str, Array, float]]:
+        contracted = self._rows(plan, "contracted")
+        over, overspent = np.zeros((2, horizon.slots))
+        allowed = np.array([customer.max_energy for customer in self.customers])
+        for day in contract_days(horizon):
+            used = contracted[:, day]
+            if not day.start and self.earlier is not None:
+                used = np.hstack([self.earlier, used])
+            spent = sum(
+                c.cost(x, c.claimed).sum() for c, x in zip(self.customers, used, strict=True)
+            )
+            over[day.start] = (horizon.hours * used.sum(axis=1) - allowed).max()
+            overspent[day.start] = horizon.hours * spent - self._spendable
+        yield (
+            "customers' max_power",
+            (contracted - self._most(horizon)).max(axis=0),
+            largest(contracted),
+        )
+        yield "customers' max_energy", over, horizon.hours * float(contracted.sum())
+        yield "budget", overspent, self.budget
 
     @property
     def _emphasis(self) -> float:

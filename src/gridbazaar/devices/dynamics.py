@@ -16,6 +16,8 @@ _LEAST_WORTH = 0.1
 # An hour, as a share of the price. Any less would be lost in the tolerance of the rounds.
 _IMPATIENCE = 1e-3
 _DAYLIGHT = (7.0, 19.0)
+TOPS_UP = 2
+"""The choice to end a slot full, for which a charger may stop within the slot."""
 CHEAP_SHARE = 0.25
 """The share of the hours after a look-ahead in which a store counts on cheap energy."""
 # A long run's `final` is aimed for within this many hours, and so is that of a live market.
@@ -51,7 +53,7 @@ class Dynamics(NamedTuple):
     end_value: float = 0.0
     """The worth of each unit of energy that is left after the last slot."""
     min_charge: float = 0.0
-    """It charges at this power or more, or not at all."""
+    """It charges at this power or more, or not at all, except in a slot that ends full."""
     cools: bool = False
     """Discharging draws power too, as when a heat pump takes heat out of a building."""
     empty: Array | None = None
@@ -72,6 +74,11 @@ class Dynamics(NamedTuple):
         ceiling = float(self.ceiling[-1])
         room = min(self.pace, ceiling) - float(self.floor[-1])
         return room if room > 1e-3 * abs(ceiling) else 0.0
+
+    def worth_of(self, energy: float) -> float:
+        """Of what is left after the last slot."""
+        behind = max(float(self.floor[-1]) + self.may_fall_behind - energy, 0.0)
+        return self.end_value * energy - max(self.pace_value - self.end_value, 0.0) * behind
 
     @property
     def least_charge(self) -> Array:

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 
 from gridbazaar.common.arrays import Array
-from gridbazaar.devices.dynamics import Dynamics
+from gridbazaar.devices.dynamics import TOPS_UP, Dynamics
 
 Span: TypeAlias = tuple[float, float]
 """Every level from the first to the second."""
@@ -35,11 +35,16 @@ def shortfall(wanted: Dynamics, store: Dynamics, reported: float) -> Array:
     return np.asarray(np.maximum(outside - wanted.retention * before, 0).sum(axis=0))
 
 
-def whole_charging(store: Dynamics, planned: Array, hours: float, draw: float) -> Array:
-    """The choices, 1 to charge and −1 not to, of a schedule near the `planned` energy.
+def charging_choices(on: Array, full: Array) -> Array:
+    """From two whole shares for each slot: whether it charges, and whether it must end full."""
+    return np.asarray(2 * on.round() - 1 + full.round())
 
-    It charges at `min_charge` or more, or not at all. It is traced back through the levels that
-    can be reached, so it obeys every bound. `draw` keeps alike stores from rounding alike.
+
+def whole_charging(store: Dynamics, planned: Array, hours: float, draw: float) -> Array:
+    """The choices, 1 to charge, −1 not to or `TOPS_UP`, of a schedule near the `planned` energy.
+
+    It is traced back through the levels that can be reached, so it obeys every bound. `draw` keeps
+    alike stores from rounding alike.
     """
     store, reach = _reachable(store, hours)
     reach.insert(0, [(store.initial, store.initial)])
@@ -51,13 +56,15 @@ def whole_charging(store: Dynamics, planned: Array, hours: float, draw: float) -
     )
     choices = np.empty(len(planned))
     for slot, (out, least, most, drained) in reversed(list(enumerate(_steps(store, hours)))):
-        options = []
-        for choice, gains in ((-1, (-out, 0.0)), (1, (least, most)))[: 2 if most > 0 else 1]:
+        options, ways = [], [(-1, (-out, 0.0)), *[(1, (least, most))] * (most > 0)]
+        if most > 0 and energy >= store.ceiling[slot] - slack:
+            ways.append((TOPS_UP, (0.0, least)))
+        for choice, gains in ways:
             lowest, highest = ((energy + drained - gain) / kept for gain in reversed(gains))
             for low, high in reach[slot]:
                 level = min(max(min(max(wishes[slot], lowest), highest), low), high)
                 missed = max(lowest - level, level - highest, slack)
-                distance = abs(level - wishes[slot]) + 0.8 * (draw - 0.5) * least * (choice > 0)
+                distance = abs(level - wishes[slot]) + 0.8 * (draw - 0.5) * least * (choice == 1)
                 options.append((missed, distance, choice, level))
         _, _, choices[slot], energy = min(options)
     return choices
@@ -95,12 +102,11 @@ def _reachable(wanted: Dynamics, hours: float) -> tuple[Dynamics, list[list[Span
             if left < drained:
                 drained, drain[slot] = left, left / hours
         gains = ((-out, 0.0), (least, most)) if least > 0 else ((-out, most),)
+        idle = [(kept * low - drained, kept * high - drained) for low, high in spans]
+        fills = any(low <= ceilings[slot] <= high + least for low, high in idle)
         spans = _merged(
-            [
-                (kept * low + down - drained, kept * high + up - drained)
-                for low, high in spans
-                for down, up in gains
-            ]
+            [(low + down, high + up) for low, high in idle for down, up in gains]
+            + [(ceilings[slot], ceilings[slot])] * fills
         )
         ceiling = ceilings[slot] = max(ceilings[slot], spans[0][0])
         spans = [(low, min(high, ceiling)) for low, high in spans if low <= ceiling]

@@ -203,9 +203,9 @@ class StoreResponder(Responder):
         # Only what a battery keeps for the end of the run can be spent, and any store can wait.
         self.bare = min(self.least, 0.0, reaching(store.floor[0]) if store.empty is None else 0.0)
         self._sign = -1.0 if store.cools and self.power < 0 else 1.0
-        if store.min_charge and 0 < self.power < (least := min(store.min_charge, most_in)):
+        if store.min_charge and 0 < self.power < (least := min(store.min_charge, self.most)):
             is_due = self.least > _ROUNDING * least or self._wishes[slot] > least / 2
-            self.power = least if is_due and least <= self.most * (1 + 1e-4) else 0.0
+            self.power = least if is_due else 0.0
         if store.cools or store.min_charge:
             self.power = self.least = self.most = self._sign * self.power
             self.bare = min(self.power, 0.0) if store.cools else self.power

@@ -1,6 +1,7 @@
 """Devices that store energy: what they all share, and the battery."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, ClassVar, Self
 
@@ -8,7 +9,7 @@ import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from gridbazaar.common.arrays import Array, constant
+from gridbazaar.common.arrays import Array, Indices, constant
 from gridbazaar.common.errors import InputError
 from gridbazaar.common.fields import Efficiency, NonNegative
 from gridbazaar.devices.base import (
@@ -22,8 +23,8 @@ from gridbazaar.devices.base import (
     remembered,
     within,
 )
-from gridbazaar.devices.dynamics import CHEAP_SHARE, Dynamics
-from gridbazaar.devices.reach import shortfall, whole_charging, within_reach
+from gridbazaar.devices.dynamics import CHEAP_SHARE, TOPS_UP, Dynamics
+from gridbazaar.devices.reach import charging_choices, shortfall, whole_charging, within_reach
 from gridbazaar.protocols.messages import Range, StoreTerms
 from gridbazaar.protocols.offers import Offer, Store
 from gridbazaar.time.horizon import Horizon
@@ -38,7 +39,7 @@ class Storage(Device):
 
     While prices form it may charge and discharge at once. Where that would burn energy, `commit`
     decides on a direction: 1 to charge, −1 to discharge, 0 for either. With a least charging
-    power, it decides every slot.
+    power, it decides every slot, and may choose `TOPS_UP`.
     """
 
     role: ClassVar[Role | None] = "storage"
@@ -80,9 +81,13 @@ class Storage(Device):
             return Range(
                 constant(0.0, store.max_charge.shape), store.max_charge
             ), store.max_discharge
-        least = np.where(self.decided > 0, store.least_charge, 0.0)
+        least = np.where(self.decided == 1, store.least_charge, 0.0)
         most = np.where(self.decided < 0, 0.0, store.max_charge)
         return Range(least, most), np.where(self.decided > 0, 0.0, store.max_discharge)
+
+    def topped_up(self) -> Indices:
+        """The slots that it has decided to end full."""
+        return np.flatnonzero(self.decided == TOPS_UP)
 
     def formulate(self, horizon: Horizon) -> Formulation:
         store = self.dynamics(horizon)
@@ -105,19 +110,29 @@ class Storage(Device):
             discharge >= 0,
             discharge <= most_out,
         ]
-        power, choices, states = charge - discharge, [], {"energy": energy}
+        power, states = charge - discharge, {"energy": energy}
+        choices: Sequence[Expression] = ()
         if store.cools:
             power = charge + discharge
             constraints.append(power <= store.max_charge)
+        if len(filled := self.topped_up()):
+            constraints.append(energy[filled] >= self.dynamics(horizon).ceiling[filled])
         if store.min_charge and self.decided is None:
-            on = states["_on"] = cp.Variable(horizon.slots)
-            choices.append(on)
-            scaled = Range(cp.multiply(store.least_charge, on), cp.multiply(store.max_charge, on))
-            constraints += [*within(charge, scaled), on >= 0, on <= (store.max_charge > 0)]
-            constraints.append(discharge <= cp.multiply(most_out, 1 - on))
+            choices = on, full = cp.Variable(horizon.slots), cp.Variable(horizon.slots)
+            states |= {"_on": on, "_full": full}
+            least = cp.multiply(store.least_charge, on - full)
+            constraints += [
+                *within(charge, Range(least, cp.multiply(store.max_charge, on))),
+                *within(full, Range(horizon.zeros(), on)),
+                on <= (store.max_charge > 0),
+                discharge <= cp.multiply(most_out, 1 - on),
+                energy >= cp.multiply(self.dynamics(horizon).ceiling, full),
+            ]
         left = store.end_value * energy[-1] if store.end_value else 0.0
         if isinstance(store.floor, np.ndarray) and (room := store.may_fall_behind):
-            left -= (store.pace_value - store.end_value) * cp.pos(store.floor[-1] + room - energy[-1])
+            left -= (store.pace_value - store.end_value) * cp.pos(
+                store.floor[-1] + room - energy[-1]
+            )
         cost = cp.multiply(store.wear + store.haste, discharge)
         return Formulation(power, constraints, cost, states, choices=choices, end_value=left)
 
@@ -161,7 +176,7 @@ class Storage(Device):
         del terms["empty"], terms["haste"]
         if not self.dynamics(horizon).may_fall_behind:
             del terms["pace"], terms["pace_value"]
-        return (Store(device=self.name, **terms),)
+        return (Store(device=self.name, tops_up=bool(terms["min_charge"]), **terms),)
 
     def baseline_beside(self, net: Array, horizon: Horizon) -> Array:
         """It only soaks up the surplus in `net` and covers the deficit."""
@@ -170,9 +185,9 @@ class Storage(Device):
     def commit(self, plan: Plan, horizon: Horizon, price: Array, draw: float) -> Self:
         store, energy = self.dynamics(horizon), self.stored(plan)
         if store.min_charge and (self.decided is None or not self.decided.all()):
-            on = plan.states.get("_on")
-            if on is not None and np.allclose(on, on.round(), rtol=0, atol=1e-7):
-                return self.deciding(2 * on.round() - 1)
+            found = np.array([plan.states.get(name, 0.5) for name in ("_on", "_full")])
+            if np.allclose(found, found.round(), rtol=0, atol=1e-7):
+                return self.deciding(charging_choices(*found))
             return self.deciding(whole_charging(store, energy, horizon.hours, draw))
         kept = store.retention * np.concatenate([[store.initial], energy[:-1]])
         direction = plan.power

@@ -52,7 +52,11 @@ class Vehicle(StorageLoad, ElectricStore):
     max_discharge: NonNegative = 0.0
     """The most power that it feeds back (vehicle-to-grid). By default it feeds back nothing."""
     min_charge: NonNegative = 0.0
-    """The least charging power. It charges at this power or more, or not at all."""
+    """The least charging power. It charges at this power or more, or not at all, and stops within
+    a slot only when it is full.
+    """
+    max_energy: NonNegative | None = None
+    """The energy at which its charger stops, if that is below `capacity`. It may start above it."""
     trips: Annotated[tuple[Trip, ...], BeforeValidator(_listed)] = ()
     """The times for which it is away."""
     sessions: Annotated[tuple[Session, ...], BeforeValidator(_logged)] | None = None
@@ -67,7 +71,15 @@ class Vehicle(StorageLoad, ElectricStore):
     def _trips_or_sessions(cls, written: Any) -> Any:
         given = {folded(str(key)) for key, value in written.items() if value is not None}
         if "sessions" in given:
-            for field in ("trips", "capacity", "initial", "final", "min_energy", "leakage"):
+            for field in (
+                "trips",
+                "capacity",
+                "initial",
+                "final",
+                "min_energy",
+                "max_energy",
+                "leakage",
+            ):
                 if field in given:
                     raise ValueError(
                         f"{field}: does not apply to a car with sessions; leave it out"
@@ -84,21 +96,28 @@ class Vehicle(StorageLoad, ElectricStore):
             raise ValueError(
                 f"min_charge ({self.min_charge:g}) is above max_charge ({self.max_charge:g})"
             )
+        name, most = "capacity", self.capacity
+        if self.max_energy is not None and self.max_energy < most:
+            name, most = "max_energy", self.max_energy
+        levels = {f"trips.{place}.ready": trip.ready for place, trip in enumerate(self.trips)}
+        for field, level in {**levels, "min_energy": self.min_energy, "final": self.final}.items():
+            if (level or 0) > most:
+                raise ValueError(f"{field} ({level:g}) is above {name} ({most:g})")
         for place, trip in enumerate(self.trips):
-            if (trip.ready or 0) > self.capacity:
-                raise ValueError(
-                    f"trips.{place}.ready ({trip.ready:g}) is above capacity ({self.capacity:g})"
-                )
-            if trip.energy > (usable := self.capacity - self.min_energy) * (1 + 1e-12):
+            if trip.energy > (usable := most - self.min_energy) * (1 + 1e-12):
                 raise ValueError(
                     f"trips.{place}.energy ({trip.energy:g}) is above the {usable:g} between "
-                    "min_energy and capacity; leave out what it charges on the way"
+                    f"min_energy and {name}; leave out what it charges on the way"
                 )
         return self
 
     @property
     def has_integer_choices(self) -> bool:
         return self.min_charge > 0
+
+    @property
+    def target(self) -> float:
+        return super().target if self.max_energy is None else min(super().target, self.max_energy)
 
     def check(self, horizon: Horizon) -> None:
         Calendar(horizon).trips(self.trips)
@@ -137,6 +156,9 @@ class Vehicle(StorageLoad, ElectricStore):
                 ready[last] = max(ready[last], used[last] + trip.ready)
                 used[last] += energy
         floor = np.maximum(store.floor + used, ready)
+        if self.max_energy is not None:
+            idle = store._replace(max_charge=horizon.zeros(), drain=drain).fullest(horizon.hours)
+            store = store._replace(ceiling=np.clip(idle, self.max_energy, self.capacity))
         return np.clip(1 - away, 0, 1).round(9), store._replace(floor=floor, drain=drain)
 
     def _in_sessions(

@@ -15,10 +15,11 @@ from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.common.errors import located
 from gridbazaar.common.plugins import as_input_error, is_built_in
 from gridbazaar.ledger.accounts import SIDES, Accounts, BillLine, Item, label_of
-from gridbazaar.ledger.charges.base import Charge, Levy, Posted, combined
+from gridbazaar.ledger.charges.base import Charge, Levy, Posted, Rate, combined
 from gridbazaar.ledger.charges.sharing import Sharing
 from gridbazaar.ledger.charges.tariffs import OwnTariffs
 from gridbazaar.ledger.meters import Meters
+from gridbazaar.ledger.rates import RateTable
 
 Carried: TypeAlias = dict[str, dict[str, float]]
 """What the charges remember, by a key and then by agent."""
@@ -82,27 +83,59 @@ class Ledger:
         self.positions: Positions | None = None
         self.depends_on_price = any(charge.depends_on_price for charge in charges)
         """Whether the last levies must be worked out again when the prices move."""
+        self.depends_on_flows = False
+        """Whether they hold only near the flows of `Meters.near`."""
 
     def levies(self, meters: Meters) -> Posted:
         """What goes into the quotes, given the latest prices and amounts."""
-        meters = replace(meters, carried=self._carried)
-        self.depends_on_price = any(charge.follows_price(meters) for charge in self._charges)
+        meters = self.prepared(meters)
+        table = self.rates(meters)
+        self.depends_on_flows = bool(table and table.follows_flows)
+        self.depends_on_price = bool(table and table.follows_price) or any(
+            charge.follows_price(meters) for charge in self._charges
+        )
+        every = [table.levies()] if table else []
+        if community := self.community_levy(meters, table):
+            assert meters.supplier is not None
+            every.append({meters.supplier: community.mirrored()})
+            price = meters.market_price - charges_in(meters, meters.market_price, community)
+            meters = replace(meters, market_price=price)
+        return reduce(combined, [*every, self.posted(meters)], {})
+
+    def posted(self, meters: Meters) -> Posted:
+        """The levies of single agents, apart from the rates on energy."""
         by_charge: dict[str, Posted] = {}
         every: list[Posted] = []
         for charge in self._charges:
             with _naming(charge):
                 every.append(charge.during(meters.horizon).post_on_top(meters, by_charge))
             by_charge[charge.name] = every[-1]
-        if meters.supplier is not None and (levy := self.community_levy(meters)):
-            every.append({meters.supplier: levy.mirrored()})
         return reduce(combined, every, {})
 
-    def community_levy(self, meters: Meters) -> Levy | None:
-        """What the charges add to the cost of the community's net import."""
-        meters, total = self.prepared(meters), Levy()
-        for charge in () if meters.alone else self._charges:
+    def rates(self, meters: Meters) -> RateTable | None:
+        """Of meters that are `prepared`. None if no charge has a rate on energy."""
+        prices: list[Rate] = []
+        if self._sharing and meters.keyed is not None and self._charges[-1].is_tax:
+            prices = self._sharing.during(meters.horizon).taxable_rates(meters)
+        rates: list[Rate] = []
+        for charge in self._charges:
+            rates += charge.during(meters.horizon).rates_on_top(meters, [*prices, *rates])
+        return RateTable(rates, meters) if rates else None
+
+    def community_levy(self, meters: Meters, table: RateTable | None) -> Levy | None:
+        """What the charges and the `table` add to the cost of the community's net import."""
+        if meters.alone or meters.supplier is None:
+            return None
+        total, taxes = (
+            table.community_levy() if table else Levy(),
+            [c for c in self._charges if c.is_tax],
+        )
+        for charge in self._charges:
             with _naming(charge):
-                total = total.plus(charge.during(meters.horizon).community_levy(meters))
+                levy = charge.during(meters.horizon).community_levy(meters)
+            if levy.peaks or levy.surcharges:
+                due = (tax.tax([BillLine(charge.name, "", np.ones(1))]) for tax in taxes)
+                total = total.plus(levy.times(1 + sum(np.sum(base) * rate for base, rate in due)))
         is_due = total.peaks or any(step.rate.any() for step in total.surcharges)
         return total.merged() if is_due else None
 
@@ -159,9 +192,26 @@ class Ledger:
         """The meters as the charges see them, with the key and with what was carried."""
         if meters.carried is self._carried:
             return meters
-        key = None if meters.alone else self._sharing
-        split = key.during(meters.horizon).split if key else None
-        return replace(meters, carried=self._carried, split=split)
+        if meters.alone or not self._sharing:
+            return replace(meters, carried=self._carried, split=None)
+        key = self._sharing.during(meters.horizon)
+        return replace(meters, carried=self._carried, split=key.split, keyed=key.payers(meters))
+
+
+def charges_in(meters: Meters, price: Array, levy: Levy) -> Array:
+    """The part of the price of energy that is due to the community's `levy`."""
+    row = meters.supplier
+    assert row is not None
+    utility = meters.joins[row].tariff
+    assert utility
+    listed = utility.buy + utility.slope * np.maximum(-meters.power[row], 0)
+    above = np.maximum(price[meters.market[row]] - listed, 0)
+    found = np.minimum(above, sum((step.rate for step in levy.surcharges), 0.0))
+    for peak in levy.peaks:
+        # A peak's rate is spread over its slots. Any more is the scarcity of a full connection.
+        rest = (above - found) * peak.counted
+        found += rest * min(1.0, peak.rate / (rest.sum() or 1.0))
+    return np.asarray(found)
 
 
 def _energy_lines(

@@ -74,6 +74,10 @@ class Meters:
     """False in a market that some members may not have joined."""
     called: Array | None = None
     """The part of `power` that the operator called for, to make up for deviations."""
+    keyed: Mask | None = None
+    """The members that the key bills, if there is one."""
+    near: Array | None = None
+    """The net powers near which levies must hold, where they cannot hold everywhere."""
 
     @cached_property
     def uncalled(self) -> Array:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.common.fields import Units
-from gridbazaar.ledger.accounts import Accounts, BillLine, summed
+from gridbazaar.ledger.accounts import TRADED_ITEMS, Accounts, BillLine, summed
 from gridbazaar.ledger.charges.base import Charge
 from gridbazaar.ledger.usage import AgentIndex
 
@@ -94,7 +94,8 @@ class Statements:
             return replace(line, amount=half_up(line.amount)), rate
         quantity = half_up(line.quantity, _QUANTITY_PLACES[self._units.power])
         # Later trades go both ways, so their net energy has no rate.
-        np.divide(line.amount, line.quantity, out=rate, where=(quantity != 0) & (not line.taxed_as))
+        is_change = np.bool_(bool(line.taxed_as) and line.item in TRADED_ITEMS)
+        np.divide(line.amount, line.quantity, out=rate, where=(quantity != 0) & ~is_change)
         # A fraction of a day would be distorted by rounding, so days are billed exactly.
         exact = np.isnan(rate) | (line.unit == "days")
         amount = half_up(np.where(exact, line.amount, quantity * rate))

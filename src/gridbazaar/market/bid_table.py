@@ -89,6 +89,10 @@ class BidTable:
         """A total cost that no schedule can beat, if the offers have proven one."""
         self.called: Array | None = None
         """The part of each agent's delivery that makes up for the others' deviations."""
+        self.near: Array | None = None
+        """The agents' net powers near which the levies hold."""
+        self.levied: Array | None = None
+        """The part of the last price that charges on the community's net import made up."""
         self.notes: list[str] = []
         """Warnings about this clearing."""
         self.self_supply: dict[str, Array] = {}
@@ -277,7 +281,8 @@ class Quoter:
             draw=float(self.draws[book.operator]),
             wants_offer=self.wants_offer,
             award=book.awards.get(book.operator),
-            outlook=self.outlook,catching_up=self.catching_up,
+            outlook=self.outlook,
+            catching_up=self.catching_up,
         )
 
     def quotes(self, asked: Mask | Indices, phase: Phase, terms: Terms) -> QuoteSheet:
@@ -288,7 +293,8 @@ class Quoter:
             day=self.day,
             round=self.round,
             phase=phase,
-            outlook=self.outlook,catching_up=self.catching_up,
+            outlook=self.outlook,
+            catching_up=self.catching_up,
             agents=np.flatnonzero(asked) if asked.dtype == np.bool_ else asked.astype(np.intp),
             everyone=book.names,
             commitments=self.commitment,

@@ -62,7 +62,12 @@ class Groups:
         """With their first sums come their bids, which are held if their host is lost."""
         wants = BIDS if self._handovers else None
         return self._signals(
-            phase=phase, share=share, turn=self.turn, outlook=self._quoter.outlook, catching_up=self._quoter.catching_up, wants=wants
+            phase=phase,
+            share=share,
+            turn=self.turn,
+            outlook=self._quoter.outlook,
+            catching_up=self._quoter.catching_up,
+            wants=wants,
         )
 
     def take(self, answers: Sequence[FromAgent]) -> list[Array]:

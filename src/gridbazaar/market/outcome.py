@@ -59,6 +59,8 @@ class DayOutcome:
     """The positions of the day's first clearing, also in open slots, if the day has several."""
     notes: list[str] = field(default_factory=list)
     """Warnings for the summary."""
+    levied: Array | None = None
+    """What charges on the community's net import added to the price that the agents were quoted."""
 
     @property
     def positions(self) -> tuple[Array, Array]:
@@ -154,6 +156,8 @@ def settled_day(
         outcome = replace(outcome, traded=book.net(traded.amounts[:, : horizon.settled]))
     if horizon.still_open and not horizon.begun:
         outcome = replace(outcome, day_ahead=book.net(traded.amounts[:, : horizon.traded]))
+    if book.levied is not None:
+        outcome = replace(outcome, levied=book.levied[: horizon.settled].copy())
     return replace(outcome, ahead=ahead, outlook=horizon.outlook, notes=book.notes)
 
 

@@ -19,12 +19,12 @@ from gridbazaar.market.outcome import NotCleared, Round, cannot_balance
 from gridbazaar.market.outlook import catching_up_in
 from gridbazaar.market.prices import Pricing
 from gridbazaar.market.setting import Setting
-from gridbazaar.market.settlement import Trades, levies
+from gridbazaar.market.settlement import Trades, levies, moving_nearer
 from gridbazaar.market.sheets import Levies
 from gridbazaar.protocols.messages import Bid, FromAgent, GapShare, Phase, Quote, Terms
 from gridbazaar.time.horizon import Horizon
 
-_LAST_ROUNDS = 8
+_LAST_ROUNDS, _ROUNDS_PER_FIT = 8, 30
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,9 @@ class RoundRunner:
         yield from self.take_back()
         inputs, quoter = self._inputs, self.quoter
         is_fresh = self.pricing.is_fresh and not quoter.commitment.any() and not self._is_ending
-        needs_rows = inputs.keeps_rows or inputs.ledger.depends_on_price
+        needs_rows = (
+            inputs.keeps_rows or inputs.ledger.depends_on_price or inputs.ledger.depends_on_flows
+        )
         if is_fresh and not needs_rows and has_groups(self.book):
             groups = Groups(self.book, self.pricing, quoter, turns)
             self._groups = groups if groups.members else None
@@ -166,6 +168,15 @@ class RoundRunner:
             if max(imbalance, movement) <= tolerance or self._rounds >= last:
                 return
             pricing.advance(tolerance, imbalance)
+
+    def fit_levies(self, tolerance: float) -> Rounds:
+        """Let prices form roughly a few times, where the levies follow the flows."""
+        if self._inputs.ledger.depends_on_flows:
+            yield from self.converge("price", tolerance, _ROUNDS_PER_FIT)
+        for _ in moving_nearer(self._inputs.ledger, self.book):
+            self.post_charges(Trades(self.pricing.anchor, self.pricing.price))
+            self.pricing.forget()
+            yield from self.converge("price", tolerance, _ROUNDS_PER_FIT)
 
     def finish(self, phase: Phase) -> Rounds:
         """Converge and balance. If no agent can take the last gap, tighten the tolerance."""

@@ -1,23 +1,25 @@
 """What a clearing asks of the ledger: the levies for its quotes, and its bills."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array, read_only
+from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.devices.switching import starts_in
 from gridbazaar.ledger.accounts import Accounts, Item
-from gridbazaar.ledger.charges.base import Levy, Posted
-from gridbazaar.ledger.ledger import Ledger
+from gridbazaar.ledger.charges.base import Posted
+from gridbazaar.ledger.ledger import Ledger, charges_in
 from gridbazaar.ledger.meters import Meters
 from gridbazaar.market.bid_table import BidTable
-from gridbazaar.protocols.messages import ENERGY, RESERVE, Bill, Tariff
+from gridbazaar.protocols.messages import ENERGY, RESERVE, Bill
 from gridbazaar.protocols.offers import Unit
 from gridbazaar.time.horizon import Horizon
 
 # A loss below this share of the cost is the rounds' tolerance.
 _NOISE = 1e-6
+_NEARER_STEPS, _STILL = 5, 2e-3
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,19 @@ class Cleared(NamedTuple):
 
 def levies(ledger: Ledger, book: BidTable, horizon: Horizon, latest: Trades) -> Posted:
     return ledger.levies(_meters(book, horizon, Cleared(latest, latest)))
+
+
+def moving_nearer(ledger: Ledger, book: BidTable) -> Iterator[None]:
+    """For levies that hold only near some flows: before each step, those become the book's bids.
+
+    A meter that stands still is tried on each side in turn.
+    """
+    for step in range(_NEARER_STEPS * ledger.depends_on_flows):
+        bids = book.bids[: book.agents]
+        latest = bids + (1 if step % 2 else -1) * _STILL * largest(bids[book.kinds != "utility"])
+        # The mean damps a swing between two schedules.
+        book.near = latest if book.near is None or step < 3 else (book.near + 2 * latest) / 3
+        yield
 
 
 def settle(
@@ -60,31 +75,20 @@ def _at_energy_prices(
     Such a charge goes into the utility's quote, and so reaches the members as a higher price. They
     are billed for it by name, and must not pay it twice.
     """
-    meters = _meters(book, horizon, cleared)
-    if (row := meters.supplier) is None or not (levy := ledger.community_levy(meters)):
+    meters = ledger.prepared(_meters(book, horizon, cleared))
+    if not (levy := ledger.community_levy(meters, ledger.rates(meters))):
         return cleared
-    tariff = book.joins[row].tariff
     is_energy = np.array([market.partition("@")[0] == ENERGY for market in book.markets])
 
-    def plain(trades: Trades) -> Trades:
-        assert tariff is not None
-        inside = _charges_in(trades.price[book.market[row]], levy, tariff, -trades.amounts[row])
-        return Trades(trades.amounts, trades.price - is_energy[:, None] * inside)
+    def inside(trades: Trades) -> Array:
+        return charges_in(replace(meters, power=trades.amounts), trades.price, levy)
 
-    traded = plain(cleared.traded)
+    def plain(trades: Trades) -> Trades:
+        return Trades(trades.amounts, trades.price - is_energy[:, None] * inside(trades))
+
+    traded, book.levied = plain(cleared.traded), inside(cleared.traded)
     as_bid = cleared.delivered is cleared.traded
     return Cleared(traded, traded if as_bid else plain(cleared.delivered))
-
-
-def _charges_in(price: Array, levy: Levy, utility: Tariff, supplied: Array) -> Array:
-    """The part of `price` that is due to `levy`, which is on the power `supplied`."""
-    above = np.maximum(price - utility.buy - utility.slope * np.maximum(supplied, 0), 0)
-    found = np.minimum(above, sum((step.rate for step in levy.surcharges), 0.0))
-    for peak in levy.peaks:
-        # A peak's rate is spread over its slots. Any more is the scarcity of a full connection.
-        rest = (above - found) * peak.counted
-        found += rest * min(1.0, peak.rate / (rest.sum() or 1.0))
-    return np.asarray(found)
 
 
 def _meters(book: BidTable, horizon: Horizon, cleared: Cleared) -> Meters:
@@ -101,6 +105,7 @@ def _meters(book: BidTable, horizon: Horizon, cleared: Cleared) -> Meters:
         balancing_price=None if delivered is traded else delivered.price[market, slots],
         called=None if book.called is None else book.called[:, slots],
         complete=False,
+        near=None if book.near is None else book.near[:, slots],
     )
 
 

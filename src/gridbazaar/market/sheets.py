@@ -142,7 +142,8 @@ class QuoteSheet(_Lazy[FromOperator]):
             wants_offer=self.wants_offer,
             award=self.awards.get(agent),
             wants_supply=agent in self.wants_supply,
-            outlook=self.outlook,catching_up=self.catching_up,
+            outlook=self.outlook,
+            catching_up=self.catching_up,
             **self.further.get(agent, {}),
         )
 

@@ -86,6 +86,8 @@ class Store(Form, frozen=True, kw_only=True):
     wear: float = 0.0
     min_charge: float = 0.0
     """It charges at this power or more, or not at all."""
+    tops_up: bool = False
+    """Whether it may charge with less in a slot that ends full. That slot's award is then 2."""
     end_value: float = 0.0
     """The worth of each unit of energy that is left after the last slot."""
     final: float = 0.0

@@ -13,6 +13,7 @@ from gridbazaar.agents.history import History, by_day
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.members import Member
 from gridbazaar.common.memory import release_freed
+from gridbazaar.ledger.meters import MEMBER_KINDS
 from gridbazaar.market.outcome import DayOutcome, Round
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.results import tables
@@ -98,14 +99,18 @@ def full_result(
         )
     if result.converged:
         result.summary["total_cost"] = float(result.tables["devices"]["cost"].sum())
+        result.summary["community_cost"] = _community_cost(result, scenario)
         result.summary["warnings"] += lookahead_warnings(scenario, result.tables["devices"])
         if record.no_baselines:
             result.summary["warnings"].append(f"there are no savings, as {record.no_baselines}")
+            result.summary["no_bound"] = record.no_baselines
             return result
         if mechanism.minimises_cost:
             _add_quality(result, scenario, record)
             if mode != "central" and result.summary["gap"] is None:
                 result.summary["warnings"] += offer_warnings(scenario)
+        else:
+            result.summary["no_bound"] = "this mechanism does not aim for the least cost"
         del record  # The agents' plans are in the tables now, and the baselines need the memory.
         release_freed()
         if mode == "central":
@@ -115,15 +120,24 @@ def full_result(
     return result
 
 
+def _community_cost(result: Result, scenario: Scenario) -> float:
+    """What the members pay to anyone else, and their devices' own costs."""
+    members = [agent.name for agent in scenario.agents if agent.kind in MEMBER_KINDS]
+    bills, devices = result.bills, result.tables["devices"]
+    paid = bills.loc[bills["agent"].isin(members), "paid"].sum()
+    return float(paid + devices.loc[devices["agent"].isin(members), "cost"].sum())
+
+
 def _add_quality(result: Result, scenario: Scenario, record: Record) -> None:
-    """Add the bound and the gap. Runs of several days, or with charges or tariffs, have none."""
-    has_tariffs = any(agent.tariff for agent in scenario.agents)
-    if len(record.days) > 1 or scenario.setting.market.charges or has_tariffs:
-        return
-    quality = quality_of(scenario, record.days[0], record.histories, result.summary["total_cost"])
-    result.summary.update({"bound": quality.bound, "gap": quality.gap})
-    if quality.warning:
-        result.summary["warnings"].append(quality.warning)
+    summary = result.summary
+    cost, bound, gap, warning = quality_of(
+        scenario, record.days, record.histories, summary["total_cost"]
+    )
+    summary |= {"cost_with_charges": cost, "bound": bound, "gap": gap}
+    if bound is None:
+        summary["no_bound"] = warning
+        warning = f"there is no bound on how much less the run could have cost, as {warning}"
+    summary["warnings"] += [warning] * bool(warning)
 
 
 def _result(
@@ -199,6 +213,7 @@ def run_summary(
         "reason": last.reason,
         "rounds": rounds,
         "total_cost": None,
+        "community_cost": None,
         "bound": None,
         "gap": None,
         "peak": None,

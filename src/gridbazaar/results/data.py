@@ -55,6 +55,12 @@ class ResultData:
         cost: float | None = self.summary.get("total_cost")
         return cost
 
+    @property
+    def community_cost(self) -> float | None:
+        """What the members pay to anyone else, and their own costs. None with `total_cost`."""
+        cost: float | None = self.summary.get("community_cost")
+        return cost
+
     def require_converged(self) -> Self:
         """Itself, or else a SolveError that says why it did not converge."""
         if not self.converged:

@@ -4,17 +4,14 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, TypeAlias
 
-import numpy as np
-
-from gridbazaar.common.arrays import Array, largest
+from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InfeasibleError, SolveError
-from gridbazaar.common.seeding import GOLDEN_RATIO
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.portfolio import joint_offer, with_award
 from gridbazaar.protocols.messages import ENERGY, Quote
 from gridbazaar.protocols.offers import Award, Offer
 from gridbazaar.solvers.compiled.response import CompiledResponse
-from gridbazaar.solvers.peaks import peak_prices
+from gridbazaar.solvers.own_choices import chosen
 from gridbazaar.solvers.relaxing_needs import within_limits
 from gridbazaar.time.horizon import CatchingUp, Horizon, Outlook
 
@@ -76,7 +73,11 @@ class AgentProblem:
         return {name: -plans[place].power for place, name in units}
 
     def prepare(
-        self, commitment: int, outlook: Outlook | None, catching_up: CatchingUp | None = None, award: Award | None = None
+        self,
+        commitment: int,
+        outlook: Outlook | None,
+        catching_up: CatchingUp | None = None,
+        award: Award | None = None,
     ) -> CompiledResponse | None:
         """Drop the choices of an older commitment, and give the compiled form if there is one."""
         if (horizon := self.horizon.expecting(outlook, catching_up)) is not self.horizon:
@@ -115,9 +116,9 @@ class AgentProblem:
             amounts, whole = {ENERGY: power}, not self._commitment or self._compiled.is_whole()
         if whole:
             return amounts
-        price = marginal_price(quote, amounts[ENERGY])
-        chosen = commit(self._devices, self.plans(), self.horizon, price, quote.draw)
-        return None if self._use(chosen) else amounts
+        return (
+            None if self._use(chosen(self._devices, self.plans(), self.horizon, quote)) else amounts
+        )
 
     def _refit(self) -> bool:
         """Whole choices are made device by device, and may not fit behind a fuse. It tries once."""
@@ -148,23 +149,3 @@ class AgentProblem:
 def attempts(horizon: Horizon) -> range:
     """Each new choice calls for another solve, and a store makes one in each slot at most."""
     return range(horizon.slots + 20)
-
-
-def commit(
-    devices: Sequence[Device], plans: Sequence[Plan], horizon: Horizon, price: Array, draw: float
-) -> tuple[Device, ...]:
-    """The devices with their choices made whole. Each gets a draw of its own."""
-    return tuple(
-        device.commit(plan, horizon, price, (draw + place * GOLDEN_RATIO) % 1)
-        for place, (device, plan) in enumerate(zip(devices, plans, strict=True))
-    )
-
-
-def marginal_price(quote: Quote, power: Array) -> Array:
-    """What one more unit would cost an agent that takes `power`."""
-    price = quote.price + peak_prices(quote.peaks, power)
-    # A best answer often lies on a threshold, and rounding must not decide on which side.
-    more = power + 1e-6 * largest(power)
-    for surcharge in quote.surcharges:
-        price = price + np.where(more >= surcharge.threshold, surcharge.rate, 0)
-    return price

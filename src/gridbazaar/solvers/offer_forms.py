@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from scipy import sparse
 
 from gridbazaar.common.arrays import Array, Indices, Mask
+from gridbazaar.devices.reach import charging_choices
 from gridbazaar.devices.switching import has_start_rules, ramp_rules, start_rules
 from gridbazaar.protocols.offers import AnyForm, Band, Limit, Rest, Run, Store, Task, Tie, Unit
 from gridbazaar.solvers.linear import LinearProgramme, Solution, Term
@@ -200,9 +201,15 @@ def _store(model: LinearProgramme, store: Store, around: Surroundings) -> Writte
     charging = model.shares(0, np.ones_like(most_in), whole=True)
     model.require([(1.0, charge[chosen]), (-most_in, charging)], upper=0)
     model.require([(1.0, discharge[chosen]), (most_out, charging)], upper=most_out)
+    # Only a slot whose ceiling is in reach needs the further choice.
+    rise = np.maximum(store.charge_gain * store.max_charge - store.drain, 0).cumsum()
+    may_fill = store.tops_up & (store.initial / hours + rise >= ceiling)[chosen]
+    full = model.shares(0, 1.0 * may_fill, whole=may_fill)
     if store.min_charge:
         least = np.minimum(store.min_charge, most_in)
-        model.require([(1.0, charge[chosen]), (-least, charging)], lower=0)
+        model.require([(1.0, charge[chosen]), (-least, charging), (least, full)], lower=0)
+        model.require([(1.0, full), (-1.0, charging)], upper=0)
+        model.require([(1.0, stored[chosen]), ((floor - ceiling)[chosen], full)], floor[chosen])
     # Either flow alone must fit in the store. This is implied, and shortens the search.
     before = np.append(0, store.retention * floor[:-1]) + given
     model.require([(1.0, stored), (-spent[0], discharge)], upper=_idle_top(store, ceiling, given))
@@ -210,7 +217,7 @@ def _store(model: LinearProgramme, store: Store, around: Surroundings) -> Writte
 
     def directions(found: Solution) -> Array:
         award = np.zeros(slots)
-        award[chosen] = 2 * np.round(found.values[charging]) - 1
+        award[chosen] = charging_choices(found.values[charging], found.values[full])
         return award
 
     return Written(power, directions, burning=burning)

@@ -37,6 +37,9 @@ class Bidder:
     peaks: Sequence[Peak] = ()
     fee: Array | float = 0.0
     """What charges add to its price."""
+    rates: Array | None = None
+    """On the energy that it buys, takes from the pool, sells, and gives to the pool."""
+    is_pooled: bool = False
     shifts: bool = True
     is_exact: bool = True
     """Whether its entries describe its costs and limits completely."""
@@ -98,6 +101,7 @@ class OfferSearch:
         written = [self._write(model, bidder, least, most, one_way) for bidder in self.bidders]
         meters = [self._meter(model, *pair) for pair in zip(self.bidders, written, strict=True)]
         balance = model.require(meters, 0, 0)
+        self._share(model, meters)
         parts = [part for own in written for part in own]
         if self.reserve is not None and (held := [t for part in parts for t in part.headroom]):
             model.require(held, lower=self.reserve)
@@ -165,6 +169,35 @@ class OfferSearch:
             for weights, limit in bidder.limits:
                 model.require([(weights[None], free)], lower=limit)
         return 1.0, net
+
+    def _share(self, model: LinearProgramme, meters: list[Term]) -> None:
+        """Charge the rates, with the shared energy divided as suits best. No key costs less."""
+        if not (rates := [bidder.rates for bidder in self.bidders if bidder.rates is not None]):
+            return
+        most_saved = np.max([own[0] - own[1] for own in rates], axis=0)
+        least_lost = np.min([own[3] - own[2] for own in rates], axis=0)
+        shared = model.amounts(0, self.horizon.full(np.inf))
+        takers, givers = [(-1.0, shared)], [(-1.0, shared)]
+        for bidder, (_, net) in zip(self.bidders, meters, strict=True):
+            if bidder.rates is None or not (bidder.is_pooled or bidder.rates.any()):
+                continue
+            most_in, most_out = np.maximum(bidder.upper, 0), np.maximum(-bidder.lower, 0)
+            limits = most_in, most_in * bidder.is_pooled, most_out, most_out * bidder.is_pooled
+            flows = [model.amounts(0, *pair) for pair in zip(limits, bidder.rates, strict=True)]
+            model.require([(-1.0, net), *zip((1.0, 1.0, -1.0, -1.0), flows, strict=True)], 0, 0)
+            # A meter runs one way at a time, which needs a choice only where both ways would pay.
+            bought, taken, sold, given = bidder.rates
+            both = np.minimum(bought + given - most_saved, taken + sold + least_lost)
+            pays = (np.minimum(both, bought + sold) < 0) & (most_in * most_out > 0)
+            importing = model.shares(0, np.ones_like(most_in), whole=pays)
+            model.require([(1.0, flows[0]), (1.0, flows[1]), (-most_in, importing)], upper=0)
+            model.require([(1.0, flows[2]), (1.0, flows[3]), (most_out, importing)], upper=most_out)
+            # Nobody shares with itself.
+            model.require([(1.0, flows[1]), (1.0, flows[3]), (-1.0, shared)], upper=0)
+            takers.append((1.0, flows[1]))
+            givers.append((1.0, flows[3]))
+        model.require(takers, 0, 0)
+        model.require(givers, 0, 0)
 
     def _awards(
         self, written: list[list[Written]], solution: Solution

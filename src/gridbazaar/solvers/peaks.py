@@ -6,7 +6,7 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.devices.base import Expression, cp
-from gridbazaar.protocols.messages import Peak
+from gridbazaar.protocols.messages import Peak, Surcharge
 
 _NEARLY = 1e-3
 
@@ -16,6 +16,14 @@ def peak_cost(peaks: Sequence[Peak], power: Expression) -> Expression:
     return sum(
         peak.rate * cp.pos(cp.max(cp.multiply(peak.counted, power)) - peak.threshold)
         for peak in peaks
+    )
+
+
+def levied(surcharges: Sequence[Surcharge], peaks: Sequence[Peak], power: Array) -> float:
+    """What the charges in a quote cost, per hour and summed over the slots."""
+    steps = sum(step.rate @ np.maximum(power - step.threshold, 0) for step in surcharges)
+    return float(
+        steps + sum(p.rate * max((p.counted * power).max() - p.threshold, 0) for p in peaks)
     )
 
 

@@ -14,6 +14,7 @@ from gridbazaar.common.errors import InfeasibleError
 from gridbazaar.devices.base import Device, Formulation, cp
 from gridbazaar.devices.dynamics import spare_share
 from gridbazaar.devices.portfolio import Portfolio
+from gridbazaar.devices.reach import charging_choices
 from gridbazaar.devices.shared_limits import (
     LimitedDevices,
     limits_among,
@@ -174,7 +175,8 @@ def _relaxed(devices: Sequence[Device], horizon: Horizon) -> tuple[Device, ...]:
             parts.append(given.formulate(horizon))
             continue
         store = device.dynamics(horizon)
-        spare = store.floor - (0 if store.empty is None else np.clip(store.empty, 0, store.floor))
+        empty = 0.0 if store.empty is None else np.minimum(store.empty, store.initial)
+        spare = store.floor - np.clip(empty, 0, store.floor)
         most = [
             spare,
             store.cools * store.ceiling,
@@ -190,9 +192,10 @@ def _relaxed(devices: Sequence[Device], horizon: Horizon) -> tuple[Device, ...]:
         )
         if linear and store.min_charge and device.decided is not None:
             parts.append(device.model_copy(update={"decided": None}).formulation(loose, horizon))
-            on = switches[place] = cp.Variable(horizon.slots, boolean=True)
-            whole.append(on == parts[-1].choices[0])
-            missed -= _CHANGE * horizon.hours * store.min_charge * (device.decided @ on)
+            both = switches[place] = cp.Variable((2, horizon.slots), boolean=True)
+            whole.append(both == cp.vstack(parts[-1].choices))
+            kept = np.sign(device.decided) @ both[0] - 0.1 * cp.sum(both[1])
+            missed -= _CHANGE * horizon.hours * store.min_charge * kept
         else:
             parts.append(device.formulation(loose, horizon))
         slacks[place] = device, store, slack
@@ -220,6 +223,6 @@ def _relaxed(devices: Sequence[Device], horizon: Horizon) -> tuple[Device, ...]:
                     drain=store.drain - waived,
                 )
             )
-    for place, on in switches.items():
-        relaxed[place] = relaxed[place].deciding(2 * on.value.round() - 1)
+    for place, both in switches.items():
+        relaxed[place] = relaxed[place].deciding(charging_choices(*both.value))
     return tuple(relaxed)

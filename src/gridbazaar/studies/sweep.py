@@ -98,6 +98,7 @@ def _figures(result: Result) -> Row:
     summary, bills = result.summary, result.bills
     row = {
         "total_cost": result.total_cost,
+        "community_cost": result.community_cost,
         "mean_price": result.prices["price"].mean(),
         "peak": summary["peak"],
         "peak_to_average": summary["peak_to_average"],

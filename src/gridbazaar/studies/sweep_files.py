@@ -23,6 +23,7 @@ from gridbazaar.common.plugins.importing import source_files
 from gridbazaar.market.setting import Setting
 from gridbazaar.results.files import SUMMARY
 from gridbazaar.results.report.figures import Figure, Trace, figure
+from gridbazaar.results.report.money import community_cost_apart
 from gridbazaar.results.report.page import Section
 from gridbazaar.studies.study import Study
 
@@ -139,9 +140,11 @@ def sweep_study(setting: Setting, table: pd.DataFrame, axes: Sequence[str]) -> S
     lead = f"{sound.sum():,} of {len(table):,} runs converged with every agent answering."
     sections = []
     if sound.any():
-        least, most = table.loc[sound, "total_cost"].agg(["min", "max"])
-        lead += f" Their total cost ranges from {least:,.2f} to {most:,.2f} {currency}."
-        sections.append(_means(table[sound], fields, currency))
+        costs = _costs(table[sound])
+        least, most = table.loc[sound, costs[0]].agg(["min", "max"])
+        name = costs[0].replace("_", " ")
+        lead += f" Their {name} ranges from {least:,.2f} to {most:,.2f} {currency}."
+        sections.append(_means(table[sound], fields, costs, currency))
     if (troubled := ~sound).any():
         shown = table.loc[
             troubled, [*varied, "status", "reason", *table.columns.intersection(["fault_days"])]
@@ -162,15 +165,21 @@ def destination(folder: Path, table: pd.DataFrame) -> Path:
 _OF_MECHANISMS = ("welfare_lost", "local_volume", "net_cost_")
 
 
-def _means(cleared: pd.DataFrame, fields: list[str], currency: str) -> Section:
+def _costs(cleared: pd.DataFrame) -> list[str]:
+    """The community's cost comes first wherever it differs from the total cost."""
+    costs = ["community_cost", "total_cost"]
+    rows = cleared.reindex(columns=costs).astype(float)
+    apart = (community_cost_apart(dict(zip(costs, row, strict=True))) for row in rows.to_numpy())
+    return costs if rows.notna().all(axis=None) and any(a is not None for a in apart) else costs[1:]
+
+
+def _means(cleared: pd.DataFrame, fields: list[str], costs: list[str], currency: str) -> Section:
     tracked = [name for name in cleared.columns if name.startswith("net_cost:")]
     groups = cleared.groupby(fields, sort=False, dropna=False)
     compared = [name for name in cleared.columns if name.startswith(_OF_MECHANISMS)]
-    means = groups[["total_cost", "mean_price", "peak", *compared, *tracked]].mean()
+    means = groups[[*costs, "mean_price", "peak", *compared, *tracked]].mean()
     means.insert(0, "runs", groups.size())
-    charts = [
-        _chart(cleared, field, y, currency) for field in fields for y in ["total_cost", *tracked]
-    ]
+    charts = [_chart(cleared, field, y, currency) for field in fields for y in [costs[0], *tracked]]
     text = "Means over the seeds of those runs. sweep.csv has every run and column."
     return Section("Results", text, means.reset_index(), charts)
 

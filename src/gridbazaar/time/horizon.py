@@ -130,7 +130,9 @@ class Horizon:
             hours_after=after,
         )
 
-    def expecting(self, outlook: Outlook | None, catching_up: CatchingUp | None = None) -> "Horizon":
+    def expecting(
+        self, outlook: Outlook | None, catching_up: CatchingUp | None = None
+    ) -> "Horizon":
         """The same slots with this outlook. Agents that share a horizon share this one too."""
         is_same = outlook == self.outlook and catching_up == self.catching_up
         return self if is_same else _expecting(self, outlook, catching_up)

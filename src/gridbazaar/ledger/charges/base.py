@@ -1,7 +1,7 @@
 """What every charge is: one rule that serves the bid, the bill and the baseline."""
 
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, NamedTuple, Self, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from gridbazaar.common.members import Patterns, picked
 from gridbazaar.ledger.accounts import Accounts, BillLine, label_of
 from gridbazaar.ledger.meters import Meters
 from gridbazaar.protocols.messages import Peak, Surcharge
-from gridbazaar.time.horizon import Horizon, Timed
+from gridbazaar.time.horizon import Timed
 
 
 class Levy(NamedTuple):
@@ -22,12 +22,6 @@ class Levy(NamedTuple):
     peaks: tuple[Peak, ...] = ()
     shift: Array | None = None
     """An amount that is added to the price."""
-
-    @classmethod
-    def of_rates(cls, horizon: Horizon, above: Array, below: Array | float) -> Self:
-        """The price rises by `above` on imports and by `below`, which is no more, on exports."""
-        zeros = horizon.zeros()
-        return cls((Surcharge(zeros, np.maximum(above - below, 0)),), (), zeros + below)
 
     def plus(self, other: "Levy") -> "Levy":
         shifts = [levy.shift for levy in (self, other) if levy.shift is not None]
@@ -67,6 +61,21 @@ class Levy(NamedTuple):
             earlier = peaks[place].rate if place in peaks else 0.0
             peaks[place] = Peak(peak.counted, peak.threshold, peak.rate + earlier)
         return Levy(tuple(steps.values()), tuple(peaks.values()), self.shift)
+
+
+BOUGHT, TAKEN, SOLD, GIVEN = range(4)
+"""Imports from a supplier and from the community, and exports to each."""
+
+
+class Rate(NamedTuple):
+    """What an item of the bills charges on some of the energy through its payers' meters."""
+
+    item: str
+    flows: tuple[int, ...]
+    price: Array
+    """For each slot, or with a row for each agent."""
+    payers: Mask
+    follows_flows: bool = False
 
 
 Posted: TypeAlias = dict[int, Levy]
@@ -134,6 +143,10 @@ class Charge(Timed):
     def tax(self, lines: Sequence[BillLine]) -> tuple[Array | float, float]:
         """For a tax: the part of these lines that it falls on, and its rate."""
         return 0.0, 0.0
+
+    def rates_on_top(self, meters: Meters, earlier: Sequence[Rate]) -> Sequence[Rate]:
+        """Its rates on energy, given those of the earlier charges. They reach the bids together."""
+        return ()
 
     def levy(self, meters: Meters) -> Levy:
         """What it adds to the quote of each payer."""

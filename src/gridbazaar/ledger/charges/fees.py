@@ -6,11 +6,21 @@ from typing import Annotated
 import numpy as np
 from pydantic import ConfigDict, Field
 
-from gridbazaar.common.arrays import Array
+from gridbazaar.common.arrays import Array, Mask
 from gridbazaar.common.fields import Name, NonNegative, Number, PriceSeries
 from gridbazaar.common.members import Patterns
 from gridbazaar.ledger.accounts import Accounts, BillLine, by_item
-from gridbazaar.ledger.charges.base import Charge, Levy, Posted
+from gridbazaar.ledger.charges.base import (
+    BOUGHT,
+    GIVEN,
+    SOLD,
+    TAKEN,
+    Charge,
+    Levy,
+    Posted,
+    Rate,
+    combined,
+)
 from gridbazaar.ledger.meters import Meters, dates_of
 from gridbazaar.protocols.messages import Surcharge
 
@@ -47,19 +57,10 @@ class EnergyFee(Charge):
             if rate.any()
         ]
 
-    def levy(self, meters: Meters) -> Levy:
-        """Every import pays the lower rate. The rest falls on the community's net import."""
-        # A rebate is left out of the bids, since it would reward importing and exporting in turn.
-        step = np.maximum(self.import_ - self._discount(meters) + self.export, 0)
-        return Levy.of_rates(meters.horizon, above=step - self.export, below=-self.export)
-
-    def community_levy(self, meters: Meters) -> Levy:
-        return Levy.of_rates(meters.horizon, above=self._discount(meters), below=0.0)
-
-    def _discount(self, meters: Meters) -> Array:
-        if self.shared is None or meters.alone:
-            return meters.horizon.zeros()
-        return np.maximum(self.import_ - self.shared, 0)
+    def rates_on_top(self, meters: Meters, earlier: Sequence[Rate]) -> list[Rate]:
+        shared, payers = self.import_ if self.shared is None else self.shared, self.payers(meters)
+        prices = {(BOUGHT,): self.import_, (TAKEN,): shared, (SOLD, GIVEN): self.export}
+        return [Rate(self.name, flows, price, payers) for flows, price in prices.items()]
 
 
 class SharingPremium(Charge):
@@ -86,9 +87,8 @@ class SharingPremium(Charge):
     def lines(self, meters: Meters) -> list[BillLine]:
         return [meters.line(self.name, self.label, meters.flows.shared_in, -self.premium)]
 
-    def community_levy(self, meters: Meters) -> Levy:
-        """Each unit that the community buys outside is one on which it earns no premium."""
-        return Levy.of_rates(meters.horizon, above=np.maximum(self.premium, 0), below=0.0)
+    def rates_on_top(self, meters: Meters, earlier: Sequence[Rate]) -> list[Rate]:
+        return [Rate(self.name, (TAKEN,), -self.premium, self.payers(meters))]
 
 
 class StandingCharge(Charge):
@@ -116,7 +116,6 @@ class Vat(Charge):
 
     kind = "vat"
     is_tax = True
-    depends_on_price = True
 
     name: Name = "vat"
     """The name of its item in the bills."""
@@ -152,17 +151,37 @@ class Vat(Charge):
         line = BillLine(self.name, self.label, self.rate * base, base, "money")
         accounts.enter(line.only(self.payers(meters)), self.collector(meters))
 
-    def post_on_top(self, meters: Meters, posted: Mapping[str, Posted]) -> Posted:
-        taxed = [levies for item, levies in posted.items() if self._falls_on(item)]
-        zeros, taxes = meters.horizon.zeros(), {}
-        rates = self.rate * np.maximum(meters.market_price, 0) * self._falls_on("bought")
-        for agent in np.flatnonzero(self.payers(meters)).tolist():
-            tax = Levy(surcharges=(Surcharge(zeros, rates[meters.market[agent]]),))
-            for levies in taxed:
-                if agent in levies:
-                    tax = tax.plus(levies[agent].times(self.rate))
-            taxes[agent] = tax
+    def rates_on_top(self, meters: Meters, earlier: Sequence[Rate]) -> list[Rate]:
+        payers, taxes = self.payers(meters), []
+        for rate in earlier:
+            base = np.asarray(self.tax([BillLine(rate.item, "", rate.price)])[0])
+            if base.any():
+                price, due = self.rate * base, rate.payers & payers
+                taxes.append(rate._replace(item=self.name, price=price, payers=due))
         return taxes
 
+    def follows_price(self, meters: Meters) -> bool:
+        return bool(self._at_market_price(meters).any())
+
+    def post_on_top(self, meters: Meters, posted: Mapping[str, Posted]) -> Posted:
+        zeros, rows = meters.horizon.zeros(), np.flatnonzero(self._at_market_price(meters))
+        by_market = [
+            Levy((Surcharge(zeros, self.rate * np.maximum(p, 0)),)) for p in meters.market_price
+        ]
+        taxes = {row: by_market[meters.market[row]] for row in rows.tolist()}
+        payers = self.payers(meters)
+        for levies in (levies for item, levies in posted.items() if self._falls_on(item)):
+            scaled = {id(levy): levy for levy in levies.values()}
+            scaled = {key: levy.times(self.rate) for key, levy in scaled.items()}
+            taxes = combined(
+                taxes, {r: scaled[id(levy)] for r, levy in levies.items() if payers[r]}
+            )
+        return taxes
+
+    def _at_market_price(self, meters: Meters) -> Mask:
+        """Those who pay it on energy that no key prices."""
+        payers = self.payers(meters) & self._falls_on("bought")
+        return payers if meters.keyed is None else payers & ~meters.keyed
+
     def _falls_on(self, item: str) -> bool:
-        return self.items is None or (item if item != "tariff" else "bought") in self.items
+        return self.items is None or item in self.items

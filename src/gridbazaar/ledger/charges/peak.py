@@ -57,7 +57,9 @@ class PeakCharge(Charge):
             return {}
         periods, payers = list(self._open_peaks(meters)), np.flatnonzero(self.payers(meters))
         return {
-            agent: Levy(peaks=tuple(Peak(at, float(paid[agent]), rate) for at, paid, rate in periods))
+            agent: Levy(
+                peaks=tuple(Peak(at, float(paid[agent]), rate) for at, paid, rate in periods)
+            )
             for agent in payers.tolist()
         }
 

@@ -1,6 +1,7 @@
 """Sharing by a key: members keep their suppliers, and the community invoices the shared energy."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
@@ -17,7 +18,7 @@ from gridbazaar.common.errors import InputError, located, suggestion
 from gridbazaar.common.fields import Name, PriceSeries, Series, folded
 from gridbazaar.common.members import Member, Patterns, picked
 from gridbazaar.ledger.accounts import TRADED_ITEMS, Accounts, BillLine, label_of
-from gridbazaar.ledger.charges.base import Charge
+from gridbazaar.ledger.charges.base import BOUGHT, TAKEN, Charge, Rate
 from gridbazaar.ledger.keys import KEYS, Flows, KeyName, covered, only_rows, ratio
 from gridbazaar.ledger.meters import Meters, dates_of
 from gridbazaar.time.fields import Duration, spoken
@@ -146,6 +147,16 @@ class Sharing(Charge):
             meters.line("shared_bought", "Energy from the community", flows.shared_in, price),
             meters.line("shared_sold", "Energy to the community", flows.shared_out, -price),
         )
+
+    def taxable_rates(self, meters: Meters) -> list[Rate]:
+        """The prices of energy. The bids meet them in the market, so only a tax adds them."""
+        members, moves = self.payers(meters), self._follows("supply_demand_ratio")
+        near = np.zeros_like(meters.power) if meters.near is None else meters.near
+        price = self.shared_price(replace(meters, power=near))
+        return [
+            Rate("bought", (BOUGHT,), meters.grid_prices[0], members),
+            Rate("shared_bought", (TAKEN,), price, members, moves),
+        ]
 
     def lines(self, meters: Meters) -> list[BillLine]:
         (taken, given), (buy, sell) = self.shared_lines(meters), meters.own_prices

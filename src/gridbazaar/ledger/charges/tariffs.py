@@ -1,15 +1,16 @@
 """A member's own supplier. It changes the member's prices, and gives it nothing to resell."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.common.arrays import Array, Mask
+from gridbazaar.common.arrays import Mask
 from gridbazaar.common.fields import Name, PriceSeries
 from gridbazaar.ledger.accounts import Accounts, BillLine
-from gridbazaar.ledger.charges.base import Charge, Levy, Posted
-from gridbazaar.ledger.keys import ratio
+from gridbazaar.ledger.charges.base import BOUGHT, SOLD, Charge, Rate
 from gridbazaar.ledger.meters import Meters
-from gridbazaar.protocols.messages import Tariff
 from gridbazaar.time.horizon import Timed
 
 
@@ -32,42 +33,24 @@ class OwnTariffs(Charge):
             meters.in_community, [join.tariff is not None for join in meters.joins], False
         )
 
-    def follows_price(self, meters: Meters) -> bool:
-        return not meters.alone and bool(self.payers(meters).any())
-
     def lines(self, meters: Meters) -> list[BillLine]:
         own, (buy, sell) = meters.own_prices, meters.grid_prices
-        parts = [
-            ("Own tariff on imports", meters.unshared[0], own[0] - buy),
-            ("Own tariff on exports", meters.unshared[1], sell - own[1]),
-        ]
-        return [meters.line(self.name, *part) for part in parts]
+        imports = meters.line(self.name, "Own tariff on imports", meters.unshared[0], own[0] - buy)
+        exports = meters.line(self.name, "Own tariff on exports", meters.unshared[1], sell - own[1])
+        return [imports, replace(exports, taxed_as="sold")]
 
     def bill(self, meters: Meters, accounts: Accounts) -> None:
         # A key bills the tariffs itself.
         if meters.split is None and self.payers(meters).any():
             super().bill(meters, accounts)
 
-    def post(self, meters: Meters) -> Posted:
-        return {
-            agent: _levy(meters, tariff, meters.price[agent])
-            for agent in np.flatnonzero(self.payers(meters)).tolist()
-            if (tariff := meters.joins[agent].tariff)
-        }
-
-
-def _levy(meters: Meters, own: Tariff, price: Array) -> Levy:
-    """The market's price says whether the community is short, and so whose price applies.
-
-    While it is short, a member imports at its own `buy`. While it has a surplus, a member exports
-    at its own `sell`. In between, the member's prices move in step with the market's.
-    """
-    buy, sell = meters.grid_prices
-    within = np.clip(price, np.minimum(sell, buy), buy)
-    short = np.where(buy > sell, ratio(within - sell, buy - sell), 1)
-    # Its export price is lowered by the most that its supplier undercuts the utility, so that
-    # reselling never pays.
-    resale = np.maximum(buy - np.maximum(buy - own.buy, 0).max(), own.sell)
-    imports = short * own.buy + (1 - short) * np.minimum(np.maximum(sell, own.sell), own.buy)
-    exports = np.minimum(short * resale + (1 - short) * own.sell, imports)
-    return Levy.of_rates(meters.horizon, above=imports - within, below=exports - within)
+    def rates_on_top(self, meters: Meters, earlier: Sequence[Rate]) -> list[Rate]:
+        if not (payers := self.payers(meters)).any():
+            return []
+        own, (buy, sell) = meters.own_prices, meters.grid_prices
+        # A key bills them as the energy itself.
+        item = self.name if meters.keyed is None else "bought"
+        return [
+            Rate(item, (BOUGHT,), own[0] - buy, payers),
+            Rate("sold", (SOLD,), sell - own[1], payers),
+        ]

@@ -150,7 +150,8 @@ def _bidder(book: BidTable, agent: int, bid: Array, price: Array, size: float) -
 
 def _together(crowd: Sequence[Bidder]) -> Bidder:
     """Aggregate many bidders. Their charges and limits are left to the rounds after the search."""
-    entries = [entry for bidder in crowd for entry in bidder.entries]
+    # Only the agent itself can fit its choices under its peak.
+    entries = [OfferedForm(e.form) if b.peaks else e for b in crowd for e in b.entries]
     merged = [entry for entry in entries if not isinstance(entry.form, Band | Store | Rest | Limit)]
     bands = [(e.form, b.bid) for b in crowd for e in b.entries if isinstance(e.form, Band)]
     merged += map(OfferedForm, _merged_bands(bands))

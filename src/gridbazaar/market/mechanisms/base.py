@@ -23,6 +23,8 @@ class Mechanism:
     """What its price means, for the report."""
     minimises_cost: ClassVar[bool] = False
     """Whether it aims for the schedules with the least total cost."""
+    first_baseline: ClassVar[str] = "optimised"
+    """With `passive`, a run is first compared with homes that have no PV, battery or trade."""
 
     def check(self, agents: Sequence[AgentSpec]) -> None:
         """Raise an InputError if it cannot work with these agents."""

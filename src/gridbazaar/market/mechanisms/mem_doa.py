@@ -20,6 +20,7 @@ from gridbazaar.time.horizon import Horizon
 
 class MemDoa(Mechanism):
     description = "The price in each slot, before the mark-ups of the utility and the store."
+    first_baseline = "passive"
 
     def check(self, agents: Sequence[AgentSpec]) -> None:
         if (utilities := sum(agent.kind == "utility" for agent in agents)) != 1:

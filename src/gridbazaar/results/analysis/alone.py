@@ -161,7 +161,8 @@ class LoneHomes:
             bought = np.maximum(net, 0).sum(axis=0) + np.maximum(others, 0)
             tariffs = self._tariff_levies(horizon, net[self._rows], (buy, sell), bought)
             quotes = QuoteSheet(
-                outlook=ahead.outlook,catching_up=catching_up,
+                outlook=ahead.outlook,
+                catching_up=catching_up,
                 agents=self._rows,
                 everyone=self._names,
                 commitments=np.full(len(net), int(step == steps)),
@@ -242,7 +243,9 @@ class LoneHomes:
             changed(join, tariff=None) if row < len(net) and join.tariff else join
             for row, join in enumerate(meters.joins)
         ]
-        posted = self._ledger.levies(replace(meters, joins=joins, market_price=price[None]))
+        posted = self._ledger.levies(
+            replace(meters, joins=joins, market_price=price[None], near=meters.power)
+        )
         return {row: levy for row, levy in posted.items() if row < len(net)}
 
     def _remember(self, meters: Meters) -> None:

@@ -60,6 +60,8 @@ class Baseline:
     """What the utility earns from its mark-up."""
     excess: Array
     """How far `imports` lie above what the tie can carry."""
+    items: dict[str, Array]
+    """What `paid` is made of."""
 
     @property
     def within_limit(self) -> bool:
@@ -77,6 +79,7 @@ class Baselines:
         self._homes = [agent for agent in scenario.agents if agent.kind == "household"]
         self._assumed: dict[str, None] = {}
         self._overloaded: list[str] = []
+        self._unplanned: list[str] = []
         self.worlds: dict[str, Baseline] = {}
         self._alone: tuple[Schedules, Supply] | None = None
         ties = [
@@ -110,11 +113,11 @@ class Baselines:
         alone, supply = self._alone
         return LoneHomes(self._scenario, self._mechanism, self._homes, supply).optimised(alone.net)
 
-    def add_optimised(self, found: Schedules, market: Schedules) -> None:
-        """From what they have `planned`, and what they did in the `market`."""
+    def add_optimised(self, found: Schedules) -> None:
+        """From what they have `planned`."""
         assert self._alone
         (alone, supply), self._alone = self._alone, None
-        self.worlds["optimised"] = self._priced(self._best(found, alone, market, supply), supply)
+        self.worlds["optimised"] = self._priced(self._best(found, alone, supply), supply)
 
     @property
     def warnings(self) -> list[str]:
@@ -123,6 +126,11 @@ class Baselines:
             notes.append(
                 f"the savings assume that {some_names(list(self._assumed))} would run as in the "
                 "market, for want of a baseline schedule"
+            )
+        if self._unplanned:
+            notes.append(
+                f"no plan was found for {some_names(self._unplanned)} alone, so the baseline "
+                "'optimised' has the nominal schedule, and trading may seem to save too much"
             )
         if over := {
             name: world.excess for name, world in self.worlds.items() if world.excess.any()
@@ -218,40 +226,36 @@ class Baselines:
         )
         return (power, cost) if len(power) == self._horizon.slots else (self._horizon.zeros(), 0.0)
 
-    def _best(
-        self, found: Schedules, alone: Schedules, market: Schedules, supply: Supply
-    ) -> Schedules:
-        """Integer choices are rounded, so a home keeps a known schedule if that costs less."""
-        if not (known := np.isfinite(market.own_cost)).all():
-            market = Schedules(
-                np.where(known[:, None], market.net, alone.net),
-                np.where(known, market.own_cost, alone.own_cost),
-            )
+    def _best(self, found: Schedules, alone: Schedules, supply: Supply) -> Schedules:
+        """A look-ahead is short, so a home keeps its nominal schedule if that costs less."""
         failed = np.isnan(found.own_cost)
-        found.net[failed], found.own_cost[failed] = market.net[failed], market.own_cost[failed]
-        options = found, market, alone
+        self._unplanned = [
+            home.name for home, bad in zip(self._homes, failed, strict=True) if bad and home.devices
+        ]
+        found.net[failed], found.own_cost[failed] = alone.net[failed], alone.own_cost[failed]
         price = self._prices(found, supply)[1]
-        costs = np.array([self._billed(one, supply, price)[0] + one.own_cost for one in options])
+        planned, nominal = (
+            self._billed(one, supply, price)[0] + one.own_cost for one in (found, alone)
+        )
+        is_better = nominal < planned - _ROUNDING * np.abs(planned)
         # Rule out a schedule with which one home would overload the grid tie by itself.
         limit = supply.most_in * (1 + _ROUNDING) + _ROUNDING * largest(found.net)
-        costs[1:][[(one.net > limit).any(axis=1) for one in options[1:]]] = np.inf
-        # Nominal schedules ignore a limit that a home's devices share.
-        costs[2, [any(d.shared_limits for d in home.devices) for home in self._homes]] = np.inf
-        # Only hindsight could tell a home that forecasts that another schedule costs less.
-        costs[1:, [home.is_unsure for home in self._homes]] = np.inf
-        costs[1:] += _ROUNDING * np.abs(costs[0])
-        best = costs.argmin(axis=0)
-        for place, option in enumerate(options[1:], start=1):
-            np.copyto(found.net, option.net, where=(best == place)[:, None])
-            np.copyto(found.own_cost, option.own_cost, where=best == place)
+        is_better &= (alone.net <= limit).all(axis=1)
+        # Nominal schedules ignore shared limits, and a home that forecasts has no hindsight.
+        is_better &= [not (limits_of(home.devices) or home.is_unsure) for home in self._homes]
+        found.net[is_better], found.own_cost[is_better] = (
+            alone.net[is_better],
+            alone.own_cost[is_better],
+        )
         return found
 
     def _priced(self, homes: Schedules, supply: Supply) -> Baseline:
         imports, price, _ = self._prices(homes, supply)
-        paid, margin = self._billed(homes, supply, price)
+        paid, items = self._billed(homes, supply, price)
+        margin = float(np.sum(items.get("utility_markup", 0.0)))
         excess = imports - supply.most_in
         excess[excess <= _ROUNDING * largest(imports)] = 0.0
-        return Baseline(imports, price, paid, homes.own_cost, margin, excess)
+        return Baseline(imports, price, paid, homes.own_cost, margin, excess, items)
 
     def _prices(self, homes: Schedules, supply: Supply) -> tuple[Array, Array, Array]:
         """The utility's imports, and its prices for buying and selling at that load."""
@@ -261,8 +265,10 @@ class Baselines:
         assert prices is not None
         return imports, *prices
 
-    def _billed(self, homes: Schedules, supply: Supply, price: Array) -> tuple[Array, float]:
-        """What each household pays, and the utility's margin."""
+    def _billed(
+        self, homes: Schedules, supply: Supply, price: Array
+    ) -> tuple[Array, dict[str, Array]]:
+        """What each household pays, in all and by item."""
         count = len(self._homes)
         bought = np.maximum(homes.net, 0)
         exported = bought - homes.net
@@ -275,5 +281,4 @@ class Baselines:
         del bought, exported
         prices = price, np.maximum(self._prices(homes, supply)[2], 0)
         accounts = ledger_for(self._scenario.setting, self._mechanism).close(meters, prices=prices)
-        markups = accounts.items.get("utility_markup", np.zeros(0))
-        return accounts.paid[:count], float(markups[:count].sum())
+        return accounts.paid[:count], {item: own[:count] for item, own in accounts.items.items()}

@@ -1,78 +1,95 @@
-"""A lower bound on a run's total cost, and the optimality gap.
+"""A lower bound on what a run could have cost with its charges, and the optimality gap.
 
-At any prices, the sum of each agent's least cost is such a bound. The market's own prices make it
-tight, unless integer choices matter. A search among the offers then proves a better one.
+At any prices, the sum of each agent's least cost over the whole run is such a bound. The market's
+own prices make it tight, unless integer choices or the days beyond a look-ahead matter. A search
+among the offers then proves a better one.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gridbazaar.agents.history import History
+from gridbazaar.agents.history import History, plans_over
 from gridbazaar.agents.optimisers import Optimisers
 from gridbazaar.agents.participant import Participant
 from gridbazaar.common.arrays import Array, largest
-from gridbazaar.common.errors import SolveError, some_names
-from gridbazaar.devices.portfolio import joint_offer, own_offer
+from gridbazaar.common.errors import GridbazaarError, some_names
+from gridbazaar.devices.base import Plan
+from gridbazaar.devices.portfolio import joint_offer, joint_ranges, own_offer
+from gridbazaar.ledger.charges.base import Posted
 from gridbazaar.market.bid_table import BidTable, Quoter
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.network import informed, reporting, self_supply
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.market.setting import AgentSpec, devices_in
+from gridbazaar.market.sheets import Levies
 from gridbazaar.protocols.messages import ENERGY, Open, Terms
-from gridbazaar.protocols.offers import Rest
+from gridbazaar.results.analysis.charged import RunCharges
 from gridbazaar.results.tables import entries, power_by_agent
 from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.solvers.relaxing_needs import within_limits
 
 WARNING_GAP = 0.01
 # A bound that is this near is not worth improving.
 _NEAR = 0.003
 # A posted price needs a little stiffness, so that every agent has one best answer.
 _BARE = 1e-4
-_MOST_SEARCHED, _WORK = 500, 3e6
+# Agents times slots, for a search and for any bound over several days.
+_MOST_SEARCHED, _MOST_CELLS = 25_000, 2e7
+_MOST_SLOTS, _WORK = 1500, 3e6
 
 
-@dataclass(frozen=True)
-class Quality:
+class Quality(NamedTuple):
+    cost: float
+    """The total cost, with the charges and the members' own tariffs."""
     bound: float | None = None
     gap: float | None = None
-    warning: str | None = None
+    warning: str = ""
+    """If there is no bound, this is the reason."""
 
 
 def quality_of(
-    scenario: Scenario, day: DayOutcome, histories: Mapping[str, History], cost: float
+    scenario: Scenario, days: Sequence[DayOutcome], histories: Mapping[str, History], cost: float
 ) -> Quality:
-    """For a run of one clearing that aimed for the least total `cost`."""
-    if not all(day.day in histories.get(agent.name, ()) for agent in scenario.agents):
-        return Quality()
-    run = _SettledRun(scenario, day, histories)
-    as_bid = all(agent.optimising() is agent for agent in scenario.agents)
-    bound = day.bound if as_bid and day.bound is not None else -np.inf
-    value = run.value()
-    if cost - bound > _NEAR * value:
-        with suppress(SolveError):  # Where load went unserved, no schedule may be possible.
+    """For a run that aimed for the least cost. `cost` is its total cost, with no charges."""
+    agents, time = scenario.agents, scenario.setting.time
+    if not all(day.day in histories.get(agent.name, ()) for agent in agents for day in days):
+        return Quality(cost, warning="the devices of some agents are unknown")
+    run = _SettledRun(scenario, days, histories)
+    charged = cost + (run.charges.paid if run.charges else 0.0)
+    if reason := run.unbounded():
+        return Quality(charged, warning=reason)
+    levied = cost + (run.charges.as_levied() * time.hours if run.charges else 0.0)
+    as_bid = all(agent.optimising() is agent for agent in agents)
+    proven = days[0].bound if as_bid and len(days) == 1 and not run.charges else None
+    bound, value = -np.inf if proven is None else proven, run.value()
+    # Where sun covers most of the energy, a small share of its value is much of the cost.
+    size = min(value, max(abs(charged), value / 4))
+    if levied - bound > _NEAR * size:
+        with suppress(GridbazaarError):  # Where load went unserved, no schedule may be possible.
             bound = max(bound, run.bound_at_prices())
-    if cost - bound > WARNING_GAP * value and day.bound is None and as_bid:
-        bound = max(bound, run.bound_from_offers())
+    if levied - bound > WARNING_GAP * size and proven is None and as_bid:
+        with suppress(GridbazaarError):
+            bound = max(bound, run.bound_from_offers())
     if not np.isfinite(bound):
-        return Quality()
-    bound = min(bound, cost)
-    gap = (cost - bound) / value if value else 0.0
-    if gap <= WARNING_GAP:
-        return Quality(bound, gap)
-    cause = (
-        "a cheaper schedule has not been ruled out"
-        if as_bid
-        else "strategies or forecast errors may be the cause"
+        return Quality(charged, warning="no solver found the least cost at the market's prices")
+    excess = max(levied - bound, 0.0)
+    quality = Quality(charged, charged - excess, excess / value if value else 0.0)
+    if excess <= WARNING_GAP * size or not value:
+        return quality
+    cause = "a cheaper schedule has not been ruled out"
+    if not as_bid:
+        cause = "strategies or forecast errors may be the cause"
+    elif len(days) > time.lookahead + 1:
+        cause += ", and a larger time.lookahead may find one"
+    return quality._replace(
+        warning=f"the schedules cost {charged:.6g}{' with their charges' * bool(run.charges)}, and "
+        f"the least possible cost is {quality.bound:.6g} or more: a gap of {quality.gap:.1%} of "
+        f"the value of the energy consumed; {cause}"
     )
-    warning = (
-        f"the schedules cost {cost:.6g}, and the least possible cost is {bound:.6g} or more: "
-        f"a gap of {gap:.1%} of the value of the energy consumed; {cause}"
-    )
-    return Quality(bound, gap, warning)
 
 
 def lookahead_warnings(scenario: Scenario, devices: pd.DataFrame) -> list[str]:
@@ -115,47 +132,66 @@ def offer_warnings(scenario: Scenario) -> list[str]:
 
 
 class _SettledRun:
+    """Its bounds are in money, and include the charges `as_levied`."""
+
     def __init__(
-        self, scenario: Scenario, day: DayOutcome, histories: Mapping[str, History]
+        self, scenario: Scenario, days: Sequence[DayOutcome], histories: Mapping[str, History]
     ) -> None:
-        self._scenario, self._agents, self._day = scenario, scenario.agents, day
-        self._horizon = horizon = scenario.setting.horizon(day.day)
-        self._plans = {agent.name: histories[agent.name][day.day] for agent in self._agents}
-        specs = {agent.name: agent for agent in self._agents}
-        found = entries([day], list(specs), specs, histories)
-        self._powers = [(one.device, one.plan.power) for one in found if one.device]
-        self._price = next(iter(day.price.values()))
-        self._size = float(np.maximum(day.power, 0).sum(axis=0).max()) or max(
-            (largest(power) for _, power in self._powers), default=0.0
+        self._scenario, self._days, self._histories = scenario, days, histories
+        self._agents = sorted(scenario.agents, key=lambda agent: agent.name)
+        setting, specs = scenario.setting, {agent.name: agent for agent in self._agents}
+        self._horizon = horizon = (
+            setting.time.whole(reserve=setting.market.reserve is not None)
+            if len(days) > 1
+            else setting.horizon(days[0].day)
         )
-        asks = [device.during(horizon).ask(horizon) for device, _ in self._powers]
+        self._price = np.concatenate([next(iter(day.price.values())) for day in days])
+        self._taken, largest_power = np.zeros((2, horizon.slots)), 0.0
+        """By all devices, and by those that consume it."""
+        for entry in entries(days, list(specs), specs, histories):
+            if entry.device:
+                taken = np.maximum(entry.plan.power, 0).reshape(len(entry.plan.power), -1)
+                rows = 1 if entry.device.role in ("tie", "storage") else 2
+                self._taken[:rows, entry.day.first_slot :][:, : len(taken)] += taken.sum(axis=1)
+                largest_power = max(largest_power, largest(entry.plan.power))
+        peak = max(float(np.maximum(day.power, 0).sum(axis=0).max()) for day in days)
+        self._size = peak or largest_power
+        selling = (d for agent in self._agents if agent.kind != "household" for d in agent.devices)
+        asks = [device.during(horizon).ask(horizon) for device in selling]
         dearest = max((largest(ask) for ask in asks if ask is not None), default=0.0)
         # Where solar power covers everything, prices are zero and give no scale.
         self._scale = max(float(np.abs(self._price).mean()), 0.01 * dearest)
+        is_charged = setting.market.charges or any(agent.tariff for agent in self._agents)
+        self.charges = RunCharges(scenario, days, horizon) if is_charged else None
+
+    def unbounded(self) -> str:
+        """Why there can be no bound, or else nothing."""
+        slots, charges = self._horizon.slots, self.charges
+        if len(self._days) > 1:
+            is_simple = all(d.stacks or d.role == "tie" for a in self._agents for d in a.devices)
+            is_simple &= not (charges and any(levy.peaks for levy in charges.posted.values()))
+            most = _MOST_SLOTS // (4 if self._scenario.operator.devices else 1)
+            if (slots > most and not is_simple) or slots * len(self._agents) > _MOST_CELLS:
+                return "the run is too long to solve at once; a shorter one shows the gap"
+        return charges.unbounded if charges else ""
 
     def value(self) -> float:
         """The energy that the devices consume, at the size of its price and with any uplift."""
-        slots, roles = len(self._price), [device.role for device, _ in self._powers]
-        taken = np.reshape(
-            [np.maximum(p, 0).reshape(slots, -1).sum(axis=1) for _, p in self._powers], (-1, slots)
-        )
-        consumed = taken[[role not in ("tie", "storage") for role in roles]].sum(axis=0)
-        if consumed.max() <= 1e-6 * self._size:
-            consumed = taken.sum(axis=0)
+        consumed = self._taken[int(self._taken[1].max() > 1e-6 * self._size)]
         worth = max(consumed @ np.abs(self._price), 0.1 * self._scale * consumed.sum())
-        uplift = np.maximum(self._day.accounts.items.get("uplift", 0.0), 0).sum()
+        uplift = sum(np.maximum(d.accounts.items.get("uplift", 0.0), 0).sum() for d in self._days)
         return float(worth * self._horizon.hours + uplift)
 
     def bound_at_prices(self) -> float:
         """The Lagrangian bound, with every whole choice relaxed."""
-        horizon, setting = self._horizon, self._scenario.setting
+        horizon, setting, day = self._horizon, self._scenario.setting, self._days[0].day
         specs = {agent.name: self._informed(agent.optimising()) for agent in self._agents}
-        agents = [Participant(specs[name], setting, Mechanism()) for name in sorted(specs)]
+        agents = [Participant(spec, setting, Mechanism()) for spec in specs.values()]
         together, every = (
             Optimisers(agents, self._scenario._stacks, setting.time),
             np.arange(len(agents)),
         )
-        together.begin(self._day.day, horizon)
+        together.begin(day, horizon)
         book = BidTable(
             specs,
             [together.join(Open(run="", day=0, round=0, agent=name)) for name in specs],
@@ -163,15 +199,21 @@ class _SettledRun:
         )
         lower, upper = self._within_reach(book)
         terms, taken = self._terms(book, upper - lower), book.bids
-        quotes = Quoter(book, "", 0, np.zeros(len(agents)), None).quotes(every >= 0, "price", terms)
-        apart = together.respond(quotes, every, every)
+        quoter, total = Quoter(book, "", 0, np.zeros(len(agents)), None), 0.0
+        posted: Posted = {}
+        if self.charges:
+            added, posted, total = self.charges.at_prices(lower, upper)
+            terms.price[[market.partition("@")[0] == ENERGY for market in book.markets]] += added
+            quoter.levies = Levies(posted, *book.bids.shape)
+        apart = together.respond(quoter.quotes(every >= 0, "price", terms), every, every)
         taken[: book.agents] = together.power
         for agent, amounts in apart.items():
             if isinstance(amounts, Exception):
                 return -np.inf
             for product, row in {ENERGY: agent, **book.extra_rows.get(agent, {})}.items():
                 taken[row] = amounts[product]
-        total = together.costs().sum() + np.vdot(terms.price, book.total(taken))
+        total += together.costs().sum() + np.vdot(terms.price, book.total(taken))
+        total += RunCharges.cost_of(posted, taken)
         del together, agents
         # Whatever the stiffness kept an agent from gaining is taken off, so the bound holds.
         pull = terms.stiffness * (taken - terms.anchor)
@@ -179,28 +221,40 @@ class _SettledRun:
         return float(total - forgone.sum()) * horizon.hours
 
     def bound_from_offers(self) -> float:
-        """A bound from every device's own offer, with no pooling and with integer on/off states."""
+        """A bound from every device's own offer, with no pooling and with integer on/off states.
+
+        It leaves out a network's lines, which only add to the cost while prices are positive.
+        """
         from gridbazaar.solvers.linear import Effort
         from gridbazaar.solvers.offer_search import Bidder, OfferedForm, OfferSearch
 
-        if len(self._agents) > _MOST_SEARCHED or self._horizon.reserve:
+        horizon, bidders, charges = self._horizon, [], self.charges
+        is_large = len(self._agents) * horizon.slots > _MOST_SEARCHED or horizon.slots > _MOST_SLOTS
+        if is_large or horizon.reserve:
             return -np.inf
-        horizon, bidders = self._horizon, []
-        free = horizon.full(np.inf)
-        for agent in self._agents:
-            devices, plans = [d.during(horizon) for d in agent.devices], self._plans[agent.name]
-            offer = joint_offer(devices, plans, horizon, appliances=True)
-            if any(isinstance(form, Rest) for form in offer):
+        powers = power_by_agent(self._days, [agent.name for agent in self._agents])
+        for row, agent in enumerate(self._agents):
+            owned = [d for d in agent.devices if d.role != "network" or self._price.min() < 0]
+            devices = within_limits([device.during(horizon) for device in owned], horizon)
+            reach = joint_ranges(devices, horizon)[ENERGY]
+            if not reach or any(own_offer(device, horizon) is None for device in devices):
                 return -np.inf
-            power = sum((plan.power for plan in plans), horizon.zeros())
+            forms = list(map(OfferedForm, joint_offer(devices, (), horizon, appliances=True)))
             bidders.append(
-                Bidder([], list(map(OfferedForm, offer)), power, self._price, -free, free)
+                bidder := Bidder([], forms, powers[row], self._price, reach.lower, reach.upper)
             )
-        try:
-            search = OfferSearch(bidders, horizon, self._price, self._size, self._scale)
-            return search.bound(Effort(gap=_NEAR, work=_WORK)) * horizon.hours
-        except SolveError:
-            return -np.inf
+            if charges and (levy := charges.posted.get(row)):
+                bidder.surcharges, bidder.peaks = levy.surcharges, levy.peaks
+                bidder.fee = 0.0 if levy.shift is None else levy.shift
+            if charges and (table := charges.table):
+                place = table.class_of[row]
+                bidder.rates, bidder.is_pooled = table.rates[:, place], table.is_pooled[place]
+        search = OfferSearch(bidders, horizon, self._price, self._size, self._scale)
+        return search.bound(Effort(gap=_NEAR, work=_WORK)) * horizon.hours
+
+    def _plans(self, agent: str) -> Sequence[Plan]:
+        days = range(self._days[0].day, self._days[-1].day + 1)
+        return plans_over(self._histories[agent], self._scenario.setting.time, days)
 
     def _informed(self, owner: AgentSpec) -> AgentSpec:
         """A network takes what the agents supply themselves as given, as it did in the rounds."""
@@ -211,7 +265,7 @@ class _SettledRun:
             agent.name: self_supply(
                 agent,
                 [device.during(horizon) for device in agent.devices],
-                [plan.power for plan in self._plans[agent.name]],
+                [plan.power for plan in self._plans(agent.name)],
                 horizon,
             )
             for agent in self._agents
@@ -234,13 +288,15 @@ class _SettledRun:
     def _terms(self, book: BidTable, widths: Array) -> Terms:
         """The market's prices, with a faint pull towards what each agent really does."""
         anchor = np.zeros_like(widths)
-        anchor[: book.agents] = power_by_agent([self._day], book.names)
+        anchor[: book.agents] = power_by_agent(self._days, book.names)
         for agent, rows in book.extra_rows.items():
             for product, row in rows.items():
                 anchor[row] = sum(
-                    plan.extras.get(product, 0.0) for plan in self._plans[book.names[agent]]
+                    plan.extras.get(product, 0.0) for plan in self._plans(book.names[agent])
                 )
         width = widths.max(axis=1, keepdims=True)
         width[width == 0] = self._size or 1.0
-        price = np.array([self._day.price[market] for market in book.markets])
+        price = np.array(
+            [np.concatenate([day.price[m] for day in self._days]) for m in book.markets]
+        )
         return Terms(price, anchor, _BARE * (self._scale or 1.0) / width + self._horizon.zeros())

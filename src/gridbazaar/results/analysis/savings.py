@@ -9,11 +9,11 @@ import pandas as pd
 from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.errors import some_names
 from gridbazaar.devices.base import Device
+from gridbazaar.ledger.accounts import TRADED_ITEMS
 from gridbazaar.market.bid_table import market_of
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.protocols.messages import ENERGY, Range
-from gridbazaar.results.analysis.alone import Schedules
 from gridbazaar.results.analysis.baseline import Baseline, Baselines, MarketSchedules
 from gridbazaar.results.analysis.meanwhile import Planned
 from gridbazaar.results.faults import missing_agents
@@ -23,6 +23,7 @@ from gridbazaar.scenario.scenario import Scenario
 
 # A loss or a rent below this many times the market's tolerance is rounding error.
 _UNSURE = 10
+_ENERGY_ITEMS = (*TRADED_ITEMS, "shared_bought", "shared_sold", "tariff", "energy")
 
 
 def add_savings(
@@ -41,16 +42,43 @@ def add_savings(
     net = cache(lambda: power_by_agent(days, homes))
     baselines = Baselines(scenario, mechanism, cleared)
     if found := (planned and planned()) or baselines.planned():
-        baselines.add_optimised(found, Schedules(net(), costs.to_numpy()))
+        baselines.add_optimised(found)
     result.summary["warnings"] += baselines.warnings
     if baselines.worlds:
         _add_baselines(result, baselines.worlds, costs)
-        turnover = pd.Series(np.abs(net()) @ np.abs(baselines.worlds["alone"].price), homes)
-        unsure = _UNSURE * scenario.setting.market.tolerance * scenario.setting.time.hours
-        gains = result.tables["savings"].set_index("agent")["saved_by_trading"].sort_values()
-        losers = gains < -unsure * turnover.reindex(gains.index) - 1e-6 * turnover.max()
-        result.summary["worse_off"] = gains.index[losers].tolist()
+        passive, price = baselines.worlds["passive"], baselines.worlds["alone"].price
+        # A home that covers its own needs has no turnover at its meter, but is solved no better.
+        turnover = scenario.setting.time.hours * np.abs(net()) @ np.abs(price) + np.abs(
+            passive.paid
+        )
+        unsure = _UNSURE * scenario.setting.market.tolerance * turnover + 1e-6 * turnover.max()
+        _add_losers(result, baselines.worlds["optimised"], pd.Series(unsure, homes))
+        result.summary["first_baseline"] = mechanism.first_baseline
     _add_scarcity_rent(result, scenario, mechanism, days, cleared)
+
+
+def _add_losers(result: Result, alone: Baseline, unsure: pd.Series) -> None:
+    """Who loses more than is `unsure`, how much, and which part of their costs rose most."""
+    homes = result.tables["savings"].set_index("agent").sort_values("saved_by_trading")
+    homes = homes[homes["saved_by_trading"] < -unsure.reindex(homes.index)]
+    result.summary["worse_off"] = homes.index.tolist()
+    if homes.empty:
+        return
+    bills, rows = (
+        result.bills.set_index("agent").loc[homes.index],
+        unsure.index.get_indexer(homes.index),
+    )
+    rises = {"own_cost": (homes["own_cost"] - homes["own_cost_optimised"]).sum()}
+    for item in bills.columns.difference(["type", "paid", *_ENERGY_ITEMS]):
+        if not item.startswith("baseline_"):
+            before = alone.items[item][rows].sum() if item in alone.items else 0.0
+            rises[item] = bills[item].sum() - before
+    rises["energy"] = -homes["saved_by_trading"].sum() - sum(rises.values())
+    result.summary["losses"] = {
+        "total": float(-homes["saved_by_trading"].sum()),
+        "largest": float(-homes["saved_by_trading"].iloc[0]),
+        "cause": max(rises, key=rises.__getitem__),
+    }
 
 
 def _add_baselines(result: Result, worlds: Mapping[str, Baseline], own_cost: pd.Series) -> None:

@@ -21,6 +21,11 @@ from gridbazaar.results.report.figures import (
 )
 
 _MOST_BARS, _BINS = 30, 30
+_SAME = 1e-3
+_CAUSES = {
+    "energy": "energy costs more or earns less than at the supplier's prices",
+    "own_cost": "the devices bear more wear or dissatisfaction",
+}
 _TYPE_COLOURS = dict(
     zip(HOME_TYPES, (figures.GREY, figures.YELLOW, figures.GREEN, figures.SKY), strict=True)
 )
@@ -150,25 +155,78 @@ def total_saved(summary: Mapping[str, Any], by: str) -> float:
 
 
 def gain_in_words(summary: Mapping[str, Any]) -> str:
-    """What the market itself did for the households, and who would do better without it."""
-    currency, losers = summary["units"]["currency"], summary["worse_off"]
+    """What the market did for the households. Each sentence has one baseline, and names it."""
+    currency = summary["units"]["currency"]
     trading, scheduling = (total_saved(summary, by) for by in ("trading", "scheduling"))
-    homes = sum(row["homes"] for row in summary["savings"].values())
     effect = (
         f"saved households {trading:,.2f}" if trading >= 0 else f"cost households {-trading:,.2f}"
     )
-    words = f"Trading {effect} {currency}, against each home optimising alone."
+    words = [
+        _against_passive(summary) if summary.get("first_baseline") == "passive" else "",
+        f"Trading {effect} {currency}, against each home optimising alone.",
+    ]
     if scheduling > 0:
-        words += f" Scheduling, which needs no market, saved {scheduling:,.2f} {currency}."
+        words.append(
+            f"Scheduling, which needs no market, saved {scheduling:,.2f} {currency} against having "
+            "no plan."
+        )
     elif scheduling < 0 and "forecast_cost" in summary:
-        words += (
-            f" Planning alone on forecasts costs {-scheduling:,.2f} {currency} more than having no"
+        words.append(
+            f"Planning alone on forecasts costs {-scheduling:,.2f} {currency} more than having no"
             " plan."
         )
-    if not losers:
-        return f"{words} No home is worse off."
-    names = some_names(losers, quote="")
-    return f"{words} Worse off than alone: {len(losers):,} of {homes:,} ({names})."
+    return " ".join(filter(None, [*words, _losses_in_words(summary)]))
+
+
+def _against_passive(summary: Mapping[str, Any]) -> str:
+    rows, units = summary["savings"].values(), summary["units"]
+    paid, before = (sum(row[key] for row in rows) for key in ("paid", "baseline_passive"))
+    return (
+        "Against homes with no PV, battery, plan or trade, which is how its paper compares this "
+        f"mechanism, households paid {paid:,.2f} {units['currency']} in place of {before:,.2f}, "
+        f"and the peak is {summary['peak']:,.2f} {units['power']} in place of "
+        f"{summary['baselines']['passive']['peak']:,.2f}."
+    )
+
+
+def _losses_in_words(summary: Mapping[str, Any]) -> str:
+    if not (losers := summary["worse_off"]):
+        return "No home is worse off."
+    homes = sum(row["homes"] for row in summary["savings"].values())
+    names, currency = some_names(losers, quote=""), summary["units"]["currency"]
+    words = f"Worse off than optimising alone: {len(losers):,} of {homes:,} ({names})."
+    if not (losses := summary.get("losses")):
+        return words
+    cause = _CAUSES.get(losses["cause"], f"the bill's item '{losses['cause']}' is higher")
+    most = f", and none more than {_amount(losses['largest'])}" * (len(losers) > 1)
+    return (
+        f"{words} The loss is {_amount(losses['total'])} {currency}{most}, mainly because {cause}."
+    )
+
+
+def _amount(money: float) -> str:
+    return f"{money:,.2f}" if money >= 0.005 else "under 0.01"
+
+
+def community_cost_apart(summary: Mapping[str, Any]) -> float | None:
+    """The community's cost, if it shows as another figure than the total cost."""
+    cost, total = summary.get("community_cost"), summary["total_cost"]
+    if cost is None or abs(cost - total) <= max(0.005, _SAME * abs(total)):
+        return None
+    return float(cost)
+
+
+def gap_in_words(summary: Mapping[str, Any]) -> str:
+    """How good the answer is. It is empty where the run did not record that."""
+    if summary.get("gap") is not None:
+        cost = (
+            "cost"
+            if summary.get("cost_with_charges", summary["total_cost"]) == summary["total_cost"]
+            else "cost with charges"
+        )
+        least = f"{summary['bound']:z,.2f} {summary['units']['currency']}"
+        return f"{summary['gap']:.2%}; no schedule has a {cost} below {least}"
+    return f"unknown, as {summary['no_bound']}" if "no_bound" in summary else ""
 
 
 def type_label(kind: str, joint: str = " ") -> str:

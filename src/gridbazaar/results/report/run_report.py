@@ -20,7 +20,14 @@ from gridbazaar.results.report.energy import (
     totals_by_group,
 )
 from gridbazaar.results.report.figures import Figure, units_of
-from gridbazaar.results.report.money import gain_in_words, saved_by_home, total_saved, type_label
+from gridbazaar.results.report.money import (
+    community_cost_apart,
+    gain_in_words,
+    gap_in_words,
+    saved_by_home,
+    total_saved,
+    type_label,
+)
 from gridbazaar.results.report.network import energy_prices, live_buses
 from gridbazaar.results.report.page import (
     Fact,
@@ -244,6 +251,13 @@ def lead(result: ResultData) -> str:
         return f"The market {how}. This is the operator's view: devices and costs stay private."
     cost = f"{figure(result.total_cost, 2)} {units_of(result).currency}"
     cleared = f"The market {how}, at a total cost of {cost}."
+    if (own := community_cost_apart(summary)) is not None:
+        cleared = (
+            f"The market {how}. The community's cost is {figure(own, 2)} "
+            f"{units_of(result).currency}, and the total cost of all devices is {cost}."
+        )
+    if gap := gap_in_words(summary):
+        cleared += f" The gap is {gap}."
     if summary.get("savings") and "worse_off" in summary:
         return f"{gain_in_words(summary)} {cleared}"
     return f"{cleared} {_bills_in_words(result)}".strip()
@@ -295,8 +309,10 @@ def _about(summary: Mapping[str, Any]) -> str:
 
 def _facts(result: ResultData) -> Iterator[Fact]:
     summary, units = result.summary, units_of(result)
+    if (own := community_cost_apart(summary)) is not None:
+        yield Fact("Community cost", figure(own, 2), units.currency, "bills and own costs")
     if summary.get("savings") and "worse_off" in summary:
-        notes = {"trading": "beyond optimising alone", "scheduling": "with no market needed"}
+        notes = {"trading": "beyond optimising alone", "scheduling": "against having no plan"}
         for by, note in notes.items():
             yield Fact(f"Saved by {by}", figure(total_saved(summary, by), 2), units.currency, note)
     if result.total_cost is not None:
@@ -310,13 +326,17 @@ def _facts(result: ResultData) -> Iterator[Fact]:
         yield Fact("Households saved", figure(saved, 2), units.currency, note)
     mean, low, high = column_texts(result.prices["price"].agg(["mean", "min", "max"]).round(6))
     yield Fact("Average price", mean, units.price, f"from {low} to {high}")
-    alone = summary.get("baselines", {}).get("alone", {})
+    worlds = summary.get("baselines", {})
+    world, name = (
+        ("optimised", "optimising alone") if "optimised" in worlds else ("alone", "with no market")
+    )
+    alone = worlds.get(world, {})
     source = f"from {supplier(result)}"
     peaks = [("Peak supply", "peak", units.power), ("Peak to average", "peak_to_average", "")]
     if summary.get("imported") is not None:
         peaks.append(("Energy supplied", "imported", units.energy))
     for label, key, unit in peaks if summary["peak_to_average"] else ():
-        note = f"{figure(alone[key], 2)} with no market" if alone.get(key) else source
+        note = f"{figure(alone[key], 2)} {name}" if alone.get(key) else source
         yield Fact(label, figure(summary[key], 2), unit, note)
 
 

@@ -28,14 +28,14 @@ from gridbazaar.market.outcome import (
 )
 from gridbazaar.market.outlook import catching_up_in, may_run_short, with_outlook
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.market.settlement import Cleared, Trades, levies, settle
+from gridbazaar.market.settlement import Cleared, Trades, levies, moving_nearer, settle
 from gridbazaar.market.water_value import outlook_from_offers
 from gridbazaar.protocols.messages import Open, Status
 from gridbazaar.results.build import Record
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.simulation.central.problem import JointProblem
-from gridbazaar.solvers.agent_problem import commit
 from gridbazaar.solvers.linear import Effort
+from gridbazaar.solvers.own_choices import commit
 from gridbazaar.time.horizon import Horizon
 
 _TARIFF_ITERATIONS = 40
@@ -77,6 +77,10 @@ class CentralDay:
 
     def _solve(self, draws: Array) -> None:
         self._equilibrium()
+        for _ in moving_nearer(self._ledger, self._book):
+            latest = Trades(self._book.bids, self.price)
+            self._levies = levies(self._ledger, self._book, self._horizon, latest)
+            self._equilibrium()
         if may_run_short(self._book, self._horizon):
             self._value_stored_energy()
         self._note_bound(float(self._problem.cost.value))

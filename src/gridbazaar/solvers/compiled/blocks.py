@@ -21,7 +21,16 @@ from gridbazaar.devices.renewables import PV, Wind
 from gridbazaar.devices.storage import Battery, Storage
 from gridbazaar.devices.uninterruptible import Uninterruptible
 from gridbazaar.devices.vehicle import Vehicle
-from gridbazaar.solvers.compiled.layout import CHARGE, COMFORT, DISCHARGE, OWED, PLAIN, RUN, STORED, TASK
+from gridbazaar.solvers.compiled.layout import (
+    CHARGE,
+    COMFORT,
+    DISCHARGE,
+    OWED,
+    PLAIN,
+    RUN,
+    STORED,
+    TASK,
+)
 from gridbazaar.time.horizon import Horizon
 
 _ROUNDING = 1e-9
@@ -170,6 +179,9 @@ def _with_totals(
 def _storage(device: Storage, horizon: Horizon) -> Blocks:
     store, hours = device.dynamics(horizon), horizon.hours
     charge, most_out = device.flows(store)
+    if len(filled := device.topped_up()):
+        store = store._replace(floor=store.floor.copy())
+        store.floor[filled] = store.ceiling[filled]
     discharge = Block(0.0, most_out, store.wear + store.haste, 1 / store.discharge_gain, DISCHARGE)
     if store.cools:
         discharge = Block(-most_out, 0.0, 0.0, -1 / store.discharge_gain, DISCHARGE)

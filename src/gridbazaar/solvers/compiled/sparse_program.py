@@ -250,10 +250,8 @@ def _add_block(
             used = _enter(program, own, used, here + store, -1.0)
             if slot + 1 < slots:
                 used = _enter(program, own, used, slot_row[slot + 1] + store, factor)
-        elif kind == OWED:
-            used = _enter(program, own, used, here + store, 1.0)
         elif kind != RUN:
-            used = _enter(program, own, used, here + behind, sign)
+            used = _enter(program, own, used, here + (store if kind == OWED else behind), sign)
         if total_row[slot]:
             totals[total_row[slot]] += series[block + 1, SHAPE, slot]
             # A total counts only the values that are free to move.

@@ -1,0 +1,110 @@
+"""A run's charges over all its slots at once, as they are to one who knows every day."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridbazaar.common.arrays import Array
+from gridbazaar.common.plugins import is_built_in
+from gridbazaar.ledger.charges.base import Charge, Levy, Posted, combined
+from gridbazaar.ledger.charges.tariffs import OwnTariffs
+from gridbazaar.ledger.ledger import Ledger
+from gridbazaar.ledger.meters import Meters, declaration
+from gridbazaar.market.bid_table import market_of
+from gridbazaar.market.outcome import DayOutcome
+from gridbazaar.protocols.messages import ENERGY, Surcharge
+from gridbazaar.results.tables import power_by_agent
+from gridbazaar.scenario.scenario import Scenario
+from gridbazaar.solvers.peaks import levied
+from gridbazaar.time.horizon import Horizon
+
+
+class RunCharges:
+    """Rows are the agents, sorted by name. Costs are per hour, summed over the slots."""
+
+    def __init__(self, scenario: Scenario, days: Sequence[DayOutcome], horizon: Horizon) -> None:
+        self._days, self._rules = days, scenario.setting.market
+        agents = sorted(scenario.agents, key=lambda agent: agent.name)
+        main, markets = next(iter(days[0].price)), [market_of(ENERGY, agent) for agent in agents]
+        places = {market: place for place, market in enumerate(dict.fromkeys([main, *markets]))}
+        joins = [declaration(a.name, tariff=a.declared_tariff(a.devices, horizon)) for a in agents]
+        power = power_by_agent(days, [agent.name for agent in agents])
+        price = np.array([np.concatenate([day.price[m] for day in days]) for m in places])
+        of_agent = np.array([places[market] for market in markets])
+        ledger = Ledger(self._rules.charges, self._rules.sharing)
+        meters = Meters(horizon, agents, joins, power, power, price, of_agent, near=power)
+        self.meters = meters = ledger.prepared(meters)
+        self.table, self.posted = ledger.rates(meters), ledger.posted(meters)
+        if community := ledger.community_levy(meters, None):
+            assert meters.supplier is not None
+            self.posted = combined(self.posted, {meters.supplier: community.mirrored()})
+
+    @property
+    def paid(self) -> float:
+        """In money: what the charges and the members' own tariffs add to the total cost."""
+        meters, names = self.meters, {charge.name for charge in self._rules.charges}
+        paid = sum(line.amount.sum() for line in OwnTariffs().lines(meters))
+        for day in self._days:
+            for line in (line for line in day.accounts.lines if line.item in names):
+                paid += 0.0 if line.text.endswith(" collected") else line.amount.sum()
+        return float(paid)
+
+    @property
+    def unbounded(self) -> str:
+        """Why the levies do not tell what another schedule would pay. It is empty if they do."""
+        for charge in self._rules.charges:
+            own = ("amounts", "lines", "bill", "tax")
+            bills = any(getattr(type(charge), name) is not getattr(Charge, name) for name in own)
+            if not is_built_in(type(charge)) and (bills or charge.depends_on_price):
+                return f"the charge '{charge.name}' is not a fixed surcharge"
+        return ""
+
+    def as_levied(self) -> float:
+        """What the run's own schedules cost under `posted` and `table`."""
+        meters, cost = self.meters, self.cost_of(self.posted, self.meters.power)
+        if table := self.table:
+            shared = meters.flows.shared_in, meters.flows.shared_out
+            flows = meters.unshared[0], shared[0], meters.unshared[1], shared[1]
+            for rates, energy in zip(table.rates, flows, strict=True):
+                cost += np.vdot(rates[table.class_of], energy) / meters.horizon.hours
+        return float(cost)
+
+    @staticmethod
+    def cost_of(posted: Posted, power: Array) -> float:
+        return sum(
+            levied(levy.surcharges, levy.peaks, power[row])
+            + (0.0 if levy.shift is None else float(levy.shift @ power[row]))
+            for row, levy in posted.items()
+        )
+
+    def at_prices(self, lower: Array, upper: Array) -> tuple[Array, Posted, float]:
+        """Levies that no schedule within these ranges pays less than, if shared energy balances.
+
+        Returns what they add to every price, the levies, and a constant. Shared energy gets the
+        price that it had in the run, and each member shares as much as it likes.
+        """
+        zeros = self.meters.horizon.zeros()
+        known = [day.levied for day in self._days if day.levied is not None]
+        inside = np.concatenate(known) if sum(map(len, known)) == len(zeros) else zeros
+        if not (table := self.table):
+            return inside, self.posted, 0.0
+        on_energy = np.minimum(inside, table.community_levy().surcharges[0].rate)
+        worth = on_energy + table.common_shift()
+        bought, taken, sold, given = table.rates
+        imports, exports = np.minimum(bought, taken + worth), np.maximum(-sold, worth - given)
+        posted, constant = dict[int, Levy](), 0.0
+        for place, (above, below) in enumerate(zip(imports, exports, strict=True)):
+            rows, step = np.flatnonzero(table.class_of == place), above - below
+            steps = (Surcharge(zeros, np.maximum(step, 0)),)
+            if step.min() >= 0:
+                posted |= dict.fromkeys(rows.tolist(), Levy(steps, shift=below))
+                continue
+            # Where the cost is concave, the chord between the ends of the range lies below it.
+            least, most = lower[rows], upper[rows]
+            first, last = (np.minimum(step, 0) * np.maximum(end, 0) for end in (least, most))
+            slope = (last - first) / np.where(most > least, most - least, 1)
+            constant += float((first - slope * least).sum())
+            posted |= {
+                r: Levy(steps, shift=below + s) for r, s in zip(rows.tolist(), slope, strict=True)
+            }
+        return inside - on_energy, combined(posted, self.posted), constant
