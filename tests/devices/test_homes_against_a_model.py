@@ -114,7 +114,7 @@ def assert_agrees(devices, horizon, quote):
     plans = compiled.plans()
     assert sum(plan.power for plan in plans) == pytest.approx(power, abs=1e-8)
     for plan, reference in zip(plans, general.plans(), strict=True):
-        assert plan.states.keys() == reference.states.keys() - {"_on"}
+        assert plan.states.keys() == reference.states.keys() - {"_on", "_full"}
     return plans
 
 

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import yaml
 from broker.harness import Site, wait_until
 from support import gridbazaar as command
-from support import paid_by, power_of
+from support import load, paid_by, power_of, pv
 
 import gridbazaar as gb
 
@@ -173,22 +174,30 @@ def test_a_replay_that_stopped_after_its_first_day_ends_as_an_unbroken_run_does(
     own = {name: gb.load_result(site.out / "agents" / name) for name in members}
     assert not any(resumed.summary[key] for key in ("missing", "missing_days", "faults"))
 
-    for unbroken in (gb.run(folder / "market.yaml"), gb.load_result(STORED / "parquet")):
-        assert list(resumed.prices["price"]) == near(list(unbroken.prices["price"]))
-        bills = resumed.bills.set_index("agent").drop(columns="type")
-        for item in ("paid", "bought", "sold", "tariff", "network", "peak_charge", "vat"):
-            assert dict(bills[item]) == near(dict(unbroken.bills.set_index("agent")[item])), item
-        for name in members:
-            for result in (resumed, own[name]):
-                assert power_of(result, name) == near(power_of(unbroken, name))
-                assert paid_by(result)[name] == near(paid_by(unbroken)[name])
-        stored_energy = [list(one.tables["states"]["value"]) for one in (own["villa"], unbroken)]
-        assert stored_energy[0] == near(stored_energy[1])
-        assert sum(one.summary["cost"] for one in own.values()) == near(unbroken.total_cost)
-        # Some lines come to exactly half a cent, and may be rounded either way.
-        columns = ["agent", "month", "item", "text", "quantity", "unit", "amount"]
-        statements = [one.tables["statements"][columns] for one in (resumed, unbroken)]
-        pd.testing.assert_frame_equal(*statements, check_dtype=False, rtol=0, atol=0.025)
+    # The settled day stays that release's. Its bids undervalued the shop's tariff, so later ones
+    # differ, and the bills are compared with those of an unbroken run of the same net loads.
+    stored, net = gb.load_result(STORED / "parquet"), power_of(resumed, "villa")
+    assert net[:4] == near(power_of(stored, "villa")[:4])
+    market = yaml.safe_load((folder / "market.yaml").read_text())
+    market["agents"][2]["devices"] = [load(net.clip(0).tolist()), pv((-net).clip(0).tolist())]
+    (folder / "pinned.yaml").write_text(yaml.safe_dump(market))
+    unbroken = gb.run(folder / "pinned.yaml")
+    assert list(resumed.prices["price"]) == near(list(stored.prices["price"]))
+    bills = resumed.bills.set_index("agent").drop(columns="type")
+    for item in ("paid", "bought", "sold", "tariff", "network", "peak_charge", "vat"):
+        assert dict(bills[item]) == near(dict(unbroken.bills.set_index("agent")[item])), item
+    for name in members:
+        for result in (resumed, own[name]):
+            assert power_of(result, name) == near(power_of(unbroken, name))
+            assert paid_by(result)[name] == near(paid_by(unbroken)[name])
+    charged = power_of(own["villa"], "villa", "battery")
+    assert list(own["villa"].tables["states"]["value"]) == near(list(3 + 6 * charged.cumsum()))
+    wear = 0.01 * 6 * (-charged).clip(0).sum()
+    assert sum(one.summary["cost"] for one in own.values()) == near(unbroken.total_cost + wear)
+    # Some lines come to exactly half a cent, and may be rounded either way.
+    columns = ["agent", "month", "item", "text", "quantity", "unit", "amount"]
+    statements = [one.tables["statements"][columns] for one in (resumed, unbroken)]
+    pd.testing.assert_frame_equal(*statements, check_dtype=False, rtol=0, atol=0.025)
 
     # The flat's January has 6 h × (8 + 7) kW, and its peak lies in the stored day.
     quantities = statement_lines(resumed, "quantity")["flat", "2027-01"]

@@ -53,7 +53,8 @@ def test_the_lead_says_what_it_cost_and_who_gained(sunny):
     # Only the flat gains: it buys 2 kWh at 0.10 in place of 0.20.
     assert run_report.lead(sunny) == (
         "Trading saved households 0.20 EUR, against each home optimising alone. No home is worse "
-        "off. The market was solved as one central problem, at a total cost of 0.30 EUR."
+        "off. The market was solved as one central problem, at a total cost of 0.30 EUR. The gap "
+        "is 0.00%; no schedule has a cost below 0.30 EUR."
     )
 
 

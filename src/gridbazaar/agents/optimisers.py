@@ -99,14 +99,15 @@ class Optimisers:
         if (place := self._fleet.item(number)) == _NONE:
             return self.alone(number).join(invitation, group)
         (lower, upper), column = self._fleets[place][0].ranges, self._column.item(number)
-        spec = self.participants[number].spec
+        spec, horizon = self.participants[number].spec, self._horizon
+        owned = [device.during(horizon) for device in spec.devices] if spec.tariff else ()
         return Join(
             run=invitation.run,
             day=invitation.day,
             round=invitation.round,
             agent=invitation.agent,
             ranges={ENERGY: Range(lower[column], upper[column])},
-            tariff=spec.declared_tariff((), self._horizon) if spec.tariff else None,
+            tariff=spec.declared_tariff(owned, horizon) if spec.tariff else None,
             group=group,
             responds=True,
         )

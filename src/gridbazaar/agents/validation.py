@@ -207,6 +207,7 @@ def _flaw_in_terms(join: Join, slots: int) -> str | None:
     if (tariff := join.tariff) and not (
         _sound(tariff.buy, slots)
         and _sound(tariff.sell, slots)
+        and (tariff.own_surplus is None or _sound(tariff.own_surplus, slots))
         and 0 <= tariff.slope < LARGEST_NUMBER
     ):
         return f"its tariff is not {slots} finite numbers"

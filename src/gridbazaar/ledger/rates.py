@@ -50,6 +50,7 @@ class RateTable:
             if side.any()
         )
         self._flows = self._flows_near()
+        self._is_short = np.greater_equal(*self._flows.sum(axis=1))
         self.mean_gains = ratio((self._flows * self._gains).sum(axis=1), self._flows.sum(axis=1))
         spread = self.mean_gains[0] - self.mean_gains[1]
         self.follows_price = bool(spread.min() < -_ROUNDING)
@@ -74,27 +75,31 @@ class RateTable:
             return meters.horizon.zeros()
         (buy, sell), price = meters.grid_prices, meters.market_price[meters.market[meters.supplier]]
         fall = np.minimum(self.mean_gains[0] - self.mean_gains[1], 0)
-        by_flows = np.greater_equal(*self._flows.sum(axis=1))
-        short = np.where(
-            buy - sell > -fall, np.clip(ratio(price - sell, buy - sell), 0, 1), by_flows
-        )
+        by_price = np.clip(ratio(price - sell, buy - sell), 0, 1)
+        short = np.where(buy - sell > -fall, by_price, self._is_short)
         return np.asarray(self.mean_gains[1] + fall * short)
 
     def levies(self) -> Posted:
         imports, exports = self._at_the_margin()
-        zeros, steps = self._meters.horizon.zeros(), imports - exports
-        near, posted = self._meters.near, dict[int, Levy]()
-        for place in np.flatnonzero(imports.any(axis=1) | exports.any(axis=1)).tolist():
+        meters, posted = self._meters, dict[int, Levy]()
+        for place, (above, below) in enumerate(zip(imports, exports, strict=True)):
             agents = np.flatnonzero(self.class_of == place).tolist()
-            step, is_concave = (Surcharge(zeros, np.maximum(steps[place], 0)),), steps[place] < 0
-            importing = np.minimum(imports[place], exports[place])
-            if near is None or not is_concave.any():
-                posted |= dict.fromkeys(agents, Levy(step, shift=importing))
-                continue
-            # A bid must be convex, so the side that the meter is on sets the price of both.
-            shifts = np.where(near[agents] < 0, exports[place], importing)
-            posted |= {row: Levy(step, shift=one) for row, one in zip(agents, shifts, strict=True)}
+            resale = self._resale(agents[0])
+            if meters.near is not None and (above < below).any():
+                posted |= {row: _convex(above, below, meters.near[row], resale) for row in agents}
+            elif above.any() or below.any() or resale:
+                posted |= dict.fromkeys(agents, _convex(above, below, 0 * above, resale))
         return posted
+
+    def _resale(self, agent: int) -> Surcharge | None:
+        """Exports beyond its own surplus lose the most that its supplier undercuts the utility."""
+        meters = self._meters
+        if not (self.is_pooled[self.class_of[agent]] and (own := meters.joins[agent].tariff)):
+            return None
+        (buy, _), slots = meters.grid_prices, meters.horizon.slots
+        undercut = np.clip(buy - own.sell[:slots], 0, max((buy - own.buy[:slots]).max(), 0))
+        surplus = meters.horizon.zeros() if own.own_surplus is None else own.own_surplus[:slots]
+        return Surcharge(-surplus, undercut) if undercut.any() else None
 
     def _at_the_margin(self) -> tuple[Array, Array]:
         """What the rates add to the price of an import, and to that of an export."""
@@ -116,3 +121,14 @@ class RateTable:
             for flow, sign in zip(flows, (1, -1), strict=True):
                 np.add.at(flow, self.class_of, np.maximum(sign * meters.near, 0))
         return np.asarray(flows * self._sides[..., None])
+
+
+def _convex(above: Array, below: Array, near: Array, resale: Surcharge | None) -> Levy:
+    """Where an export earns more than an import costs, the side of `near` sets both prices."""
+    steps, lost = [], np.zeros_like(above)
+    if resale:
+        at_once = resale.rate * (resale.threshold == 0)
+        below, lost = below - at_once, resale.rate - at_once
+        steps.append(Surcharge(resale.threshold, lost))
+    shift = np.where(near < 0, below, np.minimum(above, below))
+    return Levy((Surcharge(0 * above, np.maximum(above - below, 0)), *steps), shift=shift - lost)

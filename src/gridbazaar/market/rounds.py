@@ -77,9 +77,7 @@ class RoundRunner:
         yield from self.take_back()
         inputs, quoter = self._inputs, self.quoter
         is_fresh = self.pricing.is_fresh and not quoter.commitment.any() and not self._is_ending
-        needs_rows = (
-            inputs.keeps_rows or inputs.ledger.depends_on_price or inputs.ledger.depends_on_flows
-        )
+        needs_rows = inputs.keeps_rows or inputs.ledger.depends_on_price
         if is_fresh and not needs_rows and has_groups(self.book):
             groups = Groups(self.book, self.pricing, quoter, turns)
             self._groups = groups if groups.members else None
@@ -171,11 +169,15 @@ class RoundRunner:
 
     def fit_levies(self, tolerance: float) -> Rounds:
         """Let prices form roughly a few times, where the levies follow the flows."""
-        if self._inputs.ledger.depends_on_flows:
-            yield from self.converge("price", tolerance, _ROUNDS_PER_FIT)
-        for _ in moving_nearer(self._inputs.ledger, self.book):
-            self.post_charges(Trades(self.pricing.anchor, self.pricing.price))
-            self.pricing.forget()
+        if not self._inputs.ledger.depends_on_flows:
+            return
+        pricing = self.pricing
+        yield from self.converge("price", tolerance, _ROUNDS_PER_FIT)
+        for is_last in moving_nearer(self._inputs.ledger, self.book):
+            self.post_charges(Trades(pricing.anchor, pricing.price))
+            if is_last:
+                return self.restart(pricing.price, pricing.anchor.copy())
+            pricing.forget()
             yield from self.converge("price", tolerance, _ROUNDS_PER_FIT)
 
     def finish(self, phase: Phase) -> Rounds:

@@ -15,6 +15,7 @@ from pydantic import (
 )
 from pydantic.json_schema import SkipJsonSchema
 
+from gridbazaar.common.arrays import Array
 from gridbazaar.common.fields import (
     Count,
     Model,
@@ -125,6 +126,18 @@ class Setting(Model):
         return self.model_copy(update={"market": market})
 
 
+def _own_surplus(devices: Sequence[Device], horizon: Horizon) -> Array | None:
+    """The most that they can export with no help from a store that charges from the grid."""
+    ranges = [device.limits(horizon) for device in devices]
+    if not (devices and all(ranges)):
+        return None
+    least = horizon.zeros()
+    for device, own in zip(devices, filter(None, ranges), strict=True):
+        if not device.relaxable_store() or device.needs_own_supply:
+            least += own.lower
+    return np.maximum(-least, 0)
+
+
 class AgentSpec(Member):
     """An agent with everything that it keeps to itself."""
 
@@ -201,7 +214,7 @@ class AgentSpec(Member):
         """What it tells the operator: its own supplier's prices, or as a utility its ties' best."""
         if self.tariff is not None:
             own = self.tariff.during(horizon)
-            return Tariff(own.buy, own.sell)
+            return Tariff(own.buy, own.sell, own_surplus=_own_surplus(devices, horizon))
         known = [
             (*prices, steeper[0] - prices[0])
             for tie in (devices if self.kind == "utility" else ())

@@ -40,17 +40,17 @@ def levies(ledger: Ledger, book: BidTable, horizon: Horizon, latest: Trades) -> 
     return ledger.levies(_meters(book, horizon, Cleared(latest, latest)))
 
 
-def moving_nearer(ledger: Ledger, book: BidTable) -> Iterator[None]:
+def moving_nearer(ledger: Ledger, book: BidTable) -> Iterator[bool]:
     """For levies that hold only near some flows: before each step, those become the book's bids.
 
-    A meter that stands still is tried on each side in turn.
+    A meter that stands still is tried on each side in turn. It yields whether a step is the last.
     """
     for step in range(_NEARER_STEPS * ledger.depends_on_flows):
         bids = book.bids[: book.agents]
         latest = bids + (1 if step % 2 else -1) * _STILL * largest(bids[book.kinds != "utility"])
         # The mean damps a swing between two schedules.
         book.near = latest if book.near is None or step < 3 else (book.near + 2 * latest) / 3
-        yield
+        yield step == _NEARER_STEPS - 1
 
 
 def settle(

@@ -63,6 +63,8 @@ class Tariff(Struct, frozen=True, gc=False):
     sell: Array
     slope: float = 0.0
     """By how much the utility's `buy` rises with each unit of power that it supplies."""
+    own_surplus: Array | None = None
+    """What a member can export without reselling what it has bought. By default it is nothing."""
 
 
 class StoreTerms(Struct, frozen=True, gc=False):

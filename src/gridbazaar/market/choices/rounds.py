@@ -28,8 +28,8 @@ def settle_choices(rounds: RoundRunner, horizon: Horizon) -> Rounds:
     if may_run_short(book, horizon):
         yield from _value_stored_energy(rounds, horizon)
     choosing = np.array([join.lumpy for join in book.joins])
-    yield from rounds.hand_over(commitment.turns(choosing))
     yield from rounds.fit_levies(rounds.rules.tolerance * _ROUGH)
+    yield from rounds.hand_over(commitment.turns(choosing))
     yield from rounds.converge("price", rounds.rules.tolerance * (_ROUGH if choosing.any() else 1))
     scope = commitment.offers_wanted(book, pricing.price, pricing.scale)
     relaxed = (yield from rounds.standing()) if choosing.any() else (pricing.price, pricing.anchor)

@@ -89,7 +89,7 @@ class RunCharges:
         if not (table := self.table):
             return inside, self.posted, 0.0
         on_energy = np.minimum(inside, table.community_levy().surcharges[0].rate)
-        worth = on_energy + table.common_shift()
+        worth = (on_energy + table.common_shift()) * table.is_pooled[:, None]
         bought, taken, sold, given = table.rates
         imports, exports = np.minimum(bought, taken + worth), np.maximum(-sold, worth - given)
         posted, constant = dict[int, Levy](), 0.0
