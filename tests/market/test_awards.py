@@ -20,9 +20,9 @@ from support import (
 )
 
 import gridbazaar
-from gridbazaar.results.analysis import bound
 from gridbazaar.agents.validation import flaw_in_offer
 from gridbazaar.protocols.offers import Band, Run
+from gridbazaar.results.analysis import bound
 
 both_modes = pytest.mark.parametrize("mode", ["mesa", "central"])
 

@@ -20,6 +20,7 @@ from gridbazaar.broker.fork_server import ChildReports, LaunchPlan, ProcessAgent
 from gridbazaar.broker.keys import BrokerAddress, Credential, Identity, Roster
 from gridbazaar.broker.operator_client import Awaited, OperatorClient
 from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError, listing
+from gridbazaar.common.memory import without_collection
 from gridbazaar.common.plugins import describe_failure
 from gridbazaar.market.outcome import Round
 from gridbazaar.market.setting import AgentSpec
@@ -75,10 +76,10 @@ class _SharedMachine(OperatorClient):
         _require_health(self._server, self._reports)
 
     def expires(self, exchange: Awaited) -> float:
-        working = exchange.awaited & self.link_of.keys()
         since = max(exchange.started, exchange.last_answer)
-        if not working.isdisjoint(self._optimisers):
+        if any(name in self._optimisers and name in self.link_of for name in exchange.awaited):
             return since + max(self.deadline, _LONG_WAIT)
+        working = exchange.awaited & self.link_of.keys()
         processes = len({self.link_of[name] for name in working})
         turns = max(1, math.ceil(processes / cores()))
         # A host stops its strategy at the deadline, and then says at which line it was.
@@ -88,7 +89,10 @@ class _SharedMachine(OperatorClient):
 def _play(
     operator: Operator, client: OperatorClient, on_round: Callable[[Round], None] | None
 ) -> None:
-    for exchange in operator.exchanges(client.ask):
+    exchanges = operator.exchanges(client.ask)
+    while not operator.done:
+        with without_collection():
+            exchange = next(exchanges)
         if exchange.ended:
             client.new_day()
         if on_round:

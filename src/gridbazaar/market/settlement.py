@@ -119,6 +119,7 @@ def make_bills(
 ) -> list[Bill]:
     traded, delivered = cleared
     items = {item: amounts.tolist() for item, amounts in money.items.items()}
+    prices = list(traded.price)
     return [
         Bill(
             run=run,
@@ -126,7 +127,7 @@ def make_bills(
             round=last_round,
             agent=member.name,
             power=delivered.amounts[agent],
-            price=traded.price[book.market[agent]],
+            price=prices[book.market.item(agent)],
             paid=paid,
             items={item: amounts[agent] for item, amounts in items.items() if amounts[agent]},
             extras={

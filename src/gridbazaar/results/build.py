@@ -122,10 +122,11 @@ def full_result(
 
 def _community_cost(result: Result, scenario: Scenario) -> float:
     """What the members pay to anyone else, and their devices' own costs."""
-    members = [agent.name for agent in scenario.agents if agent.kind in MEMBER_KINDS]
-    bills, devices = result.bills, result.tables["devices"]
-    paid = bills.loc[bills["agent"].isin(members), "paid"].sum()
-    return float(paid + devices.loc[devices["agent"].isin(members), "cost"].sum())
+    others = [agent.name for agent in scenario.agents if agent.kind not in MEMBER_KINDS]
+    parts = (result.bills, "paid"), (result.tables["devices"], "cost")
+    return float(
+        sum(table.loc[~table["agent"].isin(others), money].sum() for table, money in parts)
+    )
 
 
 def _add_quality(result: Result, scenario: Scenario, record: Record) -> None:

@@ -119,7 +119,9 @@ class LinearProgramme:
         highs, _ = self._scaled()
         choices = np.flatnonzero(whole)
         if not 0 < len(choices) <= _MOST_WHOLE:
-            solved = run_highs(highs, is_proof=True)
+            highs.setOptionValue("time_limit", effort.seconds)
+            run_highs(highs, is_proof=True)
+            solved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
             return highs.getInfo().objective_function_value * self._money if solved else -np.inf
         return _choose(highs, choices, effort) * self._money
 

@@ -10,7 +10,7 @@ from gridbazaar.common.arrays import Mask
 from gridbazaar.common.fields import Name, PriceSeries
 from gridbazaar.ledger.accounts import Accounts, BillLine
 from gridbazaar.ledger.charges.base import BOUGHT, SOLD, Charge, Rate
-from gridbazaar.ledger.meters import Meters
+from gridbazaar.ledger.meters import MEMBER_KINDS, Meters
 from gridbazaar.time.horizon import Timed
 
 
@@ -29,9 +29,8 @@ class OwnTariffs(Charge):
     name: Name = "tariff"
 
     def payers(self, meters: Meters) -> Mask:
-        return np.where(
-            meters.in_community, [join.tariff is not None for join in meters.joins], False
-        )
+        pairs = zip(meters.joins, meters.members, strict=True)
+        return np.array([j.tariff is not None and m.kind in MEMBER_KINDS for j, m in pairs], bool)
 
     def lines(self, meters: Meters) -> list[BillLine]:
         own, (buy, sell) = meters.own_prices, meters.grid_prices

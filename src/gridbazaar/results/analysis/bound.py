@@ -37,8 +37,8 @@ WARNING_GAP = 0.01
 _NEAR = 0.003
 # A posted price needs a little stiffness, so that every agent has one best answer.
 _BARE = 1e-4
-# Agents times slots, for a search and for any bound over several days.
-_MOST_SEARCHED, _MOST_CELLS = 25_000, 2e7
+# Agents times the square of the slots for a search, and times the slots for any bound.
+_MOST_SEARCHED, _MOST_CELLS = 500 * 48**2, 2e7
 _MOST_SLOTS, _WORK = 1500, 3e6
 
 
@@ -229,8 +229,7 @@ class _SettledRun:
         from gridbazaar.solvers.offer_search import Bidder, OfferedForm, OfferSearch
 
         horizon, bidders, charges = self._horizon, [], self.charges
-        is_large = len(self._agents) * horizon.slots > _MOST_SEARCHED or horizon.slots > _MOST_SLOTS
-        if is_large or horizon.reserve:
+        if len(self._agents) * max(horizon.slots, 48) ** 2 > _MOST_SEARCHED or horizon.reserve:
             return -np.inf
         powers = power_by_agent(self._days, [agent.name for agent in self._agents])
         for row, agent in enumerate(self._agents):

@@ -1,6 +1,7 @@
 """The best response of built-in devices, for one agent or for a fleet of like ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -12,7 +13,11 @@ from gridbazaar.protocols.messages import Quote, Range, local_quote
 from gridbazaar.solvers.compiled.blocks import TRANSLATIONS, Block, blocks_of
 from gridbazaar.solvers.compiled.layout import CHARGE, LIMIT, TermsTable
 from gridbazaar.solvers.compiled.pack import Pack, levy_arrays, solve_one, terms_table
+from gridbazaar.solvers.compiled.threads import run_all
 from gridbazaar.time.horizon import Horizon
+
+# Microseconds for each number.
+_WRITING, _LONG = 0.002, 100_000
 
 
 class CompiledResponse:
@@ -61,17 +66,21 @@ class CompiledResponse:
             for device, span in zip(self._devices, self._spans, strict=True)
         ]
 
-    def write(self, series: Array, traits: Array) -> None:
-        """Into arrays with a row for each block of each agent."""
-        if self.horizon.shape[1:]:
-            series = np.moveaxis(series.reshape(self.agents, -1, *series.shape[1:]), 0, -1)
-            traits = np.moveaxis(traits.reshape(self.agents, -1, 4), 0, -1)
-            for rows, block in zip(traits, self.blocks, strict=True):
-                rows[0], rows[1], rows[2], rows[3] = block[4:]
-        else:
+    def writes(self, series: Array, traits: Array) -> list[Callable[[], None]]:
+        """Calls that fill arrays with a row for each block of each agent."""
+        if not self.horizon.shape[1:]:
             traits[:] = [block[4:] for block in self.blocks]
-        for rows, block in zip(series, self.blocks, strict=True):
-            rows[0], rows[1], rows[2], rows[3] = block[:4]
+            return [partial(_write, series, self.blocks)]
+        series = np.moveaxis(series.reshape(self.agents, -1, *series.shape[1:]), 0, -1)
+        traits = np.moveaxis(traits.reshape(self.agents, -1, 4), 0, -1)
+        for rows, block in zip(traits, self.blocks, strict=True):
+            rows[0], rows[1], rows[2], rows[3] = block[4:]
+        return [partial(_write, series[at:], [one]) for at, one in enumerate(self.blocks)]
+
+
+def _write(series: Array, blocks: Sequence[Block]) -> None:
+    for rows, block in zip(series, blocks, strict=False):
+        rows[0], rows[1], rows[2], rows[3] = block[:4]
 
 
 def packed(responses: Sequence[CompiledResponse]) -> Pack:
@@ -79,8 +88,11 @@ def packed(responses: Sequence[CompiledResponse]) -> Pack:
     agents, blocks = np.array([(one.agents, len(one.blocks)) for one in responses]).T
     edges, firsts = np.append(0, np.repeat(blocks, agents).cumsum()), np.append(0, agents.cumsum())
     series, traits = np.empty((edges[-1], 4, responses[0].horizon.slots)), np.empty((edges[-1], 4))
+    calls = []
     for response, (start, end) in zip(responses, pairwise(edges[firsts].tolist()), strict=True):
-        response.write(series[start:end], traits[start:end])
+        calls += response.writes(series[start:end], traits[start:end])
+    # Only a fleet's rows are long enough for numpy to let another thread run.
+    run_all(calls, _WRITING * series.size * (series.size > _LONG * len(calls)))
     pack = Pack(series, traits, edges)
     for response, first in zip(responses, firsts.tolist(), strict=False):
         if response.seat:
