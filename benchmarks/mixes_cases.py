@@ -4,6 +4,9 @@ Every number in them is invented. Windows and trips begin and end with a slot.
 
 With no sharing key, energy is billed at the market's price, which the schedules do not determine.
 VAT is then drawn on the other charges alone, so that any schedule has one cost.
+
+No member may buy from a cheap supplier to resell to its neighbours. The reference knows no such
+rule, so a home that could do that never gets a tariff below the utility's.
 """
 
 import datetime
@@ -178,6 +181,8 @@ class Mix(Case):
             home["inverter"] = {"max": self.between(2.5, 5), "devices": behind}
         if own_tariffs and self.chance(0.5):
             buy = self.pick(self.buy * self.between(0.85, 1.2), self.prices())
+            if any(d.get("max_discharge") and d.get("grid_charging", True) for d in home["devices"]):
+                buy = np.maximum(buy, self.buy)
             home["tariff"] = {"buy": buy, "sell": self.sell * self.between(0.5, 1.2)}
 
     def shared_plant(self):

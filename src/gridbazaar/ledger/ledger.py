@@ -114,13 +114,13 @@ class Ledger:
 
     def rates(self, meters: Meters) -> RateTable | None:
         """Of meters that are `prepared`. None if no charge has a rate on energy."""
-        prices: list[Rate] = []
-        if self._sharing and meters.keyed is not None and self._charges[-1].is_tax:
-            prices = self._sharing.during(meters.horizon).taxable_rates(meters)
+        key = self._sharing.during(meters.horizon) if self._sharing and meters.split else None
+        prices = key.taxable_rates(meters) if key and self._charges[-1].is_tax else []
+        weights = key.fixed_shares(meters) if key else None
         rates: list[Rate] = []
         for charge in self._charges:
             rates += charge.during(meters.horizon).rates_on_top(meters, [*prices, *rates])
-        return RateTable(rates, meters) if rates else None
+        return RateTable(rates, meters, weights) if rates or weights is not None else None
 
     def community_levy(self, meters: Meters, table: RateTable | None) -> Levy | None:
         """What the charges and the `table` add to the cost of the community's net import."""

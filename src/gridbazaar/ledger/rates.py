@@ -16,13 +16,14 @@ from gridbazaar.ledger.keys import covered, ratio
 from gridbazaar.ledger.meters import Meters
 from gridbazaar.protocols.messages import Surcharge
 
-_ROUNDING = 1e-12
+_ROUNDING, _STEPS = 1e-12, 4
 
 
 class RateTable:
     """The rates summed. Arrays have a row for each class of agents that pay alike."""
 
-    def __init__(self, rates: Sequence[Rate], meters: Meters) -> None:
+    def __init__(self, rates: Sequence[Rate], meters: Meters, weights: Array | None) -> None:
+        """`weights` are those of a key that gives no member more than its share."""
         self._meters, agents = meters, np.arange(len(meters.members))
         pool = meters.in_community if meters.keyed is None else meters.keyed
         pool = pool & (not meters.alone)
@@ -53,7 +54,11 @@ class RateTable:
         self._is_short = np.greater_equal(*self._flows.sum(axis=1))
         self.mean_gains = ratio((self._flows * self._gains).sum(axis=1), self._flows.sum(axis=1))
         spread = self.mean_gains[0] - self.mean_gains[1]
-        self.follows_price = bool(spread.min() < -_ROUNDING)
+        self.weights = None if meters.supplier is None else weights
+        self.follows_price = bool(spread.min() < -_ROUNDING) or self.weights is not None
+        self._shares = None
+        if self.weights is not None and meters.near is not None:
+            self._shares = _FixedShares(self, meters, self.weights, meters.near)
         self.follows_flows = (
             self._is_uneven
             or self.follows_price
@@ -62,7 +67,7 @@ class RateTable:
         )
 
     def community_levy(self) -> Levy:
-        above = np.maximum(self.mean_gains[0] - self.mean_gains[1], 0)
+        above = np.maximum(self.mean_gains[0] - self.mean_gains[1], 0) * (not self._shares)
         return Levy((Surcharge(self._meters.horizon.zeros(), above),))
 
     def common_shift(self) -> Array:
@@ -80,26 +85,30 @@ class RateTable:
         return np.asarray(self.mean_gains[1] + fall * short)
 
     def levies(self) -> Posted:
+        meters, zeros = self._meters, self._meters.horizon.zeros()
         imports, exports = self._at_the_margin()
-        meters, posted = self._meters, dict[int, Levy]()
+        shares, posted = self._shares, dict[int, Levy]()
         for place, (above, below) in enumerate(zip(imports, exports, strict=True)):
             agents = np.flatnonzero(self.class_of == place).tolist()
             resale = self._resale(agents[0])
-            if meters.near is not None and (above < below).any():
-                posted |= {row: _convex(above, below, meters.near[row], resale) for row in agents}
-            elif above.any() or below.any() or resale:
-                posted |= dict.fromkeys(agents, _convex(above, below, 0 * above, resale))
+            levy = Levy((Surcharge(zeros, above - below),), shift=below).plus(resale)
+            if meters.near is not None and shares and self.is_pooled[place]:
+                posted |= {r: _convex(shares.levy(r).plus(resale), meters.near[r]) for r in agents}
+            elif meters.near is not None and (above < below).any():
+                posted |= {row: _convex(levy, meters.near[row]) for row in agents}
+            elif above.any() or below.any() or resale.surcharges:
+                posted |= dict.fromkeys(agents, _convex(levy, zeros))
         return posted
 
-    def _resale(self, agent: int) -> Surcharge | None:
+    def _resale(self, agent: int) -> Levy:
         """Exports beyond its own surplus lose the most that its supplier undercuts the utility."""
         meters = self._meters
         if not (self.is_pooled[self.class_of[agent]] and (own := meters.joins[agent].tariff)):
-            return None
+            return Levy()
         (buy, _), slots = meters.grid_prices, meters.horizon.slots
         undercut = np.clip(buy - own.sell[:slots], 0, max((buy - own.buy[:slots]).max(), 0))
         surplus = meters.horizon.zeros() if own.own_surplus is None else own.own_surplus[:slots]
-        return Surcharge(-surplus, undercut) if undercut.any() else None
+        return Levy((Surcharge(-surplus, undercut),), shift=-undercut) if undercut.any() else Levy()
 
     def _at_the_margin(self) -> tuple[Array, Array]:
         """What the rates add to the price of an import, and to that of an export."""
@@ -123,12 +132,49 @@ class RateTable:
         return np.asarray(flows * self._sides[..., None])
 
 
-def _convex(above: Array, below: Array, near: Array, resale: Surcharge | None) -> Levy:
-    """Where an export earns more than an import costs, the side of `near` sets both prices."""
-    steps, lost = [], np.zeros_like(above)
-    if resale:
-        at_once = resale.rate * (resale.threshold == 0)
-        below, lost = below - at_once, resale.rate - at_once
-        steps.append(Surcharge(resale.threshold, lost))
-    shift = np.where(near < 0, below, np.minimum(above, below))
-    return Levy((Surcharge(0 * above, np.maximum(above - below, 0)), *steps), shift=shift - lost)
+def _convex(levy: Levy, near: Array) -> Levy:
+    """The same price at `near`, which from there on never falls as the power rises."""
+    thresholds, rates = np.array([(s.threshold, s.rate) for s in levy.surcharges]).swapaxes(0, 1)
+    if rates.min() >= 0:
+        return levy
+    order = thresholds.argsort(axis=0, kind="stable")
+    thresholds, rates = (np.take_along_axis(rows, order, 0) for rows in (thresholds, rates))
+    prices = np.vstack([levy.shift, rates]).cumsum(axis=0)
+    prices[1:-1][thresholds[1:] == thresholds[:-1]] = np.nan
+    is_above = np.arange(len(prices))[:, None] - (thresholds <= near).sum(axis=0)
+    above = np.fmax.accumulate(np.where(is_above >= 0, prices, np.nan))
+    below = np.fmin.accumulate(np.where(is_above <= 0, prices, np.nan)[::-1])[::-1]
+    prices = np.where(is_above >= 0, above, below)
+    return Levy(tuple(map(Surcharge, thresholds, np.diff(prices, axis=0))), shift=prices[0])
+
+
+class _FixedShares:
+    """Under a key that offers each member only its weight's share, and sells what that leaves.
+
+    The community's balance then says nothing of a member's prices, so the levies undo its price.
+    """
+
+    def __init__(self, table: RateTable, meters: Meters, weights: Array, near: Array) -> None:
+        assert meters.supplier is not None
+        (buy, sell), price = meters.grid_prices, meters.market_price[meters.market[meters.supplier]]
+        bought, taken, sold, _ = table.rates[:, table.class_of]
+        price, self._weights = np.clip(price, np.minimum(sell, buy), buy), weights
+        self._bought, self._sold = buy + bought - price, sell - sold - price
+        self._gains = np.maximum(buy + bought - taken - sell - table.mean_gains[1], 0)
+        exports = np.maximum(-near, 0) * table.is_pooled[table.class_of, None]
+        self._others = exports.sum(axis=0) - exports
+        # An export is worth more for each member that could use a larger share.
+        enough = ratio(np.maximum(near, 0), weights + 0 * near)
+        order = enough.argsort(axis=0)
+        worth = np.take_along_axis(weights * self._gains * (enough > 0), order, 0).cumsum(axis=0)
+        middles = (np.arange(_STEPS) + 0.5)[:, None, None] / _STEPS * worth[-1]
+        places = (worth < middles).sum(axis=1)
+        self._enough = np.take_along_axis(np.take_along_axis(enough, order, 0), places, 0)
+        self._step = worth[-1] / _STEPS
+
+    def levy(self, agent: int) -> Levy:
+        others, gain, sold = self._others[agent], self._gains[agent], self._sold[agent]
+        steps = [Surcharge(np.minimum(others - enough, 0), self._step) for enough in self._enough]
+        at_zero = self._bought[agent] - gain - sold - _STEPS * self._step
+        share = Surcharge(self._weights[agent] * others, gain)
+        return Levy((*steps, Surcharge(0 * others, at_zero), share), shift=sold)
