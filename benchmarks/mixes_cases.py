@@ -181,7 +181,9 @@ class Mix(Case):
             home["inverter"] = {"max": self.between(2.5, 5), "devices": behind}
         if own_tariffs and self.chance(0.5):
             buy = self.pick(self.buy * self.between(0.85, 1.2), self.prices())
-            if any(d.get("max_discharge") and d.get("grid_charging", True) for d in home["devices"]):
+            if any(
+                d.get("max_discharge") and d.get("grid_charging", True) for d in home["devices"]
+            ):
                 buy = np.maximum(buy, self.buy)
             home["tariff"] = {"buy": buy, "sell": self.sell * self.between(0.5, 1.2)}
 

@@ -61,6 +61,14 @@ def test_a_battery_that_charges_only_from_the_sun_keeps_what_it_cannot_win_back(
     assert power_of(result, "ann", "battery").sum() >= -1e-4
 
 
+def test_a_car_takes_no_more_sun_than_it_can_use_before_the_run_ends():
+    # It holds all that its four trips need, so the first day's 24 kWh of sun are sold at 0.15.
+    sun, full = pv([4] + [0] * 15), COMMUTER | {"capacity": 100, "final": 0}
+    grid = utility(0.3, sell=0.15, max_export=20)
+    result = cleared(scenario(grid, home("ann", sun, full), time=FOUR_DAYS))
+    assert result.community_cost == about(-3.6)
+
+
 def test_a_months_peak_is_weighed_against_the_days_that_are_left():
     # Charging 20 kWh at 5 kW in each night's cheap hours costs 55 for energy and 20 for the peak.
     driver = car(initial=10, final=0, trips=[{"away": "08:00-20:00", "energy": 20}])
@@ -162,6 +170,17 @@ def test_bids_value_an_own_tariff_as_the_bills_do(market, mode):
     ann = home("ann", load([0, 1, 0]), pv([1, 0, 0]), store, tariff=tariff)
     result = cleared(scenario(GRID, ann, home("bob", load([2, 0, 0])), slots=3, **market), mode)
     assert result.community_cost == about(0.5)
+
+
+@in_both_modes
+def test_a_store_gives_no_more_than_a_static_key_lets_the_members_use(mode):
+    # Ann gets half of any export. So the store's 2 kWh save most by meeting her 0.5 kW twice.
+    store = agent("store", "storage", battery(2, 2, initial=2, final=0))
+    rules = {"sharing": {"key": "static", "weights": {"ann": 0.5, "bob": 0.5}}}
+    grid = utility([0.4, 0.3, 0.35], sell=0.05, max_export=20)
+    homes = home("ann", load([0.5, 0.5, 0])), home("bob", load([0, 0, 0.01]))
+    result = cleared(scenario(grid, *homes, store, slots=3, **rules), mode)
+    assert result.community_cost == pytest.approx(-0.05, abs=0.01)
 
 
 def test_a_sale_at_an_own_tariff_bears_no_vat():

@@ -132,7 +132,17 @@ class Dynamics(NamedTuple):
         even = self.initial + (self.final - self.initial) * seen / (seen + later)
         pace = min(even, self._level_before(self.final, spare, later / horizon.hours, horizon))
         value = max(horizon.catching_up.price / self.charge_gain.max(), self.end_value)
-        return self._replace(pace=float(pace), pace_value=float(value))
+        paced = self._replace(pace=float(pace), pace_value=float(value))
+        if self.max_discharge.any():
+            return paced
+        idle = self._replace(max_charge=horizon.zeros()).fullest(horizon.hours)[-1]
+        if paced.may_fall_behind and idle < pace:
+            return paced
+        # What it cannot use before the run ends is worth nothing.
+        enough = float(self._level_before(self.final, 0.0, later / horizon.hours, horizon))
+        if later < horizon.hours_after or enough >= self.ceiling[-1]:
+            return self
+        return self._replace(pace=enough, pace_value=self.end_value, end_value=0.0)
 
     def _still_reaching(self, final: float, horizon: Horizon) -> float:
         """The energy after the horizon from which charging at full power ends at `final`."""

@@ -138,8 +138,9 @@ class Vehicle(StorageLoad, ElectricStore):
             min_charge=self.min_charge,
             empty=store.floor,
         )
-        store = self._ending(store, self.target, horizon)
-        return store if self.sessions is None else store._replace(pace_value=0.0)
+        if self.sessions is None or horizon.ends_run:
+            return self._ending(store, self.target, horizon)
+        return store.ending(self.target, horizon)
 
     def _on_trips(
         self, calendar: Calendar, store: Dynamics, horizon: Horizon

@@ -88,16 +88,18 @@ class RateTable:
         meters, zeros = self._meters, self._meters.horizon.zeros()
         imports, exports = self._at_the_margin()
         shares, posted = self._shares, dict[int, Levy]()
+        # At first a meter counts as exporting unless it imports, so that no sun is thrown away.
+        near = meters.power - _ROUNDING if meters.near is None else meters.near
         for place, (above, below) in enumerate(zip(imports, exports, strict=True)):
             agents = np.flatnonzero(self.class_of == place).tolist()
             resale = self._resale(agents[0])
             levy = Levy((Surcharge(zeros, above - below),), shift=below).plus(resale)
-            if meters.near is not None and shares and self.is_pooled[place]:
-                posted |= {r: _convex(shares.levy(r).plus(resale), meters.near[r]) for r in agents}
-            elif meters.near is not None and (above < below).any():
-                posted |= {row: _convex(levy, meters.near[row]) for row in agents}
+            if shares and self.is_pooled[place]:
+                posted |= {r: _convex(shares.levy(r).plus(resale), near[r]) for r in agents}
+            elif (above < below).any():
+                posted |= {row: _convex(levy, near[row]) for row in agents}
             elif above.any() or below.any() or resale.surcharges:
-                posted |= dict.fromkeys(agents, _convex(levy, zeros))
+                posted |= dict.fromkeys(agents, levy)
         return posted
 
     def _resale(self, agent: int) -> Levy:

@@ -173,7 +173,7 @@ class RoundRunner:
             return
         pricing = self.pricing
         yield from self.converge("price", tolerance, _ROUNDS_PER_FIT)
-        for is_last in moving_nearer(self._inputs.ledger, self.book):
+        for is_last in moving_nearer(self._inputs.ledger, self.book, lambda: pricing.price):
             self.post_charges(Trades(pricing.anchor, pricing.price))
             if is_last:
                 return self.restart(pricing.price, pricing.anchor.copy())

@@ -1,6 +1,6 @@
 """What a clearing asks of the ledger: the levies for its quotes, and its bills."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,7 +19,8 @@ from gridbazaar.time.horizon import Horizon
 
 # A loss below this share of the cost is the rounds' tolerance.
 _NOISE = 1e-6
-_NEARER_STEPS, _STILL = 5, 2e-3
+# For each step, the share of the slots that count as the cheaper ones.
+_CHEAPER, _STILL = (0.5, 0.25, 0.75, 0.5, 0.5), 2e-3
 
 
 @dataclass(frozen=True)
@@ -40,17 +41,23 @@ def levies(ledger: Ledger, book: BidTable, horizon: Horizon, latest: Trades) -> 
     return ledger.levies(_meters(book, horizon, Cleared(latest, latest)))
 
 
-def moving_nearer(ledger: Ledger, book: BidTable) -> Iterator[bool]:
+def moving_nearer(ledger: Ledger, book: BidTable, price: Callable[[], Array]) -> Iterator[bool]:
     """For levies that hold only near some flows: before each step, those become the book's bids.
 
-    A meter that stands still is tried on each side in turn. It yields whether a step is the last.
+    A meter that stands still is taken to import in the cheaper slots, and to export in the rest.
+    It yields whether a step is the last.
     """
-    for step in range(_NEARER_STEPS * ledger.depends_on_flows):
+    for step, share in enumerate(_CHEAPER * ledger.depends_on_flows):
         bids = book.bids[: book.agents]
-        latest = bids + (1 if step % 2 else -1) * _STILL * largest(bids[book.kinds != "utility"])
+        members = bids[book.kinds != "utility"]
+        demand = np.maximum(members, 0).sum(axis=0)
+        dearness = price()[0] / (largest(price()) or 1) + 0.01 * demand / (largest(demand) or 1)
+        side = np.where(dearness <= np.quantile(dearness, share), 1, -1)
+        latest = bids + side * _STILL * largest(members)
+        latest = np.clip(latest, book.lower[: book.agents], book.upper[: book.agents])
         # The mean damps a swing between two schedules.
         book.near = latest if book.near is None or step < 3 else (book.near + 2 * latest) / 3
-        yield step == _NEARER_STEPS - 1
+        yield step == len(_CHEAPER) - 1
 
 
 def settle(

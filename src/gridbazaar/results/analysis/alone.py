@@ -243,9 +243,7 @@ class LoneHomes:
             changed(join, tariff=None) if row < len(net) and join.tariff else join
             for row, join in enumerate(meters.joins)
         ]
-        posted = self._ledger.levies(
-            replace(meters, joins=joins, market_price=price[None], near=meters.power)
-        )
+        posted = self._ledger.levies(replace(meters, joins=joins, market_price=price[None]))
         return {row: levy for row, levy in posted.items() if row < len(net)}
 
     def _remember(self, meters: Meters) -> None:

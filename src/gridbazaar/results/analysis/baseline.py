@@ -77,7 +77,7 @@ class Baselines:
         self._scenario, self._mechanism, self._cleared = scenario, mechanism, cleared
         self._horizon = horizon = scenario.setting.time.whole()
         self._homes = [agent for agent in scenario.agents if agent.kind == "household"]
-        self._assumed: dict[str, None] = {}
+        self._assumed: dict[tuple[str, str], None] = {}
         self._overloaded: list[str] = []
         self._unplanned: list[str] = []
         self.worlds: dict[str, Baseline] = {}
@@ -123,8 +123,9 @@ class Baselines:
     def warnings(self) -> list[str]:
         setting, notes = self._scenario.setting, []
         if self._assumed:
+            names = some_names(["/".join(pair) for pair in self._assumed])
             notes.append(
-                f"the savings assume that {some_names(list(self._assumed))} would run as in the "
+                f"the savings assume that {names} would run as in the "
                 "market, for want of a baseline schedule"
             )
         if self._unplanned:
@@ -217,7 +218,7 @@ class Baselines:
         return self._cleared.cost.get((home.name, device.name), 0.0) if self._cleared else 0.0
 
     def _as_it_ran(self, home: AgentSpec, device: str) -> tuple[Array, float]:
-        self._assumed[f"{home.name}/{device}"] = None
+        self._assumed[home.name, device] = None
         if not self._cleared:
             return self._horizon.zeros(), 0.0
         power, cost = (
@@ -243,6 +244,8 @@ class Baselines:
         is_better &= (alone.net <= limit).all(axis=1)
         # Nominal schedules ignore shared limits, and a home that forecasts has no hindsight.
         is_better &= [not (limits_of(home.devices) or home.is_unsure) for home in self._homes]
+        if assumed := {owner for owner, _ in self._assumed}:
+            is_better &= [home.name not in assumed for home in self._homes]
         found.net[is_better], found.own_cost[is_better] = (
             alone.net[is_better],
             alone.own_cost[is_better],

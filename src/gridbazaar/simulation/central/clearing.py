@@ -77,7 +77,7 @@ class CentralDay:
 
     def _solve(self, draws: Array) -> None:
         self._equilibrium()
-        for _ in moving_nearer(self._ledger, self._book):
+        for _ in moving_nearer(self._ledger, self._book, lambda: self.price):
             latest = Trades(self._book.bids, self.price)
             self._levies = levies(self._ledger, self._book, self._horizon, latest)
             self._equilibrium()
