@@ -196,6 +196,16 @@ def test_a_communitys_peak_is_billed_once_on_a_network():
     assert paid_by(cleared(market))["ann"] == about(4 * 0.3 + 3 * 2)
 
 
+def test_the_operator_of_a_network_pays_no_uplift_for_what_its_lines_carry():
+    # The unit runs in the dear hour at its marginal cost, and its start of 0.50 is Ann's to pay.
+    unit = {"kind": "generator", "min": 1, "max": 5, "linear": 0.1, "can_stop": True}
+    plant = agent("plant", "generator", unit | {"start_cost": 0.5}, bus="far")
+    grid, ann = utility([0.05, 0.9]) | {"bus": "root"}, home("ann", load(2), bus="far")
+    market = scenario(grid, plant, ann, slots=2)
+    market["network"] = {"kv": 0.4, "lines": [{"from": "root", "to": "far", "r": 2e-4, "x": 1e-4}]}
+    assert cleared(market).bills.set_index("agent")["uplift"]["ann"] == about(0.5)
+
+
 def with_store(capacity):
     # Each kWh stored saves 0.10 and a fee of 0.10, and loses 0.09 of sales and 0.03 of wear.
     store = agent("store", "storage", battery(capacity, 5, wear=0.03))

@@ -36,3 +36,12 @@ def test_the_baseline_relaxes_appliances_as_the_devices_do(benchmark_module):
     assert baseline.solved(baseline.central_problem(loaded), 1e-8)["cost"] == pytest.approx(
         horizon.hours * problem.solve(solver=cp.CLARABEL), abs=1e-5
     )
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_random_mix_clears_and_says_truly_how_good_it_is(benchmark_module, seed):
+    survey = benchmark_module("mixes")
+    trial = survey.trial(seed)
+    assert not trial.failure
+    assert trial.bound_excess <= survey.SLACK and (trial.misstated or 0) <= 2e-3
+    assert trial.excess <= 0.01 or trial.warned

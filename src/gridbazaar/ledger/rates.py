@@ -141,7 +141,7 @@ def _convex(levy: Levy, near: Array) -> Levy:
         return levy
     order = thresholds.argsort(axis=0, kind="stable")
     thresholds, rates = (np.take_along_axis(rows, order, 0) for rows in (thresholds, rates))
-    prices = np.vstack([levy.shift, rates]).cumsum(axis=0)
+    prices = np.vstack([np.asarray(levy.shift), rates]).cumsum(axis=0)
     prices[1:-1][thresholds[1:] == thresholds[:-1]] = np.nan
     is_above = np.arange(len(prices))[:, None] - (thresholds <= near).sum(axis=0)
     above = np.fmax.accumulate(np.where(is_above >= 0, prices, np.nan))

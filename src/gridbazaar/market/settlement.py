@@ -169,7 +169,7 @@ def uplift(book: BidTable, horizon: Horizon, amounts: Array, price: Array) -> Ar
             losses[agent] = max(losses[agent] - max(earned, 0), 0)
     if not losses.any():
         return losses
-    consumed = np.maximum(amounts[: book.agents, settled].sum(axis=1), 0)
+    consumed = np.maximum(book.net(amounts)[:, settled].sum(axis=1), 0)
     consumed *= ~np.isin(book.kinds, ("utility", "storage", "generator"))
     if not consumed.any():
         consumed[book.operator] = 1
