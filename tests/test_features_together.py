@@ -181,6 +181,8 @@ def test_a_store_gives_no_more_than_a_static_key_lets_the_members_use(mode):
     homes = home("ann", load([0.5, 0.5, 0])), home("bob", load([0, 0, 0.01]))
     result = cleared(scenario(grid, *homes, store, slots=3, **rules), mode)
     assert result.community_cost == pytest.approx(-0.05, abs=0.01)
+    assert result.summary["cost_with_charges"] == about(result.community_cost)
+    assert result.summary["bound"] == pytest.approx(-0.05, abs=0.01)
 
 
 def test_a_sale_at_an_own_tariff_bears_no_vat():

@@ -169,16 +169,16 @@ class RoundRunner:
 
     def fit_levies(self, tolerance: float) -> Rounds:
         """Let prices form roughly a few times, where the levies follow the flows."""
-        if not self._inputs.ledger.depends_on_flows:
+        pricing, patience = self.pricing, min(_ROUNDS_PER_FIT, self.rules.max_rounds // 40)
+        if not (self._inputs.ledger.depends_on_flows and patience):
             return
-        pricing = self.pricing
-        yield from self.converge("price", tolerance, _ROUNDS_PER_FIT)
+        yield from self.converge("price", tolerance, patience)
         for is_last in moving_nearer(self._inputs.ledger, self.book, lambda: pricing.price):
             self.post_charges(Trades(pricing.anchor, pricing.price))
             if is_last:
                 return self.restart(pricing.price, pricing.anchor.copy())
             pricing.forget()
-            yield from self.converge("price", tolerance, _ROUNDS_PER_FIT)
+            yield from self.converge("price", tolerance, patience)
 
     def finish(self, phase: Phase) -> Rounds:
         """Converge and balance. If no agent can take the last gap, tighten the tolerance."""

@@ -15,6 +15,8 @@ from gridbazaar.time.horizon import Horizon
 
 # As a share of a typical power.
 _BURNT = 1e-6
+# Bidders times slots. With more, choosing each meter's direction takes far longer than a clearing.
+_MOST_BRANCHED = 600
 
 
 class OfferedForm(NamedTuple):
@@ -40,6 +42,8 @@ class Bidder:
     rates: Array | None = None
     """On the energy that it buys, takes from the pool, sells, and gives to the pool."""
     is_pooled: bool = False
+    weight: Array | None = None
+    """The share of the pool's exports beyond which it cannot take."""
     shifts: bool = True
     is_exact: bool = True
     """Whether its entries describe its costs and limits completely."""
@@ -174,10 +178,12 @@ class OfferSearch:
         """Charge the rates, with the shared energy divided as suits best. No key costs less."""
         if not (rates := [bidder.rates for bidder in self.bidders if bidder.rates is not None]):
             return
+        is_small = len(self.bidders) * self.horizon.slots <= _MOST_BRANCHED
         most_saved = np.max([own[0] - own[1] for own in rates], axis=0)
         least_lost = np.min([own[3] - own[2] for own in rates], axis=0)
         shared = model.amounts(0, self.horizon.full(np.inf))
-        takers, givers = [(-1.0, shared)], [(-1.0, shared)]
+        pool = model.amounts(0, self.horizon.full(np.inf))
+        takers, givers, exporters = [(-1.0, shared)], [(-1.0, shared)], [(-1.0, pool)]
         for bidder, (_, net) in zip(self.bidders, meters, strict=True):
             if bidder.rates is None or not (bidder.is_pooled or bidder.rates.any()):
                 continue
@@ -188,16 +194,21 @@ class OfferSearch:
             # A meter runs one way at a time, which needs a choice only where both ways would pay.
             bought, taken, sold, given = bidder.rates
             both = np.minimum(bought + given - most_saved, taken + sold + least_lost)
-            pays = (np.minimum(both, bought + sold) < 0) & (most_in * most_out > 0)
-            importing = model.shares(0, np.ones_like(most_in), whole=pays)
+            pays = ((np.minimum(both, bought + sold) < 0) | (bidder.weight is not None)) & (
+                most_in * most_out > 0
+            )
+            importing = model.shares(0, np.ones_like(most_in), whole=pays & is_small)
             model.require([(1.0, flows[0]), (1.0, flows[1]), (-most_in, importing)], upper=0)
             model.require([(1.0, flows[2]), (1.0, flows[3]), (most_out, importing)], upper=most_out)
             # Nobody shares with itself.
             model.require([(1.0, flows[1]), (1.0, flows[3]), (-1.0, shared)], upper=0)
             takers.append((1.0, flows[1]))
             givers.append((1.0, flows[3]))
-        model.require(takers, 0, 0)
-        model.require(givers, 0, 0)
+            exporters += [(1.0, flow) for flow in flows[2:] if bidder.is_pooled]
+            if bidder.weight is not None:
+                model.require([(1.0, flows[1]), (-bidder.weight, pool)], upper=0)
+        for terms in (takers, givers, exporters):
+            model.require(terms, 0, 0)
 
     def _awards(
         self, written: list[list[Written]], solution: Solution

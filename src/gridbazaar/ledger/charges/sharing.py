@@ -148,9 +148,13 @@ class Sharing(Charge):
             meters.line("shared_sold", "Energy to the community", flows.shared_out, -price),
         )
 
+    @property
+    def fixes_shares(self) -> bool:
+        """Whether what one member cannot use goes to no other."""
+        return self.key == "static"
+
     def fixed_shares(self, meters: Meters) -> Array | None:
-        """The weights, if what one member cannot use goes to no other."""
-        return self._weights(meters) if self.key == "static" else None
+        return self._weights(meters) if self.fixes_shares else None
 
     def taxable_rates(self, meters: Meters) -> list[Rate]:
         """The prices of energy. The bids meet them in the market, so only a tax adds them."""

@@ -68,14 +68,15 @@ def quality_of(
     bound, value = -np.inf if proven is None else proven, run.value()
     # Where sun covers most of the energy, a small share of its value is much of the cost.
     size = min(value, max(abs(charged), value / 4))
-    if levied - bound > _NEAR * size:
+    # Prices say nothing of what fixed shares leave unshared.
+    if levied - bound > _NEAR * size and (not run.charges or run.charges.weights is None):
         with suppress(GridbazaarError):  # Where load went unserved, no schedule may be possible.
             bound = max(bound, run.bound_at_prices())
-    if levied - bound > WARNING_GAP * size and proven is None and as_bid:
+    if levied - bound > WARNING_GAP * size and proven is None and (as_bid or bound == -np.inf):
         with suppress(GridbazaarError):
             bound = max(bound, run.bound_from_offers())
     if not np.isfinite(bound):
-        return Quality(charged, warning="no solver found the least cost at the market's prices")
+        return Quality(charged, warning="neither the prices nor a search among the offers gave one")
     excess = max(levied - bound, 0.0)
     quality = Quality(charged, charged - excess, excess / value if value else 0.0)
     if excess <= WARNING_GAP * size or not value:
@@ -161,7 +162,8 @@ class _SettledRun:
         dearest = max((largest(ask) for ask in asks if ask is not None), default=0.0)
         # Where solar power covers everything, prices are zero and give no scale.
         self._scale = max(float(np.abs(self._price).mean()), 0.01 * dearest)
-        is_charged = setting.market.charges or any(agent.tariff for agent in self._agents)
+        rules, has_tariffs = setting.market, any(agent.tariff for agent in self._agents)
+        is_charged = rules.charges or has_tariffs or (rules.sharing and rules.sharing.fixes_shares)
         self.charges = RunCharges(scenario, days, horizon) if is_charged else None
 
     def unbounded(self) -> str:
@@ -242,12 +244,8 @@ class _SettledRun:
             bidders.append(
                 bidder := Bidder([], forms, powers[row], self._price, reach.lower, reach.upper)
             )
-            if charges and (levy := charges.posted.get(row)):
-                bidder.surcharges, bidder.peaks = levy.surcharges, levy.peaks
-                bidder.fee = 0.0 if levy.shift is None else levy.shift
-            if charges and (table := charges.table):
-                place = table.class_of[row]
-                bidder.rates, bidder.is_pooled = table.rates[:, place], table.is_pooled[place]
+            if charges:
+                charges.charge(bidder, row)
         search = OfferSearch(bidders, horizon, self._price, self._size, self._scale)
         return search.bound(Effort(gap=_NEAR, work=_WORK)) * horizon.hours
 

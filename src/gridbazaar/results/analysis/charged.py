@@ -1,8 +1,10 @@
 """A run's charges over all its slots at once, as they are to one who knows every day."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+from msgspec.structs import replace
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.plugins import is_built_in
@@ -13,10 +15,14 @@ from gridbazaar.ledger.meters import Meters, declaration
 from gridbazaar.market.bid_table import market_of
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.protocols.messages import ENERGY, Surcharge
+from gridbazaar.protocols.offers import AnyForm, Band, Tie
 from gridbazaar.results.tables import power_by_agent
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.solvers.peaks import levied
 from gridbazaar.time.horizon import Horizon
+
+if TYPE_CHECKING:
+    from gridbazaar.solvers.offer_search import Bidder
 
 
 class RunCharges:
@@ -35,6 +41,9 @@ class RunCharges:
         meters = Meters(horizon, agents, joins, power, power, price, of_agent, near=power)
         self.meters = meters = ledger.prepared(meters)
         self.table, self.posted = ledger.rates(meters), ledger.posted(meters)
+        self._utility_devices = sum(len(a.devices) for a in agents if a.kind == "utility")
+        self.weights = self.table.weights if self.table else None
+        """Those of a key that gives no member more than its share."""
         if community := ledger.community_levy(meters, None):
             assert meters.supplier is not None
             self.posted = combined(self.posted, {meters.supplier: community.mirrored()})
@@ -47,11 +56,21 @@ class RunCharges:
         for day in self._days:
             for line in (line for line in day.accounts.lines if line.item in names):
                 paid += 0.0 if line.text.endswith(" collected") else line.amount.sum()
-        return float(paid)
+        return float(paid) + self._left_by_key() * meters.horizon.hours
+
+    def _left_by_key(self) -> float:
+        """Fixed shares leave energy to be bought and sold that the utility never supplies."""
+        if self.weights is None:
+            return 0.0
+        meters, (buy, sell) = self.meters, self.meters.grid_prices
+        bought, sold = (energy[meters.kinds != "utility"].sum(axis=0) for energy in meters.unshared)
+        return float((buy - sell) @ np.minimum(bought, sold)) / meters.horizon.hours
 
     @property
     def unbounded(self) -> str:
         """Why the levies do not tell what another schedule would pay. It is empty if they do."""
+        if self.weights is not None and self._utility_devices > 1:
+            return "a static key meets more than one device of the utilities"
         for charge in self._rules.charges:
             own = ("amounts", "lines", "bill", "tax")
             bills = any(getattr(type(charge), name) is not getattr(Charge, name) for name in own)
@@ -67,7 +86,23 @@ class RunCharges:
             flows = meters.unshared[0], shared[0], meters.unshared[1], shared[1]
             for rates, energy in zip(table.rates, flows, strict=True):
                 cost += np.vdot(rates[table.class_of], energy) / meters.horizon.hours
-        return float(cost)
+        return float(cost) + self._left_by_key()
+
+    def charge(self, bidder: "Bidder", row: int) -> None:
+        """Put an agent's charges on its offer."""
+        if levy := self.posted.get(row):
+            bidder.surcharges, bidder.peaks = levy.surcharges, levy.peaks
+            bidder.fee = 0.0 if levy.shift is None else levy.shift
+        if table := self.table:
+            place = table.class_of[row]
+            bidder.rates, bidder.is_pooled = table.rates[:, place], table.is_pooled[place]
+        if self.weights is not None:
+            # The members pay the listed prices on all that is not shared, so the tie costs nothing.
+            (buy, sell), bidder.weight = self.meters.grid_prices, self.weights[row]
+            if row != self.meters.supplier:
+                bidder.rates = bidder.rates + np.array([buy, 0 * buy, -sell, 0 * sell])
+            else:
+                bidder.entries = [e._replace(form=_less(e.form, buy, sell)) for e in bidder.entries]
 
     @staticmethod
     def cost_of(posted: Posted, power: Array) -> float:
@@ -108,3 +143,15 @@ class RunCharges:
                 r: Levy(steps, shift=below + s) for r, s in zip(rows.tolist(), slope, strict=True)
             }
         return inside - on_energy, combined(posted, self.posted), constant
+
+
+def _less(form: AnyForm, buy: Array, sell: Array) -> AnyForm:
+    """A utility's offer, with the listed prices taken off its tie."""
+
+    def band(side: Band) -> Band:
+        listed = buy if side.lower.any() else sell
+        return replace(side, price=listed if side.price is None else side.price + listed)
+
+    if isinstance(form, Tie):
+        return replace(form, imports=band(form.imports), exports=band(form.exports))
+    return band(form) if isinstance(form, Band) else form
