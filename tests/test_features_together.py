@@ -92,9 +92,8 @@ def test_every_car_with_a_least_charge_keeps_its_peak_low(count):
 
 
 def test_a_car_with_a_least_charge_keeps_its_peak_low_on_a_network():
-    ann = home("ann", load([0, 0, 1, 0]), STEPPED, bus="far")
-    market = scenario(utility(DEAR_THIRD) | {"bus": "root"}, ann, charges=[peak(2)])
-    market["network"] = {"kv": 0.4, "lines": [{"from": "root", "to": "far", "r": 2e-3, "x": 1e-3}]}
+    ann = home("ann", load([0, 0, 1, 0]), STEPPED)
+    market = on_a_line(scenario(utility(DEAR_THIRD), ann, charges=[peak(2)]))
     assert paid_by(cleared(market))["ann"] == about(10.8)
 
 
@@ -192,20 +191,54 @@ def test_a_sale_at_an_own_tariff_bears_no_vat():
 
 
 def test_a_communitys_peak_is_billed_once_on_a_network():
-    ann = home("ann", load([1, 3]), bus="far")
-    market = scenario(GRID | {"bus": "root"}, ann, slots=2, charges=[peak(2, at="community")])
-    market["network"] = {"kv": 0.4, "lines": [{"from": "root", "to": "far", "r": 2e-4, "x": 1e-4}]}
+    ann = home("ann", load([1, 3]))
+    market = on_a_line(scenario(GRID, ann, slots=2, charges=[peak(2, at="community")]))
     assert paid_by(cleared(market))["ann"] == about(4 * 0.3 + 3 * 2)
 
 
 def test_the_operator_of_a_network_pays_no_uplift_for_what_its_lines_carry():
     # The unit runs in the dear hour at its marginal cost, and its start of 0.50 is Ann's to pay.
     unit = {"kind": "generator", "min": 1, "max": 5, "linear": 0.1, "can_stop": True}
-    plant = agent("plant", "generator", unit | {"start_cost": 0.5}, bus="far")
-    grid, ann = utility([0.05, 0.9]) | {"bus": "root"}, home("ann", load(2), bus="far")
-    market = scenario(grid, plant, ann, slots=2)
-    market["network"] = {"kv": 0.4, "lines": [{"from": "root", "to": "far", "r": 2e-4, "x": 1e-4}]}
+    plant = agent("plant", "generator", unit | {"start_cost": 0.5})
+    market = on_a_line(scenario(utility([0.05, 0.9]), plant, home("ann", load(2)), slots=2))
     assert cleared(market).bills.set_index("agent")["uplift"]["ann"] == about(0.5)
+
+
+def on_a_line(market):
+    grid, *others = market["agents"]
+    agents = [grid | {"bus": "root"}, *(other | {"bus": "far"} for other in others)]
+    line = {"from": "root", "to": "far", "r": 2e-4, "x": 1e-4}
+    return market | {"agents": agents, "network": {"kv": 0.4, "lines": [line]}}
+
+
+@in_both_modes
+def test_under_a_key_the_utility_is_paid_once_for_what_a_network_carries(mode):
+    paid = paid_by(cleared(on_a_line(scenario(GRID, BOB, slots=2, sharing=KEY)), mode))
+    assert paid == about({"bob": 0.3, "utility": -0.3, "operator": 0})
+
+
+@pytest.mark.parametrize(("truth", "charged"), [(1.5, 3.5), (4, 0)], ids=["slows", "stops"])
+def test_a_charger_gives_way_before_a_load_is_cut_at_the_fuse(truth, charged):
+    house = load([truth, 0.5, 0.5, 0.5]) | {"forecast": {"power": 0.5}}
+    driver = car(min_charge=1.38, initial=10, final=14.5)
+    ann = home("ann", house, driver, connection={"max_import": 5})
+    result = cleared(scenario(utility([0.1, 0.3, 0.3, 0.3]), ann))
+    assert power_of(result, "ann", "ev")[0] == about(charged)
+    assert power_of(result, "ann", "fixed_load")[0] == about(truth)
+
+
+def test_clearing_again_keeps_the_pace_with_which_the_day_began():
+    driver = car(max_charge=3.7, initial=30, trips=[{"away": "08:00-18:00", "energy": 12}])
+    agents = utility({"daily": [0.18, 0.26, 0.22, 0.38]}), home("ann", driver)
+    time = {"step": "1h", "days": 4, "lookahead": 0}
+    daily, again = (cleared(scenario(*agents, time=time | i)) for i in ({}, {"intraday": "6h"}))
+    assert again.total_cost <= daily.total_cost * 1.002
+
+
+def test_a_key_with_a_longer_interval_has_no_bound():
+    rules = {"sharing": KEY | {"interval": "2h"}, "charges": [fee(0.1, shared=0)]}
+    result = cleared(scenario(GRID, SUNNY_ANN, BOB, slots=2, **rules))
+    assert result.summary["bound"] is None and "interval" in result.summary["no_bound"]
 
 
 def with_store(capacity):

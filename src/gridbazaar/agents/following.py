@@ -113,16 +113,26 @@ class Follower:
                 one.begin(slot)
             self._hold(slot, earned)
             for limit in self._limits:
-                net = sum(one.power for one in limit.members)
-                inside = min(max(net, limit.lower[slot]), limit.upper[slot])
-                if abs(inside - net) > self._slack:
-                    self._change(slot, inside - net, limit.members)
+                self._keep_within(slot, limit)
             net = sum(one.power for one in self._devices)
             change[slot] = self._change(slot, choose(slot, net), self._devices)
             power[slot] = net + change[slot]
             for one in self._devices:
                 one.end(slot)
         return power, change
+
+    def _keep_within(self, slot: int, limit: Bounds) -> None:
+        """A charger that cannot slow down enough stops, before any load is cut."""
+        for one in limit.members:
+            if (excess := -self._free(slot, 1, limit)) <= self._slack:
+                break
+            options = self._options(slot, -1, limit.members)
+            if excess > sum(o.size for o in options if math.isfinite(o.price)) + self._slack:
+                one.stop()
+        net = sum(one.power for one in limit.members)
+        inside = min(max(net, limit.lower[slot]), limit.upper[slot])
+        if abs(inside - net) > self._slack:
+            self._change(slot, inside - net, limit.members)
 
     def _hold(self, slot: int, earned: float) -> None:
         """`earned` is above 1 where an export earns something, and below −1 where it costs."""

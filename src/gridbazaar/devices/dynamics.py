@@ -118,19 +118,23 @@ class Dynamics(NamedTuple):
             haste=price * np.minimum(waited, waited[horizon.settled - 1]).reshape(shape),
         )
 
-    def keeping_pace(self, spare: float, horizon: Horizon) -> "Dynamics":
+    def keeping_pace(self, spare: float, horizon: Horizon, opened: float | None) -> "Dynamics":
         """The same store, if only the share `spare` of its power is sure to be cheap later.
 
         It then puts off no more than that can make up for. At most, it has to go its even share
         of the way to `final`, as the days in view show what the later ones can do under the same
-        limits and charges.
+        limits and charges. That way starts at the energy with which the day `opened`.
         """
         if horizon.ends_run or not horizon.catching_up or not self.max_charge.any():
             return self
-        seen = horizon.slots * horizon.hours
+        seen, start = (
+            (horizon.begun + horizon.slots) * horizon.hours,
+            self.initial if opened is None else opened,
+        )
         later = min(horizon.hours_after, max(_PACE_HOURS - seen, 24.0))
-        even = self.initial + (self.final - self.initial) * seen / (seen + later)
-        pace = min(even, self._level_before(self.final, spare, later / horizon.hours, horizon))
+        even = start + (self.final - start) * seen / (seen + later)
+        day = self._with_closed_slots(horizon.begun)
+        pace = min(even, day._level_before(self.final, spare, later / horizon.hours, horizon))
         value = max(horizon.catching_up.price / self.charge_gain.max(), self.end_value)
         paced = self._replace(pace=float(pace), pace_value=float(value))
         if self.max_discharge.any():
@@ -143,6 +147,16 @@ class Dynamics(NamedTuple):
         if later < horizon.hours_after or enough >= self.ceiling[-1]:
             return self
         return self._replace(pace=enough, pace_value=self.end_value, end_value=0.0)
+
+    def _with_closed_slots(self, count: int) -> "Dynamics":
+        """They are taken to have been good for charging, so a later clearing asks for no more."""
+        if not count:
+            return self
+        return self._replace(
+            charge_gain=np.pad(self.charge_gain, (count, 0), "maximum"),
+            max_charge=np.pad(self.max_charge, (count, 0), "maximum"),
+            drain=np.pad(self.drain, (count, 0), "minimum"),
+        )
 
     def _still_reaching(self, final: float, horizon: Horizon) -> float:
         """The energy after the horizon from which charging at full power ends at `final`."""

@@ -52,6 +52,9 @@ class Responder:
         self.spilling = self.most
         """Its power if what it has to give is thrown away."""
 
+    def stop(self) -> None:
+        """Switch off for this slot, if it is a device that cannot slow down any further."""
+
     def moves(self, slot: int, up: bool) -> list[Move]:
         """From its present power, the best first. With no cost of its own, it is the last asked."""
         return [Move(self.most - self.power, math.inf) if up else Move(self.power - self.least, 0)]
@@ -208,8 +211,12 @@ class StoreResponder(Responder):
             self.power = least if is_due else 0.0
         if store.cools or store.min_charge:
             self.power = self.least = self.most = self._sign * self.power
-            self.bare = min(self.power, 0.0) if store.cools else self.power
+            self.bare = min(self.power, 0.0 if store.cools else store.min_charge)
         self.spilling = self.most
+
+    def stop(self) -> None:
+        if self._store.min_charge and self.power > 0:
+            self.power = self.least = self.most = self.bare = self.spilling = 0.0
 
     def end(self, slot: int) -> None:
         super().end(slot)

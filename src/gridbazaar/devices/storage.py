@@ -1,9 +1,9 @@
 """Devices that store energy: what they all share, and the battery."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, InstanceOf, model_validator
@@ -50,6 +50,20 @@ class Storage(Device):
     """How far below its floor the period before has left it, or if negative, above its ceiling."""
     spare: SkipJsonSchema[float | None] = Field(None, exclude=True, repr=False)
     """Behind a shared limit, the share of its power that it can count on after a look-ahead."""
+
+    opened: SkipJsonSchema[float | None] = Field(None, exclude=True, repr=False)
+    """In a day's later clearings, its `initial` at the start of that day."""
+
+    def resumed(self, today: Plan) -> Mapping[str, Any]:
+        return {**self.carried(today), "opened": getattr(self, "initial", None)}
+
+    def _energy(self, level: Any) -> Any:
+        """From the units of its `initial`."""
+        return level
+
+    def _paced(self, store: Dynamics, spare: float, horizon: Horizon) -> Dynamics:
+        is_later = horizon.begun and self.opened is not None
+        return store.keeping_pace(spare, horizon, self._energy(self.opened) if is_later else None)
 
     def wanted(self, horizon: Horizon) -> Dynamics:
         """Its physics, with the bounds that its owner asks for."""
@@ -220,7 +234,7 @@ class StorageLoad(Storage):
         if not horizon.ends_run:
             shares = (self.spare, horizon.catching_up and horizon.catching_up.spare, CHEAP_SHARE)
             spare = min(share for share in shares if isinstance(share, float))
-            return store.ending(final, horizon).keeping_pace(spare, horizon)
+            return self._paced(store.ending(final, horizon), spare, horizon)
         floor = store.floor.copy()
         floor[-1] = max(floor[-1], final)
         return store._replace(floor=floor)
@@ -320,7 +334,7 @@ class Battery(ElectricStore):
             store = store._replace(floor=np.where(is_low, reached, store.floor))
         store = store.ending(self.target, horizon)
         # Where the market's supply is short, the operator values its energy from the offers.
-        return store if self.spare is None else store.keeping_pace(self.spare, horizon)
+        return store if self.spare is None else self._paced(store, self.spare, horizon)
 
     def states(
         self, energy: Expression, store: Dynamics, horizon: Horizon

@@ -97,6 +97,11 @@ class Vehicle(StorageLoad, ElectricStore):
                 f"min_charge ({self.min_charge:g}) is above max_charge ({self.max_charge:g})"
             )
         name, most = "capacity", self.capacity
+        if self.max_energy is not None and not most / 10 <= self.max_energy <= most:
+            raise ValueError(
+                f"max_energy ({self.max_energy:g}) is an energy, and should lie between a tenth of "
+                f"capacity ({most:g}) and all of it"
+            )
         if self.max_energy is not None and self.max_energy < most:
             name, most = "max_energy", self.max_energy
         levels = {f"trips.{place}.ready": trip.ready for place, trip in enumerate(self.trips)}

@@ -74,6 +74,8 @@ class Meters:
     """False in a market that some members may not have joined."""
     called: Array | None = None
     """The part of `power` that the operator called for, to make up for deviations."""
+    passed_on: Array | None = None
+    """On a network, the part of the operator's `power` that its lines bring to other buses."""
     keyed: Mask | None = None
     """The members that the key bills, if there is one."""
     near: Array | None = None

@@ -215,6 +215,7 @@ def run_summary(
         "rounds": rounds,
         "total_cost": None,
         "community_cost": None,
+        "cost_with_charges": None,
         "bound": None,
         "gap": None,
         "peak": None,

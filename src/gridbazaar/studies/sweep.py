@@ -103,6 +103,8 @@ def _figures(result: Result) -> Row:
         "peak": summary["peak"],
         "peak_to_average": summary["peak_to_average"],
     }
+    if (unmet := result.tables.get("unmet")) is not None:
+        row["unmet"] = unmet["energy"].sum()
     if savings := summary.get("savings"):
         for saving in ("saved_by_market", "saved_by_trading", "saved_by_scheduling"):
             row[saving] = sum(homes[saving] for homes in savings.values())

@@ -144,6 +144,8 @@ def sweep_study(setting: Setting, table: pd.DataFrame, axes: Sequence[str]) -> S
         least, most = table.loc[sound, costs[0]].agg(["min", "max"])
         name = costs[0].replace("_", " ")
         lead += f" Their {name} ranges from {least:,.2f} to {most:,.2f} {currency}."
+        if short := "unmet" in table and int(table.loc[sound, "unmet"].notna().sum()):
+            lead += f" In {short:,} of them needs went unmet, which no cost includes."
         sections.append(_means(table[sound], fields, costs, currency))
     if (troubled := ~sound).any():
         shown = table.loc[

@@ -179,7 +179,12 @@ class Sharing(Charge):
         supplier, members = self.collector(meters), self.payers(meters)
         outside = ~members
         outside[supplier] = False
-        accounts.keep_only(outside, TRADED_ITEMS)
+        on_lines = (meters.kinds == "operator") & (meters.passed_on is not None)
+        accounts.keep_only(outside & ~on_lines, TRADED_ITEMS)
+        if meters.passed_on is not None:
+            # The members pay the supplier themselves, so the operator buys only what it keeps.
+            kept = (meters.power - meters.passed_on) * on_lines[:, None] * meters.horizon.hours
+            accounts.enter(meters.line("bought", "Energy bought", kept, meters.price))
         for line in self.lines(meters):
             accounts.enter(line.only(members))
         for line in [line for line in accounts.lines if line.item in TRADED_ITEMS]:

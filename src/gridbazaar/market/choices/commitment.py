@@ -10,6 +10,8 @@ from gridbazaar.protocols.offers import Band, Limit, Rest
 BATCHES = 3
 # Among more agents with appliances than this, rounding loses almost nothing and a search is slow.
 _FEW = 32
+# As a share of the typical price. Losses alone keep the prices at the buses closer than this.
+_CONGESTED = 0.1
 NEGATIVE = 0.02
 """At a price this share of the typical one below zero, a battery would gain by wasting energy."""
 
@@ -17,8 +19,9 @@ NEGATIVE = 0.02
 def offers_wanted(book: BidTable, price: Array, scale: float) -> str:
     """Which offers a search needs: `all`, the `large` ones, or none if rounding will do."""
     choosing = sum(join.lumpy for join in book.joins)
-    # An offer says nothing of the lines, which rounding takes into account through the prices.
-    few = choosing <= _FEW and not book.has_buses
+    # An offer says nothing of the lines, so where they bind, rounding at the prices does better.
+    at_buses = price[np.unique(book.market[: book.agents])]
+    few = choosing <= _FEW and np.ptp(at_buses, axis=0).max() <= _CONGESTED * scale
     if any(join.needs_award for join in book.joins) or price.min() < -NEGATIVE * scale:
         return "all" if few else "large"
     return "all" if few and choosing else ""

@@ -77,6 +77,8 @@ def quality_of(
             bound = max(bound, run.bound_from_offers())
     if not np.isfinite(bound):
         return Quality(charged, warning="neither the prices nor a search among the offers gave one")
+    if bound - levied > WARNING_GAP * size > 0:
+        return Quality(charged, warning="it cost less than any schedule that meets every need")
     excess = max(levied - bound, 0.0)
     quality = Quality(charged, charged - excess, excess / value if value else 0.0)
     if excess <= WARNING_GAP * size or not value:

@@ -71,6 +71,9 @@ class RunCharges:
         """Why the levies do not tell what another schedule would pay. It is empty if they do."""
         if self.weights is not None and self._utility_devices > 1:
             return "a static key meets more than one device of the utilities"
+        key, step = self._rules.sharing, round(self.meters.horizon.hours * 3600)
+        if key and key.interval and key.interval.total_seconds() > step and self.table:
+            return "the key shares energy between the slots of its interval"
         for charge in self._rules.charges:
             own = ("amounts", "lines", "bill", "tax")
             bills = any(getattr(type(charge), name) is not getattr(Charge, name) for name in own)

@@ -221,7 +221,7 @@ def gap_in_words(summary: Mapping[str, Any]) -> str:
     if summary.get("gap") is not None:
         cost = (
             "cost"
-            if summary.get("cost_with_charges", summary["total_cost"]) == summary["total_cost"]
+            if summary.get("cost_with_charges") in (None, summary["total_cost"])
             else "cost with charges"
         )
         least = f"{summary['bound']:z,.2f} {summary['units']['currency']}"
