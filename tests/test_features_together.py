@@ -184,6 +184,20 @@ def test_a_store_gives_no_more_than_a_static_key_lets_the_members_use(mode):
     assert result.summary["bound"] == pytest.approx(-0.05, abs=0.01)
 
 
+class ListedPrice(gridbazaar.Mechanism):
+    def clear(self, day):
+        yield from day.post(day.asks["utility"])
+        yield from day.balance_with("utility")
+        return (yield from day.deliver())
+
+
+def test_a_dear_own_tariff_counts_under_a_posted_price_too():
+    # Storing a kWh at 0.30 for the hour at 0.50 saves 0.20, and wears the battery by 0.15.
+    ann = home("ann", load([0, 1]), battery(1, 1, wear=0.15), tariff={"buy": [0.3, 0.5]})
+    result = cleared(scenario(GRID, ann, slots=2, mechanism=ListedPrice))
+    assert power_of(result, "ann") == pytest.approx([1, 0], abs=0.01)
+
+
 def test_a_sale_at_an_own_tariff_bears_no_vat():
     ann = home("ann", pv(1), tariff={"buy": 0.3, "sell": 0.15})
     result = cleared(scenario(GRID, ann, slots=2, charges=[{"kind": "vat", "rate": 0.2}]))

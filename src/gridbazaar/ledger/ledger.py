@@ -126,10 +126,8 @@ class Ledger:
         """What the charges and the `table` add to the cost of the community's net import."""
         if meters.alone or meters.supplier is None:
             return None
-        total, taxes = (
-            table.community_levy() if table else Levy(),
-            [c for c in self._charges if c.is_tax],
-        )
+        total = table.community_levy() if table else Levy()
+        taxes = [charge for charge in self._charges if charge.is_tax]
         for charge in self._charges:
             with _naming(charge):
                 levy = charge.during(meters.horizon).community_levy(meters)

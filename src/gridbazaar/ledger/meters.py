@@ -78,6 +78,8 @@ class Meters:
     """On a network, the part of the operator's `power` that its lines bring to other buses."""
     keyed: Mask | None = None
     """The members that the key bills, if there is one."""
+    is_posted: bool = False
+    """Whether the price is set by a mechanism, so that no levy on the utility can move it."""
     near: Array | None = None
     """The net powers near which levies must hold, where they cannot hold everywhere."""
 

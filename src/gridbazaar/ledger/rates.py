@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array
+from gridbazaar.common.arrays import Array, largest
 from gridbazaar.ledger.charges.base import Levy, Posted, Rate
 from gridbazaar.ledger.keys import covered, ratio
 from gridbazaar.ledger.meters import Meters
@@ -45,7 +45,7 @@ class RateTable:
         """What an import saves by being shared, and what an export loses."""
         importers = self.is_pooled & (meters.kinds[first] != "generator")
         self._sides = np.array([importers, self.is_pooled])
-        self._is_uneven = any(
+        is_uneven = any(
             np.ptp(gains[side], axis=0).max() > _ROUNDING
             for gains, side in zip(self._gains, self._sides, strict=True)
             if side.any()
@@ -54,20 +54,22 @@ class RateTable:
         self._is_short = np.greater_equal(*self._flows.sum(axis=1))
         self.mean_gains = ratio((self._flows * self._gains).sum(axis=1), self._flows.sum(axis=1))
         spread = self.mean_gains[0] - self.mean_gains[1]
+        self._on_utility = np.maximum(spread, 0) * (not meters.is_posted)
+        self._by_price = spread - self._on_utility
         self.weights = None if meters.supplier is None else weights
-        self.follows_price = bool(spread.min() < -_ROUNDING) or self.weights is not None
+        self.follows_price = largest(self._by_price) > _ROUNDING or self.weights is not None
         self._shares = None
         if self.weights is not None and meters.near is not None:
             self._shares = _FixedShares(self, meters, self.weights, meters.near)
         self.follows_flows = (
-            self._is_uneven
+            is_uneven
             or self.follows_price
             or bool((taken + given).min() < -_ROUNDING)
             or any(rate.follows_flows for rate in rates)
         )
 
     def community_levy(self) -> Levy:
-        above = np.maximum(self.mean_gains[0] - self.mean_gains[1], 0) * (not self._shares)
+        above = self._on_utility * (not self._shares)
         return Levy((Surcharge(self._meters.horizon.zeros(), above),))
 
     def common_shift(self) -> Array:
@@ -79,10 +81,9 @@ class RateTable:
         if meters.supplier is None:
             return meters.horizon.zeros()
         (buy, sell), price = meters.grid_prices, meters.market_price[meters.market[meters.supplier]]
-        fall = np.minimum(self.mean_gains[0] - self.mean_gains[1], 0)
         by_price = np.clip(ratio(price - sell, buy - sell), 0, 1)
-        short = np.where(buy - sell > -fall, by_price, self._is_short)
-        return np.asarray(self.mean_gains[1] + fall * short)
+        short = np.where(buy - sell > np.maximum(-self._by_price, 0), by_price, self._is_short)
+        return np.asarray(self.mean_gains[1] + self._by_price * short)
 
     def levies(self) -> Posted:
         meters, zeros = self._meters, self._meters.horizon.zeros()

@@ -91,6 +91,8 @@ class BidTable:
         """The part of each agent's delivery that makes up for the others' deviations."""
         self.near: Array | None = None
         """The agents' net powers near which the levies hold."""
+        self.is_posted = False
+        """Whether a mechanism has set the price itself."""
         self.levied: Array | None = None
         """The part of the last price that charges on the community's net import made up."""
         self.notes: list[str] = []

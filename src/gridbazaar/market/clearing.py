@@ -55,6 +55,7 @@ class Clearing:
         rounds.ask_to_choose(np.ones_like(rounds.quoted))
         prices, idle = self._prices(price), np.clip(0, rounds.book.lower, rounds.book.upper)
         rounds.resume(prices, idle)
+        rounds.book.is_posted = True
         rounds.post_charges(Trades(rounds.book.bids, prices))
         terms = Terms(prices, idle, _BARE * pricing.terms.stiffness)
         yield from rounds.play(rounds.quoted, "price", terms)
