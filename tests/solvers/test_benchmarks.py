@@ -38,7 +38,7 @@ def test_the_baseline_relaxes_appliances_as_the_devices_do(benchmark_module):
     )
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), 5082])
 def test_a_random_mix_clears_and_says_truly_how_good_it_is(benchmark_module, seed):
     survey = benchmark_module("mixes")
     trial = survey.trial(seed)

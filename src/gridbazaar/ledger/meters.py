@@ -80,6 +80,8 @@ class Meters:
     """The members that the key bills, if there is one."""
     is_posted: bool = False
     """Whether the price is set by a mechanism, so that no levy on the utility can move it."""
+    held_price: Array | None = None
+    """The prices that the rates on energy keep to, once following them has not settled."""
     near: Array | None = None
     """The net powers near which levies must hold, where they cannot hold everywhere."""
 
@@ -149,6 +151,12 @@ class Meters:
     @cached_property
     def price(self) -> Array:
         return self.market_price[self.market]
+
+    @property
+    def supplier_price(self) -> Array:
+        """The market's price at the utility, as the rates on energy follow it."""
+        price = self.market_price if self.held_price is None else self.held_price
+        return np.asarray(price[self.market[self.supplier]])
 
     @cached_property
     def names(self) -> list[str]:

@@ -80,7 +80,7 @@ class RateTable:
         meters = self._meters
         if meters.supplier is None:
             return meters.horizon.zeros()
-        (buy, sell), price = meters.grid_prices, meters.market_price[meters.market[meters.supplier]]
+        (buy, sell), price = meters.grid_prices, meters.supplier_price
         by_price = np.clip(ratio(price - sell, buy - sell), 0, 1)
         short = np.where(buy - sell > np.maximum(-self._by_price, 0), by_price, self._is_short)
         return np.asarray(self.mean_gains[1] + self._by_price * short)
@@ -158,8 +158,7 @@ class _FixedShares:
     """
 
     def __init__(self, table: RateTable, meters: Meters, weights: Array, near: Array) -> None:
-        assert meters.supplier is not None
-        (buy, sell), price = meters.grid_prices, meters.market_price[meters.market[meters.supplier]]
+        (buy, sell), price = meters.grid_prices, meters.supplier_price
         bought, taken, sold, _ = table.rates[:, table.class_of]
         price, self._weights = np.clip(price, np.minimum(sell, buy), buy), weights
         self._bought, self._sold = buy + bought - price, sell - sold - price

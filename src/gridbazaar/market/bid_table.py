@@ -93,6 +93,8 @@ class BidTable:
         """The agents' net powers near which the levies hold."""
         self.is_posted = False
         """Whether a mechanism has set the price itself."""
+        self.held_price: Array | None = None
+        """The prices at which those levies have stopped following the market."""
         self.levied: Array | None = None
         """The part of the last price that charges on the community's net import made up."""
         self.notes: list[str] = []

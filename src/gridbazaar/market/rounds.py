@@ -25,6 +25,8 @@ from gridbazaar.protocols.messages import Bid, FromAgent, GapShare, Phase, Quote
 from gridbazaar.time.horizon import Horizon
 
 _LAST_ROUNDS, _ROUNDS_PER_FIT = 8, 30
+# A levy that undoes the price can swing with it for ever.
+_ROUNDS_FOLLOWED = 400
 
 
 @dataclass(frozen=True)
@@ -152,6 +154,8 @@ class RoundRunner:
             if self._is_ending:
                 yield from self.take_back()
             if self._inputs.ledger.depends_on_price:
+                if self._rounds >= _ROUNDS_FOLLOWED and self.book.held_price is None:
+                    self.book.held_price = pricing.price.copy()
                 self.post_charges(Trades(pricing.anchor, pricing.price))
             yield from self.play(asked, phase, pricing.terms, measured=True)
             if phase == "price" and self._rounds == first:

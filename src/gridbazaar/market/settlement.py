@@ -112,6 +112,7 @@ def _meters(book: BidTable, horizon: Horizon, cleared: Cleared) -> Meters:
         balancing_price=None if delivered is traded else delivered.price[market, slots],
         called=None if book.called is None else book.called[:, slots],
         complete=False,
+        held_price=None if book.held_price is None else book.held_price[:, slots],
         is_posted=book.is_posted,
         passed_on=_passed_on(book, delivered.amounts[:, slots]) if book.has_buses else None,
         near=None if book.near is None else book.near[:, slots],

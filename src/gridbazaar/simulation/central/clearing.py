@@ -228,6 +228,8 @@ class CentralDay:
             pace = 1 / max(1, iteration - 3)
             old = basis or latest
             basis = old[0] + pace * (latest[0] - old[0]), old[1] + pace * (latest[1] - old[1])
+            if iteration == _TARIFF_ITERATIONS // 2:
+                self._book.held_price = basis[0]
             self._levies = levies(
                 self._ledger, self._book, self._horizon, Trades(basis[1], basis[0])
             )
