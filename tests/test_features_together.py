@@ -305,5 +305,5 @@ class Lump(Charge):
 def test_a_run_with_no_bound_says_why():
     result = cleared(scenario(GRID, BOB, slots=2, charges=[Lump(name="lump")]))
     assert result.summary["bound"] is None
-    assert result.summary["no_bound"] == "the charge 'lump' is not a fixed surcharge"
+    assert result.summary["no_bound"].startswith("the charge 'lump' is not a fixed surcharge")
     assert any("there is no bound" in warning for warning in result.summary["warnings"])

@@ -22,7 +22,6 @@ from support import (
 import gridbazaar
 from gridbazaar.agents.validation import flaw_in_offer
 from gridbazaar.protocols.offers import Band, Run
-from gridbazaar.results.analysis import bound
 
 both_modes = pytest.mark.parametrize("mode", ["mesa", "central"])
 
@@ -223,9 +222,8 @@ class Pump(gridbazaar.Device):
 
 
 @pytest.mark.parametrize("plug_ins", [[], [Pump()]])
-def test_a_run_with_no_gap_names_the_devices_that_made_no_offer(plug_ins, monkeypatch):
+def test_a_run_with_no_gap_names_the_devices_that_made_no_offer(plug_ins):
     market = scenario(diesel(), home("h", load(4), *plug_ins), time={"step": "6h", "days": 2})
-    monkeypatch.setattr(bound, "_MOST_CELLS", 0)
     warnings = gridbazaar.run(market).summary["warnings"]
     assert any("no offer from 'h/Pump'" in warning for warning in warnings) == bool(plug_ins)
 

@@ -17,6 +17,7 @@ from gridbazaar.agents.optimisers import Optimisers
 from gridbazaar.agents.participant import Participant
 from gridbazaar.common.arrays import Array, largest
 from gridbazaar.common.errors import GridbazaarError, some_names
+from gridbazaar.common.plugins import is_built_in
 from gridbazaar.devices.base import Plan
 from gridbazaar.devices.portfolio import joint_offer, joint_ranges, own_offer
 from gridbazaar.ledger.charges.base import Posted
@@ -172,7 +173,10 @@ class _SettledRun:
         """Why there can be no bound, or else nothing."""
         slots, charges = self._horizon.slots, self.charges
         if len(self._days) > 1:
-            is_simple = all(d.stacks or d.role == "tie" for a in self._agents for d in a.devices)
+            devices = [device for agent in self._agents for device in agent.devices]
+            for device in (device for device in devices if not is_built_in(type(device))):
+                return f"the plug-in device '{device.name}' may not hold over several days at once"
+            is_simple = all(device.stacks or device.role == "tie" for device in devices)
             is_simple &= not (charges and any(levy.peaks for levy in charges.posted.values()))
             most = _MOST_SLOTS // (4 if self._scenario.operator.devices else 1)
             if (slots > most and not is_simple) or slots * len(self._agents) > _MOST_CELLS:

@@ -37,7 +37,9 @@ class RunCharges:
         power = power_by_agent(days, [agent.name for agent in agents])
         price = np.array([np.concatenate([day.price[m] for day in days]) for m in places])
         of_agent = np.array([places[market] for market in markets])
-        ledger = Ledger(self._rules.charges, self._rules.sharing)
+        self._unknown = [c for c in self._rules.charges if not _is_known(c, len(days))]
+        known = [c for c in self._rules.charges if _is_known(c, len(days))]
+        ledger = Ledger(known, self._rules.sharing)
         meters = Meters(horizon, agents, joins, power, power, price, of_agent, near=power)
         self.meters = meters = ledger.prepared(meters)
         self.table, self.posted = ledger.rates(meters), ledger.posted(meters)
@@ -74,11 +76,9 @@ class RunCharges:
         key, step = self._rules.sharing, round(self.meters.horizon.hours * 3600)
         if key and key.interval and key.interval.total_seconds() > step and self.table:
             return "the key shares energy between the slots of its interval"
-        for charge in self._rules.charges:
-            own = ("amounts", "lines", "bill", "tax")
-            bills = any(getattr(type(charge), name) is not getattr(Charge, name) for name in own)
-            if not is_built_in(type(charge)) and (bills or charge.depends_on_price):
-                return f"the charge '{charge.name}' is not a fixed surcharge"
+        if self._unknown:
+            name = self._unknown[0].name
+            return f"the charge '{name}' is not a fixed surcharge on a single clearing"
         return ""
 
     def as_levied(self) -> float:
@@ -146,6 +146,13 @@ class RunCharges:
                 r: Levy(steps, shift=below + s) for r, s in zip(rows.tolist(), slope, strict=True)
             }
         return inside - on_energy, combined(posted, self.posted), constant
+
+
+def _is_known(charge: Charge, days: int) -> bool:
+    """Whether its levies tell its bill. Those of a plug-in may rest on what earlier days left."""
+    own = ("amounts", "lines", "bill", "tax")
+    bills = any(getattr(type(charge), name) is not getattr(Charge, name) for name in own)
+    return is_built_in(type(charge)) or not (bills or charge.depends_on_price or days > 1)
 
 
 def _less(form: AnyForm, buy: Array, sell: Array) -> AnyForm:
