@@ -7,7 +7,7 @@ import pytest
 from support import battery, home, load, pv, scenario, utility
 
 import gridbazaar as gb
-from gridbazaar.results.analysis import alone, meanwhile
+from gridbazaar.results.analysis import alone, bound, meanwhile
 
 MARKET = scenario(
     utility({"daily": [0.1, 0.3, 0.3, 0.4]}, sell=0.05, max_export=20, quadratic=0.002),
@@ -35,3 +35,16 @@ def test_a_second_process_gives_the_same_savings(savings, monkeypatch):
 def test_a_second_process_that_dies_costs_only_time(savings, monkeypatch):
     monkeypatch.setattr(meanwhile, "_plan", lambda sent: os._exit(1))
     pd.testing.assert_frame_equal(gb.run(MARKET).tables["savings"], savings, check_exact=True)
+
+
+@pytest.mark.parametrize("dies", [False, True])
+def test_a_second_process_gives_the_same_bound(dies, monkeypatch):
+    plain = MARKET | {"market": {}, "agents": MARKET["agents"][::2]}
+    expected = gb.run(plain).summary["bound"]
+    monkeypatch.setattr(meanwhile, "LEAST_PERIODS", 1)
+    monkeypatch.setattr(meanwhile, "threads", lambda: 2)
+    if dies:
+        monkeypatch.setattr(meanwhile, "_relax", lambda sent: os._exit(1))
+    else:
+        monkeypatch.delattr(bound.SettledRun, "bound_at_prices")
+    assert gb.run(plain).summary["bound"] == pytest.approx(expected, rel=1e-9)

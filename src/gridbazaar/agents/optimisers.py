@@ -119,7 +119,7 @@ class Optimisers:
 
         Most leave their answer in `power`. The others' answers or errors are returned by place.
         """
-        self._expect((quotes.outlook, quotes.catching_up))
+        self.expect((quotes.outlook, quotes.catching_up))
         apart: dict[int, Amounts | Exception] = {}
         for _ in attempts(self._horizon):
             seating, outcome = self._seated(quotes, places, numbers), self._answers.outcome
@@ -168,7 +168,7 @@ class Optimisers:
         for fleet, _ in self._fleets:
             fleet.history.pop(period, None)
 
-    def _expect(self, outlook: tuple[Outlook | None, CatchingUp | None]) -> None:
+    def expect(self, outlook: tuple[Outlook | None, CatchingUp | None]) -> None:
         """The fleets' pack is the first, and is made for the first outlook of the period."""
         if self._outlook and self._outlook != outlook:
             for number in np.flatnonzero((self._fleet != _NONE) | self.untold).tolist():

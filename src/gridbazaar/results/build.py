@@ -1,6 +1,6 @@
 """Putting a run's outcomes together as a Result, with its summary."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
@@ -19,7 +19,7 @@ from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.results import tables
 from gridbazaar.results.analysis.bound import lookahead_warnings, offer_warnings, quality_of
 from gridbazaar.results.analysis.causes import explain_infeasibility
-from gridbazaar.results.analysis.meanwhile import Planned
+from gridbazaar.results.analysis.meanwhile import Meanwhile
 from gridbazaar.results.analysis.savings import add_savings
 from gridbazaar.results.community import add_community
 from gridbazaar.results.data import FORMAT
@@ -74,12 +74,13 @@ def operator_result(
 
 
 def full_result(
-    scenario: Scenario, record: Record, mode: str, planned: Planned | None = None
+    scenario: Scenario, record: Record, mode: str, meanwhile: Meanwhile | None = None
 ) -> Result:
     record, as_cleared = record.by_day(scenario.setting.time), scenario
     if scenario.setting.time.intraday:
         scenario = replace(scenario, setting=scenario.setting.daily())
     days = until_first_breach(scenario, record.days, record.histories, record.former)
+    at_prices = meanwhile.bounding(days) if meanwhile else None
     record, types = replace(record, days=days), {a.name: a.type for a in scenario.agents}
     result = _result(scenario.setting, scenario.agents, types, record, mode, scenario)
     mechanism = load_mechanism(scenario.setting, scenario.folder)
@@ -106,7 +107,7 @@ def full_result(
             result.summary["no_bound"] = record.no_baselines
             return result
         if mechanism.minimises_cost:
-            _add_quality(result, scenario, record)
+            _add_quality(result, scenario, record, at_prices)
             if mode != "central" and result.summary["gap"] is None:
                 result.summary["warnings"] += offer_warnings(scenario)
         else:
@@ -115,7 +116,7 @@ def full_result(
         release_freed()
         if mode == "central":
             as_cleared = scenario.with_foresight()
-        add_savings(result, as_cleared, mechanism, days, planned)
+        add_savings(result, as_cleared, mechanism, days, meanwhile.planned if meanwhile else None)
         release_freed()
     return result
 
@@ -129,10 +130,12 @@ def _community_cost(result: Result, scenario: Scenario) -> float:
     )
 
 
-def _add_quality(result: Result, scenario: Scenario, record: Record) -> None:
+def _add_quality(
+    result: Result, scenario: Scenario, record: Record, at_prices: Callable[[], float | None] | None
+) -> None:
     summary = result.summary
     cost, bound, gap, warning = quality_of(
-        scenario, record.days, record.histories, summary["total_cost"]
+        scenario, record.days, record.histories, summary["total_cost"], at_prices
     )
     summary |= {"cost_with_charges": cost, "bound": bound, "gap": gap}
     if bound is None:

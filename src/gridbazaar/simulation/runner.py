@@ -10,7 +10,7 @@ from gridbazaar.agents.operator import Operator
 from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.common.memory import release_freed, without_collection
 from gridbazaar.market.outcome import Round
-from gridbazaar.results.analysis.meanwhile import planning_meanwhile
+from gridbazaar.results.analysis.meanwhile import working_meanwhile
 from gridbazaar.results.build import Record, full_result
 from gridbazaar.results.faults import require_no_faults
 from gridbazaar.results.result import Result
@@ -45,8 +45,8 @@ def run(
         raise InputError("a number of processes must be at least 1, and needs the mode 'processes'")
     loaded = load_scenario(scenario)
     loaded.setting.time.require_last_day()
-    with planning_meanwhile(loaded) if mode == "mesa" else nullcontext() as planned:
-        result = full_result(loaded, clear(loaded, mode, processes, on_round), mode, planned)
+    with working_meanwhile(loaded) if mode == "mesa" else nullcontext() as meanwhile:
+        result = full_result(loaded, clear(loaded, mode, processes, on_round), mode, meanwhile)
     if mode != "central" and result.converged:
         _add_forecast_cost(result, loaded)
     if strict:

@@ -5,7 +5,7 @@ own prices make it tight, unless integer choices or the days beyond a look-ahead
 among the offers then proves a better one.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -32,6 +32,7 @@ from gridbazaar.results.analysis.charged import RunCharges
 from gridbazaar.results.tables import entries, power_by_agent
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.solvers.relaxing_needs import within_limits
+from gridbazaar.time.horizon import Horizon
 
 WARNING_GAP = 0.01
 # A bound that is this near is not worth improving.
@@ -53,13 +54,20 @@ class Quality(NamedTuple):
 
 
 def quality_of(
-    scenario: Scenario, days: Sequence[DayOutcome], histories: Mapping[str, History], cost: float
+    scenario: Scenario,
+    days: Sequence[DayOutcome],
+    histories: Mapping[str, History],
+    cost: float,
+    at_prices: Callable[[], float | None] | None = None,
 ) -> Quality:
-    """For a run that aimed for the least cost. `cost` is its total cost, with no charges."""
+    """For a run that aimed for the least cost. `cost` is its total cost, with no charges.
+
+    `at_prices` waits for that bound, if another process is working it out.
+    """
     agents, time = scenario.agents, scenario.setting.time
     if not all(day.day in histories.get(agent.name, ()) for agent in agents for day in days):
         return Quality(cost, warning="the devices of some agents are unknown")
-    run = _SettledRun(scenario, days, histories)
+    run = SettledRun(scenario, days, histories)
     charged = cost + (run.charges.paid if run.charges else 0.0)
     if reason := run.unbounded():
         return Quality(charged, warning=reason)
@@ -72,7 +80,8 @@ def quality_of(
     # Prices say nothing of what fixed shares leave unshared.
     if levied - bound > _NEAR * size and (not run.charges or run.charges.weights is None):
         with suppress(GridbazaarError):  # Where load went unserved, no schedule may be possible.
-            bound = max(bound, run.bound_at_prices())
+            found = at_prices and at_prices()
+            bound = max(bound, run.bound_at_prices() if found is None else found)
     if levied - bound > WARNING_GAP * size and proven is None and (as_bid or bound == -np.inf):
         with suppress(GridbazaarError):
             bound = max(bound, run.bound_from_offers())
@@ -135,7 +144,33 @@ def offer_warnings(scenario: Scenario) -> list[str]:
     ]
 
 
-class _SettledRun:
+class Relaxation(NamedTuple):
+    together: Optimisers
+    book: BidTable
+
+
+def relaxation(
+    scenario: Scenario, specs: Iterable[AgentSpec], horizon: Horizon, day: int = 0
+) -> Relaxation:
+    """The problems of the agents, which are sorted by name. They need no prices yet."""
+    by_name, setting = {spec.name: spec for spec in specs}, scenario.setting
+    agents = [Participant(spec, setting, Mechanism()) for spec in by_name.values()]
+    together = Optimisers(agents, scenario._stacks, setting.time)
+    together.begin(day, horizon)
+    joins = [together.join(Open(run="", day=0, round=0, agent=name)) for name in by_name]
+    book = BidTable(by_name, joins, horizon.slots)
+    together.expect((None, None))
+    return Relaxation(together, book)
+
+
+def is_simple(scenario: Scenario) -> bool:
+    """Whether its devices can be solved over a year at once."""
+    agents = scenario.agents
+    fits = scenario.setting.time.count * len(agents) <= _MOST_CELLS
+    return fits and all(d.stacks or d.role == "tie" for agent in agents for d in agent.devices)
+
+
+class SettledRun:
     """Its bounds are in money, and include the charges `as_levied`."""
 
     def __init__(
@@ -176,10 +211,10 @@ class _SettledRun:
             devices = [device for agent in self._agents for device in agent.devices]
             for device in (device for device in devices if not is_built_in(type(device))):
                 return f"the plug-in device '{device.name}' may not hold over several days at once"
-            is_simple = all(device.stacks or device.role == "tie" for device in devices)
-            is_simple &= not (charges and any(levy.peaks for levy in charges.posted.values()))
+            has_peaks = charges and any(levy.peaks for levy in charges.posted.values())
+            is_quick = is_simple(self._scenario) and not has_peaks
             most = _MOST_SLOTS // (4 if self._scenario.operator.devices else 1)
-            if (slots > most and not is_simple) or slots * len(self._agents) > _MOST_CELLS:
+            if (slots > most and not is_quick) or slots * len(self._agents) > _MOST_CELLS:
                 return "the run is too long to solve at once; a shorter one shows the gap"
         return charges.unbounded if charges else ""
 
@@ -190,24 +225,14 @@ class _SettledRun:
         uplift = sum(np.maximum(d.accounts.items.get("uplift", 0.0), 0).sum() for d in self._days)
         return float(worth * self._horizon.hours + uplift)
 
-    def bound_at_prices(self) -> float:
+    def bound_at_prices(self, relaxed: Relaxation | None = None) -> float:
         """The Lagrangian bound, with every whole choice relaxed."""
-        horizon, setting, day = self._horizon, self._scenario.setting, self._days[0].day
-        specs = {agent.name: self._informed(agent.optimising()) for agent in self._agents}
-        agents = [Participant(spec, setting, Mechanism()) for spec in specs.values()]
-        together, every = (
-            Optimisers(agents, self._scenario._stacks, setting.time),
-            np.arange(len(agents)),
-        )
-        together.begin(day, horizon)
-        book = BidTable(
-            specs,
-            [together.join(Open(run="", day=0, round=0, agent=name)) for name in specs],
-            horizon.slots,
-        )
+        horizon, specs = self._horizon, (self._informed(a.optimising()) for a in self._agents)
+        together, book = relaxed or relaxation(self._scenario, specs, horizon, self._days[0].day)
+        every = np.arange(book.agents)
         lower, upper = self._within_reach(book)
         terms, taken = self._terms(book, upper - lower), book.bids
-        quoter, total = Quoter(book, "", 0, np.zeros(len(agents)), None), 0.0
+        quoter, total = Quoter(book, "", 0, np.zeros(book.agents), None), 0.0
         posted: Posted = {}
         if self.charges:
             added, posted, total = self.charges.at_prices(lower, upper)
@@ -222,7 +247,7 @@ class _SettledRun:
                 taken[row] = amounts[product]
         total += together.costs().sum() + np.vdot(terms.price, book.total(taken))
         total += RunCharges.cost_of(posted, taken)
-        del together, agents
+        del together
         # Whatever the stiffness kept an agent from gaining is taken off, so the bound holds.
         pull = terms.stiffness * (taken - terms.anchor)
         forgone = np.maximum(pull * (upper - taken), pull * (lower - taken))

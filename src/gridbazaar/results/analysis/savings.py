@@ -1,6 +1,6 @@
 """Who gained from the market, and from what: scheduling, trading or a scarcity rent."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 
 import numpy as np
@@ -14,8 +14,8 @@ from gridbazaar.market.bid_table import market_of
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.protocols.messages import ENERGY, Range
+from gridbazaar.results.analysis.alone import Schedules
 from gridbazaar.results.analysis.baseline import Baseline, Baselines, MarketSchedules
-from gridbazaar.results.analysis.meanwhile import Planned
 from gridbazaar.results.faults import missing_agents
 from gridbazaar.results.result import Result
 from gridbazaar.results.tables import power_by_agent, supply_figures
@@ -31,7 +31,7 @@ def add_savings(
     scenario: Scenario,
     mechanism: Mechanism,
     days: Sequence[DayOutcome],
-    planned: Planned | None = None,
+    planned: Callable[[], Schedules | None] | None = None,
 ) -> None:
     """Add the baselines to a converged run's tables, and what follows from them to its summary."""
     cleared = MarketSchedules(result)
