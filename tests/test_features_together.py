@@ -161,6 +161,23 @@ def test_bids_value_a_premium_as_the_bills_do(rate, cost, mode):
 
 
 @in_both_modes
+def test_idle_batteries_find_the_premium_that_they_earn_by_taking_turns(mode):
+    # One kWh changes hands in each of four hours. It earns 0.11 and wears a battery by 0.01.
+    ann = home("ann", battery(1, 1, initial=1, wear=0.01))
+    bob = home("bob", battery(1, 1, initial=0, wear=0.01))
+    charges = [{"kind": "sharing_premium", "rate": 0.11}]
+    result = cleared(scenario(GRID, ann, bob, slots=4, charges=charges, sharing=KEY), mode)
+    assert result.community_cost == about(-0.4)
+
+
+def test_a_market_in_which_nothing_flows_still_has_a_bound():
+    ann = home("ann", battery(1, 1, initial=0, wear=0.01))
+    charges = [{"kind": "sharing_premium", "rate": 0.11}]
+    result = cleared(scenario(GRID, ann, slots=4, charges=charges, sharing=KEY))
+    assert (result.community_cost, result.summary["bound"]) == (about(0), about(0))
+
+
+@in_both_modes
 @pytest.mark.parametrize("market", [{"sharing": KEY}, {}], ids=["key", "no key"])
 def test_bids_value_an_own_tariff_as_the_bills_do(market, mode):
     # Her sun saves Bob 0.30, and she buys the next hour at 0.20. Storing it would cost 0.61.

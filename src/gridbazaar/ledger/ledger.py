@@ -100,10 +100,17 @@ class Ledger:
             every.append({meters.supplier: community.mirrored()})
             price = meters.market_price - charges_in(meters, meters.market_price, community)
             meters = replace(meters, market_price=price)
-        return reduce(combined, [*every, self.posted(meters)], {})
+        return reduce(combined, [*every, self._posted(meters)], {})
 
-    def posted(self, meters: Meters) -> Posted:
-        """The levies of single agents, apart from the rates on energy."""
+    def without_rates(self, meters: Meters) -> Posted:
+        """The levies apart from the rates on energy, of meters that are `prepared`."""
+        if not (community := self.community_levy(meters, None)):
+            return self._posted(meters)
+        assert meters.supplier is not None
+        return combined(self._posted(meters), {meters.supplier: community.mirrored()})
+
+    def _posted(self, meters: Meters) -> Posted:
+        """Those of single agents."""
         by_charge: dict[str, Posted] = {}
         every: list[Posted] = []
         for charge in self._charges:

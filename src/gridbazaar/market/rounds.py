@@ -19,7 +19,7 @@ from gridbazaar.market.outcome import NotCleared, Round, cannot_balance
 from gridbazaar.market.outlook import catching_up_in
 from gridbazaar.market.prices import Pricing
 from gridbazaar.market.setting import Setting
-from gridbazaar.market.settlement import Trades, levies, moving_nearer
+from gridbazaar.market.settlement import Trades, flows_from_offers, levies, moving_nearer
 from gridbazaar.market.sheets import Levies
 from gridbazaar.protocols.messages import Bid, FromAgent, GapShare, Phase, Quote, Terms
 from gridbazaar.time.horizon import Horizon
@@ -174,10 +174,20 @@ class RoundRunner:
     def fit_levies(self, tolerance: float) -> Rounds:
         """Let prices form roughly a few times, where the levies follow the flows."""
         pricing, patience = self.pricing, min(_ROUNDS_PER_FIT, self.rules.max_rounds // 40)
-        if not (self._inputs.ledger.depends_on_flows and patience):
+        book, ledger, horizon = self.book, self._inputs.ledger, self._inputs.horizon
+        if not (ledger.depends_on_flows and patience):
             return
         yield from self.converge("price", tolerance, patience)
-        for is_last in moving_nearer(self._inputs.ledger, self.book, lambda: pricing.price):
+        if commitment.offers_show_flows(book):
+            yield from self.collect_offers("price", "all")
+            flows = flows_from_offers(ledger, book, horizon, pricing.price, pricing.scale)
+            if flows is not None and len(flows) == len(book.bids):
+                pricing.open_at(pricing.price, flows)
+            self.post_charges(Trades(pricing.anchor, pricing.price))
+            pricing.post()
+            pricing.forget()
+            yield from self.converge("price", tolerance, patience)
+        for is_last in moving_nearer(ledger, book, lambda: pricing.price):
             self.post_charges(Trades(pricing.anchor, pricing.price))
             if is_last:
                 return self.restart(pricing.price, pricing.anchor.copy())

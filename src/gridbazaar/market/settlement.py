@@ -41,6 +41,19 @@ def levies(ledger: Ledger, book: BidTable, horizon: Horizon, latest: Trades) -> 
     return ledger.levies(_meters(book, horizon, Cleared(latest, latest)))
 
 
+def flows_from_offers(
+    ledger: Ledger, book: BidTable, horizon: Horizon, price: Array, scale: float
+) -> Array | None:
+    """Make the flows of a cheap schedule those near which the levies hold, and return them."""
+    # HiGHS takes a moment to load, and most markets never need it.
+    from gridbazaar.market.choices.directions import likely_flows
+
+    trades = Trades(book.bids, price)
+    book.near = likely_flows(book, ledger, _meters(book, horizon, Cleared(trades, trades)), scale)
+    book.offers.clear()
+    return book.near
+
+
 def moving_nearer(ledger: Ledger, book: BidTable, price: Callable[[], Array]) -> Iterator[bool]:
     """For levies that hold only near some flows: before each step, those become the book's bids.
 

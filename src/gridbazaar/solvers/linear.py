@@ -1,5 +1,6 @@
 """Mixed-integer linear programmes, written a vector at a time and solved by HiGHS."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -26,8 +27,10 @@ _OPTIONS: dict[str, Any] = {
     "mip_heuristic_run_root_reduced_cost": False,
 }
 # With more integer variables than this, a search adds little to the bound of the relaxation.
-_MOST_WHOLE = 300
+_MOST_WHOLE, _FEW_WHOLE = 300, 50
 _FEWEST_NODES = 100
+# How near to a whole number counts as one, and the share of the others that each step rounds.
+_WHOLE, _ROUNDED = 1e-4, 1 / 8
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,8 @@ class LinearProgramme:
     def __init__(self, size: float, price: float) -> None:
         """HiGHS has absolute tolerances, so it is given amounts and costs in these units."""
         self.offset = 0.0
-        self._size, self._money = size, size * price
+        self._size = size or 1.0
+        self._money = self._size * (price or 1.0)
         self._columns: list[Array] = []
         self._entries: list[tuple[Indices, Indices, Array]] = []
         self._limits: list[Array] = []
@@ -124,6 +128,30 @@ class LinearProgramme:
             solved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
             return highs.getInfo().objective_function_value * self._money if solved else -np.inf
         return _choose(highs, choices, effort) * self._money
+
+    def dive(self) -> Array | None:
+        """Values from making the whole variables whole a few at a time, the nearest first.
+
+        It proves nothing, and is far quicker than a search, which it makes only among a few of
+        them. None if even fractions do not fit.
+        """
+        lower, upper, _, whole, units = np.hstack(self._columns)
+        highs, _ = self._scaled()
+        values, left = None, np.flatnonzero(whole)
+        if 0 < len(left) <= _FEW_WHOLE:
+            with suppress(SolveError):
+                _choose(highs, left, Effort(gap=1e-3, work=0))
+        while run_highs(highs, is_proof=False):
+            values = np.array(highs.getSolution().col_value)
+            apart = np.abs(values[left] - values[left].round())
+            if not len(order := left[np.argsort(apart, kind="stable")][(apart < _WHOLE).sum() :]):
+                break
+            chosen = order[: max(int(_ROUNDED * len(order)), 1)]
+            highs.changeColsBounds(len(chosen), chosen, *[values[chosen].round()] * 2)
+            if not run_highs(highs, is_proof=False):
+                highs.changeColsBounds(len(chosen), chosen, lower[chosen], upper[chosen])
+            left = np.setdiff1d(left, chosen)
+        return None if values is None else np.asarray(values * units)
 
     def _add(self, *traits: ArrayLike) -> Indices:
         block = np.array(np.broadcast_arrays(*traits), dtype=np.float64).reshape(len(traits), -1)

@@ -95,8 +95,14 @@ class OfferSearch:
         model, *_ = self._model(np.zeros(self.horizon.slots, bool))
         return model.bound(effort)
 
+    def rounded_power(self) -> Array | None:
+        """Each bidder's power, with the choices rounded and not searched for."""
+        model, _, meters, _ = self._model(np.zeros(self.horizon.slots, bool), rounds=True)
+        values = model.dive()
+        return None if values is None else np.array([values[net] for _, net in meters])
+
     def _model(
-        self, one_way: Mask
+        self, one_way: Mask, *, rounds: bool = False
     ) -> tuple[LinearProgramme, list[list[Written]], list[Term], Indices]:
         """The programme, each bidder's forms and net power in it, and the rows that balance."""
         model = LinearProgramme(self.size, self.scale)
@@ -105,7 +111,7 @@ class OfferSearch:
         written = [self._write(model, bidder, least, most, one_way) for bidder in self.bidders]
         meters = [self._meter(model, *pair) for pair in zip(self.bidders, written, strict=True)]
         balance = model.require(meters, 0, 0)
-        self._share(model, meters)
+        self._share(model, meters, rounds or len(meters) * self.horizon.slots <= _MOST_BRANCHED)
         parts = [part for own in written for part in own]
         if self.reserve is not None and (held := [t for part in parts for t in part.headroom]):
             model.require(held, lower=self.reserve)
@@ -174,11 +180,10 @@ class OfferSearch:
                 model.require([(weights[None], free)], lower=limit)
         return 1.0, net
 
-    def _share(self, model: LinearProgramme, meters: list[Term]) -> None:
+    def _share(self, model: LinearProgramme, meters: list[Term], is_whole: bool) -> None:
         """Charge the rates, with the shared energy divided as suits best. No key costs less."""
         if not (rates := [bidder.rates for bidder in self.bidders if bidder.rates is not None]):
             return
-        is_small = len(self.bidders) * self.horizon.slots <= _MOST_BRANCHED
         most_saved = np.max([own[0] - own[1] for own in rates], axis=0)
         least_lost = np.min([own[3] - own[2] for own in rates], axis=0)
         shared = model.amounts(0, self.horizon.full(np.inf))
@@ -197,7 +202,7 @@ class OfferSearch:
             pays = ((np.minimum(both, bought + sold) < 0) | (bidder.weight is not None)) & (
                 most_in * most_out > 0
             )
-            importing = model.shares(0, np.ones_like(most_in), whole=pays & is_small)
+            importing = model.shares(0, np.ones_like(most_in), whole=pays & is_whole)
             model.require([(1.0, flows[0]), (1.0, flows[1]), (-most_in, importing)], upper=0)
             model.require([(1.0, flows[2]), (1.0, flows[3]), (most_out, importing)], upper=most_out)
             # Nobody shares with itself.

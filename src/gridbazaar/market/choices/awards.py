@@ -32,7 +32,8 @@ class AwardSearch:
         levies: Mapping[int, Levy],
     ) -> None:
         self._book, self._price, self._bids = book, price, book.bids.copy()
-        self._bidders = bidders = bidders_in(book, price, levies)
+        put_levies(bidders := bidders_in(book, price), levies)
+        self._bidders = bidders = _few_enough(book, bidders)
         size = max(book.peak(), _largest_minimum(book))
         self._search = OfferSearch(bidders, horizon, price[0], size, scale, _reserve(book))
         self.is_exact = all(bidder.is_exact for bidder in bidders) and not book.has_buses
@@ -104,17 +105,23 @@ def _reserve(book: BidTable) -> Array | None:
     return needed
 
 
-def bidders_in(book: BidTable, price: Array, levies: Mapping[int, Levy]) -> list[Bidder]:
-    """`price` has a row per market."""
+def bidders_in(book: BidTable, price: Array) -> list[Bidder]:
+    """One for each agent. `price` has a row per market."""
     bids, size = book.net(book.bids), book.peak()
-    bidders = [
+    return [
         _bidder(book, agent, bids[agent], price[book.market[agent]], size)
         for agent in range(book.agents)
     ]
+
+
+def put_levies(bidders: Sequence[Bidder], levies: Mapping[int, Levy]) -> None:
     for agent, levy in levies.items():
         bidder = bidders[agent]
         bidder.surcharges, bidder.peaks = levy.surcharges, levy.peaks
         bidder.fee = 0.0 if levy.shift is None else levy.shift
+
+
+def _few_enough(book: BidTable, bidders: list[Bidder]) -> list[Bidder]:
     stores = sum(isinstance(e.form, Store) for bidder in bidders for e in bidder.entries)
     if book.agents <= _FEW_AGENTS and stores <= _FEW_STORES:
         return bidders

@@ -10,6 +10,8 @@ from gridbazaar.protocols.offers import Band, Limit, Rest
 BATCHES = 3
 # Among more agents with appliances than this, rounding loses almost nothing and a search is slow.
 _FEW = 32
+# Agents times slots. Rounding more meters' directions takes far longer than the rounds do.
+_MOST_DIRECTIONS = 3000
 # As a share of the typical price. Losses alone keep the prices at the buses closer than this.
 _CONGESTED = 0.1
 NEGATIVE = 0.02
@@ -25,6 +27,11 @@ def offers_wanted(book: BidTable, price: Array, scale: float) -> str:
     if any(join.needs_award for join in book.joins) or price.min() < -NEGATIVE * scale:
         return "all" if few else "large"
     return "all" if few and choosing else ""
+
+
+def offers_show_flows(book: BidTable) -> bool:
+    """Whether the market is small enough for the meters' directions to be found from offers."""
+    return book.lower.size <= _MOST_DIRECTIONS
 
 
 def has_choices(book: BidTable) -> bool:

@@ -258,6 +258,7 @@ class SettledRun:
 
         It leaves out a network's lines, which only add to the cost while prices are positive.
         """
+        from gridbazaar.market.choices.directions import put_charges
         from gridbazaar.solvers.linear import Effort
         from gridbazaar.solvers.offer_search import Bidder, OfferedForm, OfferSearch
 
@@ -272,11 +273,9 @@ class SettledRun:
             if not reach or any(own_offer(device, horizon) is None for device in devices):
                 return -np.inf
             forms = list(map(OfferedForm, joint_offer(devices, (), horizon, appliances=True)))
-            bidders.append(
-                bidder := Bidder([], forms, powers[row], self._price, reach.lower, reach.upper)
-            )
-            if charges:
-                charges.charge(bidder, row)
+            bidders.append(Bidder([], forms, powers[row], self._price, reach.lower, reach.upper))
+        if charges:
+            put_charges(bidders, charges.meters, charges.table, charges.posted)
         search = OfferSearch(bidders, horizon, self._price, self._size, self._scale)
         return search.bound(Effort(gap=_NEAR, work=_WORK)) * horizon.hours
 

@@ -1,10 +1,8 @@
 """A run's charges over all its slots at once, as they are to one who knows every day."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
-from msgspec.structs import replace
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.plugins import is_built_in
@@ -15,14 +13,10 @@ from gridbazaar.ledger.meters import Meters, declaration
 from gridbazaar.market.bid_table import market_of
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.protocols.messages import ENERGY, Surcharge
-from gridbazaar.protocols.offers import AnyForm, Band, Tie
 from gridbazaar.results.tables import power_by_agent
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.solvers.peaks import levied
 from gridbazaar.time.horizon import Horizon
-
-if TYPE_CHECKING:
-    from gridbazaar.solvers.offer_search import Bidder
 
 
 class RunCharges:
@@ -42,13 +36,10 @@ class RunCharges:
         ledger = Ledger(known, self._rules.sharing)
         meters = Meters(horizon, agents, joins, power, power, price, of_agent, near=power)
         self.meters = meters = ledger.prepared(meters)
-        self.table, self.posted = ledger.rates(meters), ledger.posted(meters)
+        self.table, self.posted = ledger.rates(meters), ledger.without_rates(meters)
         self._utility_devices = sum(len(a.devices) for a in agents if a.kind == "utility")
         self.weights = self.table.weights if self.table else None
         """Those of a key that gives no member more than its share."""
-        if community := ledger.community_levy(meters, None):
-            assert meters.supplier is not None
-            self.posted = combined(self.posted, {meters.supplier: community.mirrored()})
 
     @property
     def paid(self) -> float:
@@ -90,22 +81,6 @@ class RunCharges:
             for rates, energy in zip(table.rates, flows, strict=True):
                 cost += np.vdot(rates[table.class_of], energy) / meters.horizon.hours
         return float(cost) + self._left_by_key()
-
-    def charge(self, bidder: "Bidder", row: int) -> None:
-        """Put an agent's charges on its offer."""
-        if levy := self.posted.get(row):
-            bidder.surcharges, bidder.peaks = levy.surcharges, levy.peaks
-            bidder.fee = 0.0 if levy.shift is None else levy.shift
-        if table := self.table:
-            place = table.class_of[row]
-            bidder.rates, bidder.is_pooled = table.rates[:, place], table.is_pooled[place]
-        if self.weights is not None:
-            # The members pay the listed prices on all that is not shared, so the tie costs nothing.
-            (buy, sell), bidder.weight = self.meters.grid_prices, self.weights[row]
-            if row != self.meters.supplier:
-                bidder.rates = bidder.rates + np.array([buy, 0 * buy, -sell, 0 * sell])
-            else:
-                bidder.entries = [e._replace(form=_less(e.form, buy, sell)) for e in bidder.entries]
 
     @staticmethod
     def cost_of(posted: Posted, power: Array) -> float:
@@ -153,15 +128,3 @@ def _is_known(charge: Charge, days: int) -> bool:
     own = ("amounts", "lines", "bill", "tax")
     bills = any(getattr(type(charge), name) is not getattr(Charge, name) for name in own)
     return is_built_in(type(charge)) or not (bills or charge.depends_on_price or days > 1)
-
-
-def _less(form: AnyForm, buy: Array, sell: Array) -> AnyForm:
-    """A utility's offer, with the listed prices taken off its tie."""
-
-    def band(side: Band) -> Band:
-        listed = buy if side.lower.any() else sell
-        return replace(side, price=listed if side.price is None else side.price + listed)
-
-    if isinstance(form, Tie):
-        return replace(form, imports=band(form.imports), exports=band(form.exports))
-    return band(form) if isinstance(form, Band) else form

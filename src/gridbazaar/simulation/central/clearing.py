@@ -28,7 +28,14 @@ from gridbazaar.market.outcome import (
 )
 from gridbazaar.market.outlook import catching_up_in, may_run_short, with_outlook
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.market.settlement import Cleared, Trades, levies, moving_nearer, settle
+from gridbazaar.market.settlement import (
+    Cleared,
+    Trades,
+    flows_from_offers,
+    levies,
+    moving_nearer,
+    settle,
+)
 from gridbazaar.market.water_value import outlook_from_offers
 from gridbazaar.protocols.messages import Open, Status
 from gridbazaar.results.build import Record
@@ -77,10 +84,12 @@ class CentralDay:
 
     def _solve(self, draws: Array) -> None:
         self._equilibrium()
+        if self._ledger.depends_on_flows and commitment.offers_show_flows(self._book):
+            self._collect_offers("all")
+            flows_from_offers(self._ledger, self._book, self._horizon, self.price, self._scale)
+            self._levy_again()
         for _ in moving_nearer(self._ledger, self._book, lambda: self.price):
-            latest = Trades(self._book.bids, self.price)
-            self._levies = levies(self._ledger, self._book, self._horizon, latest)
-            self._equilibrium()
+            self._levy_again()
         if may_run_short(self._book, self._horizon):
             self._value_stored_energy()
         self._note_bound(float(self._problem.cost.value))
@@ -93,6 +102,16 @@ class CentralDay:
             if not self._commit(range(self._book.agents), draws):
                 return self._note_units(offered)
         raise SolveError("the devices kept changing their choices")
+
+    @property
+    def _scale(self) -> float:
+        """A typical price."""
+        return max(float(np.abs(self.price[0]).mean()), 0.01 * self._problem.scale)
+
+    def _levy_again(self) -> None:
+        latest = Trades(self._book.bids, self.price)
+        self._levies = levies(self._ledger, self._book, self._horizon, latest)
+        self._equilibrium()
 
     def _collect_offers(self, scope: str) -> None:
         for agent, (owned, plans) in enumerate(zip(self._devices, self.plans, strict=True)):
@@ -110,7 +129,7 @@ class CentralDay:
     def _award(self) -> None:
         """Award choices from the offers: all if they are exact, or else those `_search` cannot."""
         book, horizon, rules = self._book, self._horizon, self._setting.market
-        scale = max(float(np.abs(self.price[0]).mean()), 0.01 * self._problem.scale)
+        scale = self._scale
         if not (scope := commitment.offers_wanted(book, self.price, scale)):
             return
         self._collect_offers(scope)
