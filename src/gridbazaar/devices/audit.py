@@ -26,6 +26,8 @@ BREACH = "_breach of "
 """The prefix of a state that says, slot by slot, how far a rule was broken."""
 # As a share of the device's own size. Solvers are a hundred times as exact, or more.
 _TOLERANCE = 1e-4
+# The least size that counts. With it, the audit asks for the solvers' absolute tolerance of 1e-8.
+_IDLE = 1e-4
 
 Excesses: TypeAlias = Iterator[tuple[str, Array, float | Array]]
 """A rule, how far it is exceeded in each slot, and the size against which that counts."""
@@ -45,7 +47,7 @@ def breaches(
     """A device's place, a rule that it breaks, and by how far. The devices may be stacked."""
     sizes = [np.abs(plan.power).max(axis=0) for plan in plans]
     # A device is solved together with its owner's others, and no more exactly than they are.
-    noise = 1e-3 * reduce(np.fmax, sizes, 0.0) + 1e-5
+    noise = 1e-3 * reduce(np.fmax, sizes, 0.0) + _IDLE
     found = [
         (place, *breakable)
         for place, (device, plan) in enumerate(zip(devices, plans, strict=True))

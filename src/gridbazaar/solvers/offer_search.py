@@ -192,7 +192,9 @@ class OfferSearch:
         for bidder, (_, net) in zip(self.bidders, meters, strict=True):
             if bidder.rates is None or not (bidder.is_pooled or bidder.rates.any()):
                 continue
-            most_in, most_out = np.maximum(bidder.upper, 0), np.maximum(-bidder.lower, 0)
+            least, most = sum((bounds_of(e.form) for e in bidder.entries), np.zeros((2, len(net))))
+            most_in = np.minimum(bidder.upper, most).clip(0)
+            most_out = np.minimum(-bidder.lower, -least).clip(0)
             limits = most_in, most_in * bidder.is_pooled, most_out, most_out * bidder.is_pooled
             flows = [model.amounts(0, *pair) for pair in zip(limits, bidder.rates, strict=True)]
             model.require([(-1.0, net), *zip((1.0, 1.0, -1.0, -1.0), flows, strict=True)], 0, 0)
