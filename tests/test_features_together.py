@@ -69,6 +69,27 @@ def test_a_car_takes_no_more_sun_than_it_can_use_before_the_run_ends():
     assert result.community_cost == about(-3.6)
 
 
+@in_both_modes
+@pytest.mark.parametrize("rate", [0.0, 0.3], ids=["no fee", "fee"])
+def test_a_car_takes_a_neighbours_sun_for_the_days_beyond_the_look_ahead(rate, mode):
+    # The first day's 6 kWh are sold while the car is away. The second day's 60 cover every trip.
+    ann = home("ann", car(capacity=120, initial=40, trips=[{"away": "06:00-12:00", "energy": 12}]))
+    bob = home("bob", pv([0, 1, 0, 0, 0, 0, 10] + [0] * 13))
+    grid, time = utility(sell=0.05, max_export=20), {"step": "6h", "days": 5}
+    result = cleared(scenario(grid, ann, bob, time=time, charges=[fee(rate)]), mode)
+    assert result.community_cost == about(60 * rate - 0.3)
+
+
+@in_both_modes
+def test_a_car_takes_a_saturdays_sun_for_the_week_that_follows(mode):
+    # Saturday's 36 kWh are what it drives from Monday to Wednesday.
+    trip = {"away": "06:00-18:00", "energy": 12, "days": "mon-fri"}
+    ann = home("ann", car(initial=20, trips=[trip]), pv([0, 3, 3] + [0] * 17))
+    time = {"step": "6h", "days": 5, "start": "2027-01-02"}
+    result = cleared(scenario(utility(sell=0.05, max_export=20), ann, time=time), mode)
+    assert result.community_cost == pytest.approx(0, abs=0.01)
+
+
 def test_a_months_peak_is_weighed_against_the_days_that_are_left():
     # Charging 20 kWh at 5 kW in each night's cheap hours costs 55 for energy and 20 for the peak.
     driver = car(initial=10, final=0, trips=[{"away": "08:00-20:00", "energy": 20}])

@@ -20,6 +20,7 @@ WINDOW = {"window": "00:00-04:00"}
 TASK = {"kind": "interruptible", "energy": 3, "max_power": 2, "min_power": 1, **WINDOW}
 RUN = {"kind": "uninterruptible", "power": 2, "hours": 1.5, "preferred": 1, **WINDOW}
 UNIT = {"kind": "generator", "max": 5, "min": 2, "linear": 1, "can_stop": True, "min_up": 2}
+IDLE = {"kind": "generator", "max": 10, "linear": 1}
 
 
 class Matrix(Device):
@@ -38,6 +39,8 @@ class Matrix(Device):
     ("device", "power", "broken"),
     [
         (pv(2), [-2, -1, 0, 0], []),
+        (IDLE, [0, 2e-8, 0, 0], []),
+        (IDLE, [0, 2e-5, 0, 0], ["power limits"]),
         (pv(2), [-2, -3, 0, 0], ["power limits"]),
         (battery(initial=2), [5, -5, -2, 2], []),
         (battery(initial=2), [-3, 3, 0, 0], ["least stored energy"]),

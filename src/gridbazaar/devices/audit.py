@@ -26,8 +26,6 @@ BREACH = "_breach of "
 """The prefix of a state that says, slot by slot, how far a rule was broken."""
 # As a share of the device's own size. Solvers are a hundred times as exact, or more.
 _TOLERANCE = 1e-4
-# The least size that counts. With it, the audit asks for the solvers' absolute tolerance of 1e-8.
-_IDLE = 1e-4
 
 Excesses: TypeAlias = Iterator[tuple[str, Array, float | Array]]
 """A rule, how far it is exceeded in each slot, and the size against which that counts."""
@@ -47,7 +45,7 @@ def breaches(
     """A device's place, a rule that it breaks, and by how far. The devices may be stacked."""
     sizes = [np.abs(plan.power).max(axis=0) for plan in plans]
     # A device is solved together with its owner's others, and no more exactly than they are.
-    noise = 1e-3 * reduce(np.fmax, sizes, 0.0) + _IDLE
+    noise = 1e-3 * reduce(np.fmax, sizes, 0.0) + 1e-5
     found = [
         (place, *breakable)
         for place, (device, plan) in enumerate(zip(devices, plans, strict=True))
@@ -88,8 +86,9 @@ def _breakable(device: Device, plan: Plan, size: Array, horizon: Horizon) -> Exc
     is_cut = device.slot_by_slot and UNMET in plan.states
     if not is_cut and (limits := device.hard_limits(horizon)):
         lower, upper = limits.lower, limits.upper
-        # An idle device is solved no more exactly than one that runs.
-        idle = 1e-6 * (upper - lower).max(axis=0, initial=0.0, where=upper - lower < np.inf)
+        span = (upper - lower).max(axis=0, initial=0.0, where=upper - lower < np.inf)
+        # An idle device is solved no more exactly than one that runs. A vast span means no limit.
+        idle = np.minimum(1e-3 * span, 1 + 1e-6 * span)
         excess = np.maximum(lower - plan.power, plan.power - upper)
         yield "power limits", excess, np.maximum(size, idle)
     # A need that could not be met is reported as that.

@@ -20,8 +20,8 @@ TOPS_UP = 2
 """The choice to end a slot full, for which a charger may stop within the slot."""
 CHEAP_SHARE = 0.25
 """The share of the hours after a look-ahead in which a store counts on cheap energy."""
-# A long run's `final` is aimed for within this many hours, and so is that of a live market.
-_PACE_HOURS = 7 * 24.0
+PACE_HOURS = 7 * 24.0
+"""A long run's `final` is aimed for within this many hours, and so is that of a live market."""
 
 
 def spare_share(room: Array, wanted: Array) -> float:
@@ -118,32 +118,44 @@ class Dynamics(NamedTuple):
             haste=price * np.minimum(waited, waited[horizon.settled - 1]).reshape(shape),
         )
 
-    def keeping_pace(self, spare: float, horizon: Horizon, opened: float | None) -> "Dynamics":
+    def replenished(self, horizon: Horizon) -> "Dynamics":
+        """The same store, if it must be charged later anyway. What is left saves that charging.
+
+        So it takes whatever is cheaper than the utility, and buys from that only as it needs to.
+        """
+        if not (horizon.outlook and horizon.catching_up) or self.cools:
+            return self
+        cheap = max(horizon.outlook.cheap, horizon.catching_up.usual)
+        return self._replace(end_value=float(self._unspent(cheap)))
+
+    def keeping_pace(
+        self, spare: float, horizon: Horizon, opened: float | None, more: float = 0.0
+    ) -> "Dynamics":
         """The same store, if only the share `spare` of its power is sure to be cheap later.
 
-        It then puts off no more than that can make up for. At most, it has to go its even share
-        of the way to `final`, as the days in view show what the later ones can do under the same
-        limits and charges. That way starts at the energy with which the day `opened`.
+        It then puts off no more than that can make up for. At most, it has to do its even share
+        of the charging until `final`, as the days in view show what the later ones can do under
+        the same limits and charges. That starts at the energy with which the day `opened`.
+        The later days are known to drain it by the power `more` than those in view.
         """
-        if horizon.ends_run or not horizon.catching_up or not self.max_charge.any():
+        if not horizon.catching_up or not self.max_charge.any():
             return self
         seen, start = (
             (horizon.begun + horizon.slots) * horizon.hours,
             self.initial if opened is None else opened,
         )
-        later = min(horizon.hours_after, max(_PACE_HOURS - seen, 24.0))
-        even = start + (self.final - start) * seen / (seen + later)
-        day = self._with_closed_slots(horizon.begun)
+        later = min(horizon.hours_after, max(PACE_HOURS - seen, 24.0))
+        even = start + (self.final - start + more * later) * seen / (seen + later)
+        tail = self._replace(drain=self.drain + max(more, -abs(self.drain.mean())))
+        day = tail._with_closed_slots(horizon.begun)
         pace = min(even, day._level_before(self.final, spare, later / horizon.hours, horizon))
+        enough = float(tail._level_before(self.final, 0.0, later / horizon.hours, horizon))
+        idle = self._replace(max_charge=horizon.zeros()).fullest(horizon.hours)[-1]
         value = max(horizon.catching_up.price / self.charge_gain.max(), self.end_value)
         paced = self._replace(pace=float(pace), pace_value=float(value))
-        if self.max_discharge.any():
-            return paced
-        idle = self._replace(max_charge=horizon.zeros()).fullest(horizon.hours)[-1]
-        if paced.may_fall_behind and idle < pace:
+        if self.max_discharge.any() or (paced.may_fall_behind and idle < pace):
             return paced
         # What it cannot use before the run ends is worth nothing.
-        enough = float(self._level_before(self.final, 0.0, later / horizon.hours, horizon))
         if later < horizon.hours_after or enough >= self.ceiling[-1]:
             return self
         return self._replace(pace=enough, pace_value=self.end_value, end_value=0.0)
@@ -179,14 +191,14 @@ class Dynamics(NamedTuple):
         if horizon.outlook is None:
             return 0.0
         cheap, typical = horizon.outlook
-        gain, margin = (
-            self.charge_gain.max(axis=0),
-            np.maximum(typical - self.wear, _LEAST_WORTH * typical),
-        )
-        unspent = _DISCOUNT * cheap / np.where(gain > 0, gain, np.inf)
+        margin = np.maximum(typical - self.wear, _LEAST_WORTH * typical)
         given_back = _DISCOUNT * margin * self.discharge_gain[-1]
-        worth: float = np.where(self.max_discharge.any(axis=0), given_back, unspent)[()]  # type: ignore[assignment]
-        return worth
+        worth = np.where(self.max_discharge.any(axis=0), given_back, self._unspent(cheap))
+        return worth[()]  # type: ignore[return-value]
+
+    def _unspent(self, price: float) -> Array:
+        gain = self.charge_gain.max(axis=0)
+        return _DISCOUNT * price / np.where(gain > 0, gain, np.inf)
 
     def inflow(self, power: Array) -> Array:
         """What enters the store when it only charges or only discharges."""

@@ -62,8 +62,17 @@ class Storage(Device):
         return level
 
     def _paced(self, store: Dynamics, spare: float, horizon: Horizon) -> Dynamics:
+        if horizon.ends_run:
+            return store
         is_later = horizon.begun and self.opened is not None
-        return store.keeping_pace(spare, horizon, self._energy(self.opened) if is_later else None)
+        opened = self._energy(self.opened) if is_later else None
+        return store.keeping_pace(
+            spare, horizon, opened, self._more_drain(horizon.day_ahead or horizon)
+        )
+
+    def _more_drain(self, horizon: Horizon) -> float:
+        """By how much its mean drain after the horizon is known to exceed that within it."""
+        return 0.0
 
     def wanted(self, horizon: Horizon) -> Dynamics:
         """Its physics, with the bounds that its owner asks for."""
@@ -234,7 +243,7 @@ class StorageLoad(Storage):
         if not horizon.ends_run:
             shares = (self.spare, horizon.catching_up and horizon.catching_up.spare, CHEAP_SHARE)
             spare = min(share for share in shares if isinstance(share, float))
-            return self._paced(store.ending(final, horizon), spare, horizon)
+            return self._paced(store.ending(final, horizon).replenished(horizon), spare, horizon)
         floor = store.floor.copy()
         floor[-1] = max(floor[-1], final)
         return store._replace(floor=floor)

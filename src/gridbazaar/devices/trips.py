@@ -148,7 +148,7 @@ class Calendar:
                 raise InputError(f"trips.{place}: weekdays and dates need a time.start")
             (dated if trip.is_dated else regular).extend(
                 Stretch(start, end, trip.energy, trip.ready or 0.0, place)
-                for start, end in self._occurrences(trip)
+                for start, end in self._occurrences(trip, self.end)
             )
         regular = [
             trip for trip in self._near(regular) if not any(_overlap(trip, d) for d in dated)
@@ -189,6 +189,12 @@ class Calendar:
                 )
         return self._near(found)
 
+    def mean_drain(self, trips: Sequence[Trip], start: float, end: float) -> float:
+        """Of the regular trips that begin between two hours, which may lie after the horizon."""
+        regular = (trip for trip in trips if not trip.is_dated)
+        found = ((t.energy, hour) for t in regular for hour, _ in self._occurrences(t, end))
+        return sum(energy for energy, hour in found if start <= hour < end) / (end - start)
+
     def share(self, start: float, end: float) -> Array:
         """How much of each slot lies between two hours."""
         ends = np.minimum(self._starts + self._hours, end)
@@ -206,13 +212,13 @@ class Calendar:
         passed = np.clip((self._edges - start) / length, 0, 1).round(12)
         return np.asarray(passed[1:] - passed[:-1])
 
-    def _occurrences(self, trip: Trip) -> list[tuple[float, float]]:
+    def _occurrences(self, trip: Trip, until: float) -> list[tuple[float, float]]:
         if trip.is_dated:
             return [(self._hour(trip.away[0]), self._hour(trip.away[1]))]
         length, weekday = window_length(trip.away), (self._day or 0) + _EPOCH_WEEKDAY
         return [
             (24 * day + trip.away[0], 24 * day + trip.away[0] + length)
-            for day in range(-1, int(self.end // 24) + 1)
+            for day in range(-1, int(until // 24) + 1)
             if trip.days is None or (weekday + day) % 7 in trip.days
         ]
 

@@ -12,7 +12,7 @@ from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InputError
 from gridbazaar.common.fields import NonNegative, folded
 from gridbazaar.devices.base import Plan, remembered
-from gridbazaar.devices.dynamics import Dynamics
+from gridbazaar.devices.dynamics import PACE_HOURS, Dynamics
 from gridbazaar.devices.storage import ElectricStore, StorageLoad
 from gridbazaar.devices.trips import Calendar, Session, Trip
 from gridbazaar.time.horizon import Horizon
@@ -166,6 +166,12 @@ class Vehicle(StorageLoad, ElectricStore):
             idle = store._replace(max_charge=horizon.zeros(), drain=drain).fullest(horizon.hours)
             store = store._replace(ceiling=np.clip(idle, self.max_energy, self.capacity))
         return np.clip(1 - away, 0, 1).round(9), store._replace(floor=floor, drain=drain)
+
+    def _more_drain(self, horizon: Horizon) -> float:
+        """A weekend says little of the week that follows it."""
+        calendar, hours = Calendar(horizon), min(horizon.hours_after, PACE_HOURS)
+        later = calendar.mean_drain(self.trips, calendar.end, calendar.end + hours)
+        return later - calendar.mean_drain(self.trips, calendar.start, calendar.end)
 
     def _in_sessions(
         self, calendar: Calendar, store: Dynamics, horizon: Horizon

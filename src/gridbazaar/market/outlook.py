@@ -1,12 +1,13 @@
 """What energy is likely to cost after a look-ahead, which gives stored energy its value."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array, largest
+from gridbazaar.common.arrays import Array, Indices, largest
 from gridbazaar.devices.dynamics import spare_share
-from gridbazaar.ledger.charges.base import Posted
+from gridbazaar.ledger.charges.base import Levy, Posted
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.protocols.messages import Join
@@ -18,9 +19,9 @@ _CHEAP, _TYPICAL = 0.1, 0.5
 # A spell of free energy must still fill the stores, so the outlook never falls below this share
 # of the lowest ask.
 _LEAST = 0.1
-# Catching up may cost this many times the highest ask, which leaves room for fees and taxes, and
-# a peak that is spread over this many hours.
-_DEAR, _PEAK_HOURS = 3.0, 6.0
+# Catching up may cost this many times the highest price with its charges, and a peak that is
+# spread over this many hours.
+_DEAR, _PEAK_HOURS = 2.0, 6.0
 
 
 def with_outlook(horizon: Horizon, joins: Sequence[Join], past: Sequence[DayOutcome]) -> Horizon:
@@ -46,14 +47,29 @@ def catching_up_in(book: BidTable, horizon: Horizon, levies: Posted) -> Catching
     wanted = np.maximum(upper, 0).sum(axis=0, where=others) - firm
     # The ranges say nothing of a network's lines.
     room = horizon.zeros() if book.has_buses else -lower[book.utilities].sum(axis=0) - firm
-    return catching_up_at(np.min(asks, axis=0), spare_share(room, wanted), horizon, levies)
+    added = (_at_zero(levies[row], -1) for row in book.utilities.tolist() if row in levies)
+    price, homes = np.min(asks, axis=0) - sum(added), np.flatnonzero(book.kinds == "household")
+    return catching_up_at(price, spare_share(room, wanted), horizon, levies, homes)
 
 
-def catching_up_at(price: Array, spare: float, horizon: Horizon, levies: Posted) -> CatchingUp:
-    """Under a peak charge, no power is spare."""
-    peak = max((sum(one.rate for one in levy.peaks) for levy in levies.values()), default=0.0)
-    dear = _DEAR * largest(price) + peak * horizon.hours / _PEAK_HOURS
-    return CatchingUp(float(dear), 0.0 if peak else spare)
+def catching_up_at(
+    price: Array, spare: float, horizon: Horizon, levies: Posted, homes: Indices
+) -> CatchingUp:
+    """The `homes` pay their levies on top of `price`. Under a peak charge, no power is spare."""
+    distinct = {id(levy): levy for levy in levies.values()}
+    counts = Counter(id(levies[row]) for row in homes.tolist() if row in levies) if levies else {}
+    charged = price + sum(_at_zero(distinct[key], 1) * n / len(homes) for key, n in counts.items())
+    peak = max((sum(one.rate for one in levy.peaks) for levy in distinct.values()), default=0.0)
+    dear = _DEAR * largest(charged) + peak * horizon.hours / _PEAK_HOURS
+    usual = np.quantile(charged, _CHEAP, method="lower")
+    return CatchingUp(float(dear), 0.0 if peak else spare, float(usual))
+
+
+def _at_zero(levy: Levy, side: int) -> Array | float:
+    """What it adds to the price of the first unit that is imported, or for -1 exported."""
+    is_past = np.less_equal if side > 0 else np.less
+    rates = (step.rate * is_past(step.threshold, 0) for step in levy.surcharges)
+    return sum(rates, 0.0 if levy.shift is None else levy.shift)
 
 
 def least_worth(joins: Sequence[Join]) -> float:

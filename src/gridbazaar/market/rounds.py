@@ -183,10 +183,7 @@ class RoundRunner:
             flows = flows_from_offers(ledger, book, horizon, pricing.price, pricing.scale)
             if flows is not None and len(flows) == len(book.bids):
                 pricing.open_at(pricing.price, flows)
-            self.post_charges(Trades(pricing.anchor, pricing.price))
             pricing.post()
-            pricing.forget()
-            yield from self.converge("price", tolerance, patience)
         for is_last in moving_nearer(ledger, book, lambda: pricing.price):
             self.post_charges(Trades(pricing.anchor, pricing.price))
             if is_last:

@@ -21,6 +21,7 @@ from gridbazaar.time.horizon import Horizon
 _NOISE = 1e-6
 # For each step, the share of the slots that count as the cheaper ones.
 _CHEAPER, _STILL = (0.5, 0.25, 0.75, 0.5, 0.5), 2e-3
+_MENDING_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,15 @@ def flows_from_offers(
 def moving_nearer(ledger: Ledger, book: BidTable, price: Callable[[], Array]) -> Iterator[bool]:
     """For levies that hold only near some flows: before each step, those become the book's bids.
 
-    A meter that stands still is taken to import in the cheaper slots, and to export in the rest.
-    It yields whether a step is the last.
+    Flows from the offers need little mending. Without them, a meter that stands still is taken to
+    import in the cheaper slots, and to export in the rest. It yields whether a step is the last.
     """
+    if book.near is not None:
+        for _ in range(_MENDING_STEPS):
+            yield False
+            book.near = (book.near + book.bids[: book.agents]) / 2
+        yield True
+        return
     for step, share in enumerate(_CHEAPER * ledger.depends_on_flows):
         bids = book.bids[: book.agents]
         members = bids[book.kinds != "utility"]

@@ -27,10 +27,14 @@ _OPTIONS: dict[str, Any] = {
     "mip_heuristic_run_root_reduced_cost": False,
 }
 # With more integer variables than this, a search adds little to the bound of the relaxation.
-_MOST_WHOLE, _FEW_WHOLE = 300, 50
+_MOST_WHOLE = 300
+# Among no more than this, a search is as quick as a dive.
+_FEW_WHOLE = 50
 _FEWEST_NODES = 100
 # How near to a whole number counts as one, and the share of the others that each step rounds.
 _WHOLE, _ROUNDED = 1e-4, 1 / 8
+# The most flips times the rows, and the most passes over the choices.
+_FLIP_WORK, _PASSES = 3e6, 4
 
 
 @dataclass(frozen=True)
@@ -130,28 +134,20 @@ class LinearProgramme:
         return _choose(highs, choices, effort) * self._money
 
     def dive(self) -> Array | None:
-        """Values from making the whole variables whole a few at a time, the nearest first.
+        """Values from rounding the choices and then flipping single ones while that pays.
 
-        It proves nothing, and is far quicker than a search, which it makes only among a few of
-        them. None if even fractions do not fit.
+        It proves nothing, and is far quicker than a search. None if even fractions do not fit.
         """
         lower, upper, _, whole, units = np.hstack(self._columns)
         highs, _ = self._scaled()
-        values, left = None, np.flatnonzero(whole)
-        if 0 < len(left) <= _FEW_WHOLE:
+        if not run_highs(highs, is_proof=False):
+            return None
+        if len(choices := np.flatnonzero(whole * (lower < upper))) > _FEW_WHOLE:
+            _flip(highs, _round(highs, choices))
+        elif len(choices):
             with suppress(SolveError):
-                _choose(highs, left, Effort(gap=1e-3, work=0))
-        while run_highs(highs, is_proof=False):
-            values = np.array(highs.getSolution().col_value)
-            apart = np.abs(values[left] - values[left].round())
-            if not len(order := left[np.argsort(apart, kind="stable")][(apart < _WHOLE).sum() :]):
-                break
-            chosen = order[: max(int(_ROUNDED * len(order)), 1)]
-            highs.changeColsBounds(len(chosen), chosen, *[values[chosen].round()] * 2)
-            if not run_highs(highs, is_proof=False):
-                highs.changeColsBounds(len(chosen), chosen, lower[chosen], upper[chosen])
-            left = np.setdiff1d(left, chosen)
-        return None if values is None else np.asarray(values * units)
+                _choose(highs, choices, Effort(gap=1e-3, work=0))
+        return np.asarray(_values(highs) * units) if run_highs(highs, is_proof=False) else None
 
     def _add(self, *traits: ArrayLike) -> Indices:
         block = np.array(np.broadcast_arrays(*traits), dtype=np.float64).reshape(len(traits), -1)
@@ -203,6 +199,53 @@ def _choose(highs: Any, choices: Indices, effort: Effort) -> float:
     highs.changeColsIntegrality(len(choices), choices, 0 * kinds)
     highs.changeColsBounds(len(choices), choices, picked, picked)
     return bound
+
+
+def _round(highs: Any, choices: Indices) -> Indices:
+    """Fix a few at a time, the nearest to whole first. Returns those that fit as 0 or 1."""
+    left = choices
+    while True:
+        values = _values(highs)
+        apart = np.abs(values[left] - values[left].round())
+        if not len(order := left[np.argsort(apart, kind="stable")][(apart < _WHOLE).sum() :]):
+            _cost_with(highs, choices, values[choices].round())
+            return choices
+        chosen = order[: max(int(_ROUNDED * len(order)), 1)]
+        if _cost_with(highs, chosen, values[chosen].round()) == np.inf:
+            highs.changeColsBounds(len(chosen), chosen, 0.0 * chosen, 0.0 * chosen + 1)
+            side = values[chosen := chosen[:1]].round()
+            if all(_cost_with(highs, chosen, each) == np.inf for each in (side, 1 - side)):
+                highs.changeColsBounds(1, chosen, np.zeros(1), np.ones(1))
+                highs.run()
+                choices = np.setdiff1d(choices, chosen)
+        left = np.setdiff1d(left, chosen)
+
+
+def _flip(highs: Any, choices: Indices) -> None:
+    """Try the other side of each fixed choice whose reduced cost promises a saving."""
+    sides, tries = _values(highs)[choices].round(), int(_FLIP_WORK / highs.getNumRow())
+    for _ in range(_PASSES):
+        least = before = _cost_with(highs, choices, sides)
+        promised = np.array(highs.getSolution().col_dual)[choices] * (1 - 2 * sides)
+        for place in np.argsort(promised, kind="stable")[: min((promised < -1e-6).sum(), tries)]:
+            one, tries = slice(place, place + 1), tries - 1
+            # A flip that costs nothing may open the way for the next.
+            if (cost := _cost_with(highs, choices[one], 1 - sides[one])) < least + 1e-9:
+                least, sides[one] = cost, 1 - sides[one]
+            else:
+                highs.changeColsBounds(1, choices[one], sides[one], sides[one])
+        if not least < before - 1e-6:
+            return
+
+
+def _cost_with(highs: Any, columns: Indices, values: Array) -> float:
+    """Fix the columns, and solve. The cost is infinite if they do not fit."""
+    highs.changeColsBounds(len(columns), columns, values, values)
+    return float(highs.getObjectiveValue()) if run_highs(highs, is_proof=False) else np.inf
+
+
+def _values(highs: Any) -> Array:
+    return np.array(highs.getSolution().col_value)
 
 
 def new_highs(**options: float) -> Any:

@@ -41,6 +41,8 @@ class CatchingUp(NamedTuple):
     """What a unit of energy may cost then, beyond the spare power."""
     spare: float
     """The share of its power that a store can count on at the usual price."""
+    usual: float
+    """What a unit from the utility costs a member in the cheapest hours, with its charges."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from gridbazaar.solvers.offer_search import AwardsFound, Bidder, OfferedForm, Of
 from gridbazaar.time.horizon import Horizon
 
 # Beyond these numbers the search would be slow, and one agent matters little to it.
-_FEW_AGENTS, _FEW_STORES = 100, 16
+_FEW_AGENTS, _FEW_STORES, _FEW_STORE_SLOTS = 100, 16, 600
 _POOLS, _PRICE_STEPS = 6, 24
 
 
@@ -123,7 +123,8 @@ def put_levies(bidders: Sequence[Bidder], levies: Mapping[int, Levy]) -> None:
 
 def _few_enough(book: BidTable, bidders: list[Bidder]) -> list[Bidder]:
     stores = sum(isinstance(e.form, Store) for bidder in bidders for e in bidder.entries)
-    if book.agents <= _FEW_AGENTS and stores <= _FEW_STORES:
+    few = max(_FEW_STORES, _FEW_STORE_SLOTS // book.bids.shape[1])
+    if book.agents <= _FEW_AGENTS and stores <= few:
         return bidders
     apart = np.isin(book.kinds, ("utility", "operator"))
     apart |= [any(isinstance(e.form, Unit | Tie) for e in bidder.entries) for bidder in bidders]

@@ -87,9 +87,10 @@ class CentralDay:
         if self._ledger.depends_on_flows and commitment.offers_show_flows(self._book):
             self._collect_offers("all")
             flows_from_offers(self._ledger, self._book, self._horizon, self.price, self._scale)
-            self._levy_again()
         for _ in moving_nearer(self._ledger, self._book, lambda: self.price):
-            self._levy_again()
+            latest = Trades(self._book.bids, self.price)
+            self._levies = levies(self._ledger, self._book, self._horizon, latest)
+            self._equilibrium()
         if may_run_short(self._book, self._horizon):
             self._value_stored_energy()
         self._note_bound(float(self._problem.cost.value))
@@ -107,11 +108,6 @@ class CentralDay:
     def _scale(self) -> float:
         """A typical price."""
         return max(float(np.abs(self.price[0]).mean()), 0.01 * self._problem.scale)
-
-    def _levy_again(self) -> None:
-        latest = Trades(self._book.bids, self.price)
-        self._levies = levies(self._ledger, self._book, self._horizon, latest)
-        self._equilibrium()
 
     def _collect_offers(self, scope: str) -> None:
         for agent, (owned, plans) in enumerate(zip(self._devices, self.plans, strict=True)):
