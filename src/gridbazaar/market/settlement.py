@@ -21,7 +21,6 @@ from gridbazaar.time.horizon import Horizon
 _NOISE = 1e-6
 # For each step, the share of the slots that count as the cheaper ones.
 _CHEAPER, _STILL = (0.5, 0.25, 0.75, 0.5, 0.5), 2e-3
-_MENDING_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -58,15 +57,11 @@ def flows_from_offers(
 def moving_nearer(ledger: Ledger, book: BidTable, price: Callable[[], Array]) -> Iterator[bool]:
     """For levies that hold only near some flows: before each step, those become the book's bids.
 
-    Flows from the offers need little mending. Without them, a meter that stands still is taken to
-    import in the cheaper slots, and to export in the rest. It yields whether a step is the last.
+    Any flows from the offers come first. A meter that stands still is taken to import in the
+    cheaper slots, and to export in the rest. It yields whether a step is the last.
     """
-    if book.near is not None:
-        for _ in range(_MENDING_STEPS):
-            yield False
-            book.near = (book.near + book.bids[: book.agents]) / 2
-        yield True
-        return
+    if is_offered := book.near is not None:
+        yield False
     for step, share in enumerate(_CHEAPER * ledger.depends_on_flows):
         bids = book.bids[: book.agents]
         members = bids[book.kinds != "utility"]
@@ -75,8 +70,9 @@ def moving_nearer(ledger: Ledger, book: BidTable, price: Callable[[], Array]) ->
         side = np.where(dearness <= np.quantile(dearness, share), 1, -1)
         latest = bids + side * _STILL * largest(members)
         latest = np.clip(latest, book.lower[: book.agents], book.upper[: book.agents])
-        # The mean damps a swing between two schedules.
-        book.near = latest if book.near is None or step < 3 else (book.near + 2 * latest) / 3
+        # A mean keeps near the offers' flows, and damps a swing between two schedules.
+        kept = 1 / 2 if is_offered else (step >= 3) / 3
+        book.near = latest if book.near is None else kept * book.near + (1 - kept) * latest
         yield step == len(_CHEAPER) - 1
 
 
