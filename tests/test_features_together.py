@@ -90,6 +90,15 @@ def test_a_car_takes_a_saturdays_sun_for_the_week_that_follows(mode):
     assert result.community_cost == pytest.approx(0, abs=0.01)
 
 
+def test_a_cheap_own_tariff_does_not_fill_a_car_with_more_than_it_needs():
+    # Four trips of 12 kWh, all bought at her night rate of 0.10.
+    tariff = {"buy": {"daily": [0.1, 0.3, 0.3, 0.3]}, "sell": 0.0}
+    trips = [{"away": "06:00-18:00", "energy": 12}]
+    ann = home("ann", car(capacity=200, initial=20, max_charge=20, trips=trips), tariff=tariff)
+    result = cleared(scenario(utility(0.3), ann, time=FOUR_DAYS, charges=[peak(0.001)]))
+    assert result.community_cost == pytest.approx(4.8, abs=0.02)
+
+
 def test_a_months_peak_is_weighed_against_the_days_that_are_left():
     # Charging 20 kWh at 5 kW in each night's cheap hours costs 55 for energy and 20 for the peak.
     driver = car(initial=10, final=0, trips=[{"away": "08:00-20:00", "energy": 20}])

@@ -45,3 +45,10 @@ def test_a_random_mix_clears_and_says_truly_how_good_it_is(benchmark_module, see
     assert not trial.failure
     assert trial.bound_excess <= survey.SLACK and (trial.misstated or 0) <= 2e-3
     assert trial.excess <= 0.01 or trial.warned
+
+
+def test_offers_are_searched_where_rounding_overloads_a_line(benchmark_module):
+    # The reference finds a schedule for this mix, whose car and appliances share a thin line.
+    survey = benchmark_module("mixes")
+    result = gridbazaar.run(survey.draw(6172)).require_converged()
+    assert not survey.priced(survey.draw(6172), result.schedules).breaches

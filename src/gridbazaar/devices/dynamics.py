@@ -123,10 +123,9 @@ class Dynamics(NamedTuple):
 
         So it takes whatever is cheaper than the utility, and buys from that only as it needs to.
         """
-        if not (horizon.outlook and horizon.catching_up) or self.cools:
+        if not horizon.catching_up or self.cools:
             return self
-        cheap = max(horizon.outlook.cheap, horizon.catching_up.usual)
-        return self._replace(end_value=float(self._unspent(cheap)))
+        return self._replace(end_value=float(self._unspent(horizon.catching_up.usual)))
 
     def keeping_pace(
         self, spare: float, horizon: Horizon, opened: float | None, more: float = 0.0

@@ -49,11 +49,20 @@ def catching_up_in(book: BidTable, horizon: Horizon, levies: Posted) -> Catching
     room = horizon.zeros() if book.has_buses else -lower[book.utilities].sum(axis=0) - firm
     added = (_at_zero(levies[row], -1) for row in book.utilities.tolist() if row in levies)
     price, homes = np.min(asks, axis=0) - sum(added), np.flatnonzero(book.kinds == "household")
-    return catching_up_at(price, spare_share(room, wanted), horizon, levies, homes)
+    own = [join.tariff.buy[: horizon.slots] for join in book.joins if join.tariff]
+    # Valued above a member's own tariff, a store would be filled with more than it needs.
+    undercut = min((_cheap(buy) - _cheap(np.min(asks, axis=0)) for buy in own), default=0.0)
+    spare = spare_share(room, wanted)
+    return catching_up_at(price, spare, horizon, levies, homes, min(undercut, 0.0))
 
 
 def catching_up_at(
-    price: Array, spare: float, horizon: Horizon, levies: Posted, homes: Indices
+    price: Array,
+    spare: float,
+    horizon: Horizon,
+    levies: Posted,
+    homes: Indices,
+    undercut: float = 0.0,
 ) -> CatchingUp:
     """The `homes` pay their levies on top of `price`. Under a peak charge, no power is spare."""
     distinct = {id(levy): levy for levy in levies.values()}
@@ -61,8 +70,12 @@ def catching_up_at(
     charged = price + sum(_at_zero(distinct[key], 1) * n / len(homes) for key, n in counts.items())
     peak = max((sum(one.rate for one in levy.peaks) for levy in distinct.values()), default=0.0)
     dear = _DEAR * largest(charged) + peak * horizon.hours / _PEAK_HOURS
-    usual = np.quantile(charged, _CHEAP, method="lower")
-    return CatchingUp(float(dear), 0.0 if peak else spare, float(usual))
+    usual = max(_cheap(charged) + undercut, _LEAST * float(np.abs(price).mean()))
+    return CatchingUp(float(dear), 0.0 if peak else spare, usual)
+
+
+def _cheap(price: Array) -> float:
+    return float(np.sort(price)[int(_CHEAP * (len(price) - 1))])
 
 
 def _at_zero(levy: Levy, side: int) -> Array | float:

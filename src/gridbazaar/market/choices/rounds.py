@@ -41,7 +41,7 @@ def settle_choices(rounds: RoundRunner, horizon: Horizon) -> Rounds:
         if failure.status != "infeasible" or not (choosing & rounds.quoted).any():
             raise
         yield from rounds.take_back()
-        if scope != "all" and choosing.sum() <= _MOST_SEARCHED and not book.has_buses:
+        if scope != "all" and choosing.sum() <= _MOST_SEARCHED:
             yield from _relax(rounds, relaxed)
             if (yield from _by_award(rounds, horizon, choosing, "all")):
                 return

@@ -158,7 +158,7 @@ class LoneHomes:
                 levies = self._levies(meters, net, buy)
             if step == 1 and not horizon.ends_run:
                 catching_up = catching_up_at(
-                    buys.mean(axis=0), CHEAP_SHARE, horizon, levies, self._rows
+                    buys.min(axis=0), CHEAP_SHARE, horizon, levies, self._rows
                 )
             bought = np.maximum(net, 0).sum(axis=0) + np.maximum(others, 0)
             tariffs = self._tariff_levies(horizon, net[self._rows], (buy, sell), bought)
