@@ -85,12 +85,15 @@ class Ledger:
         """Whether the last levies must be worked out again when the prices move."""
         self.depends_on_flows = False
         """Whether they hold only near the flows of `Meters.near`."""
+        self.is_concave = False
+        """Whether the rates are such that poor flows can be far from the best ones."""
 
     def levies(self, meters: Meters) -> Posted:
         """What goes into the quotes, given the latest prices and amounts."""
         meters = self.prepared(meters)
         table = self.rates(meters)
         self.depends_on_flows = bool(table and table.follows_flows)
+        self.is_concave = bool(table and table.is_concave)
         self.depends_on_price = bool(table and table.follows_price) or any(
             charge.follows_price(meters) for charge in self._charges
         )

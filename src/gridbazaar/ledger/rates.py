@@ -61,12 +61,8 @@ class RateTable:
         self._shares = None
         if self.weights is not None and meters.near is not None:
             self._shares = _FixedShares(self, meters, self.weights, meters.near)
-        self.follows_flows = (
-            is_uneven
-            or self.follows_price
-            or bool((taken + given).min() < -_ROUNDING)
-            or any(rate.follows_flows for rate in rates)
-        )
+        self.is_concave = self.follows_price or bool((taken + given).min() < -_ROUNDING)
+        self.follows_flows = is_uneven or self.is_concave or any(r.follows_flows for r in rates)
 
     def community_levy(self) -> Levy:
         above = self._on_utility * (not self._shares)

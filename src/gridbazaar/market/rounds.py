@@ -178,7 +178,7 @@ class RoundRunner:
         if not (ledger.depends_on_flows and patience):
             return
         yield from self.converge("price", tolerance, patience)
-        if commitment.offers_show_flows(book):
+        if commitment.offers_show_flows(book, ledger.is_concave):
             yield from self.collect_offers("price", "all")
             flows = flows_from_offers(ledger, book, horizon, pricing.price, pricing.scale)
             if flows is not None and len(flows) == len(book.bids):

@@ -10,8 +10,9 @@ from gridbazaar.protocols.offers import Band, Limit, Rest
 BATCHES = 3
 # Among more agents with appliances than this, rounding loses almost nothing and a search is slow.
 _FEW = 32
-# Agents times slots. Rounding more meters' directions takes far longer than the rounds do.
-_MOST_DIRECTIONS = 3000
+# Agents times slots. Choosing more meters' directions takes far longer than the rounds do, which
+# pays only where the rates are concave.
+_MOST_METERED, _MOST_IF_CONCAVE = 600, 3000
 # As a share of the typical price. Losses alone keep the prices at the buses closer than this.
 _CONGESTED = 0.1
 NEGATIVE = 0.02
@@ -29,9 +30,9 @@ def offers_wanted(book: BidTable, price: Array, scale: float) -> str:
     return "all" if few and choosing else ""
 
 
-def offers_show_flows(book: BidTable) -> bool:
+def offers_show_flows(book: BidTable, is_concave: bool) -> bool:
     """Whether the market is small enough for the meters' directions to be found from offers."""
-    return book.lower.size <= _MOST_DIRECTIONS
+    return book.agents * book.bids.shape[1] <= (_MOST_IF_CONCAVE if is_concave else _MOST_METERED)
 
 
 def has_choices(book: BidTable) -> bool:

@@ -84,7 +84,8 @@ class CentralDay:
 
     def _solve(self, draws: Array) -> None:
         self._equilibrium()
-        if self._ledger.depends_on_flows and commitment.offers_show_flows(self._book):
+        ledger = self._ledger
+        if ledger.depends_on_flows and commitment.offers_show_flows(self._book, ledger.is_concave):
             self._collect_offers("all")
             flows_from_offers(self._ledger, self._book, self._horizon, self.price, self._scale)
         for _ in moving_nearer(self._ledger, self._book, lambda: self.price):
