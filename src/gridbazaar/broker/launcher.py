@@ -23,6 +23,7 @@ from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableErr
 from gridbazaar.common.memory import without_collection
 from gridbazaar.common.plugins import describe_failure
 from gridbazaar.market.outcome import Round
+from gridbazaar.market.rows import load_price_step
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.build import Record
 from gridbazaar.scenario.scenario import Scenario
@@ -47,6 +48,7 @@ def run_in_processes(
         _hand_over(server, _launch_plan(scenario, count, own, broker))
         members = [agent.member for agent in scenario.agents]
         operator = Operator(scenario.operator, scenario.setting, members, folder=scenario.folder)
+        load_price_step()  # While the agents start, and not when they wait for a first price.
         address = BrokerAddress(_endpoint(server, reports), broker.public_key)
         with closing(Link(address, [own], _LONG_WAIT)) as link:
             client = _SharedMachine(link, scenario, server, reports)

@@ -160,6 +160,10 @@ def total_of(parts: Sequence[Array]) -> Array:
 def load_kernels() -> None:
     """Load all compiled code, compiling it if this is the first run. It starts no thread."""
     warm_up()
+    load_price_step()
+
+
+def load_price_step() -> None:
     ones, first, every = np.ones((1, 1)), np.zeros(1, np.intp), np.ones(1, np.bool_)
     rows = PriceRows(ones, first, every, every)
     rows.start(ones, 1.0)

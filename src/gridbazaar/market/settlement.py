@@ -150,24 +150,27 @@ def make_bills(
     traded, delivered = cleared
     items = {item: amounts.tolist() for item, amounts in money.items.items()}
     prices = list(traded.price)
+    extras = {
+        agent: {product: delivered.amounts[row] for product, row in products.items()}
+        for agent, products in book.extra_rows.items()
+    }
+    rows = zip(
+        book.names, money.paid.tolist(), delivered.amounts, book.market.tolist(), strict=False
+    )
     return [
         Bill(
             run=run,
             day=day,
             round=last_round,
-            agent=member.name,
-            power=delivered.amounts[agent],
-            price=prices[book.market.item(agent)],
+            agent=name,
+            power=power,
+            price=prices[market],
             paid=paid,
             items={item: amounts[agent] for item, amounts in items.items() if amounts[agent]},
-            extras={
-                product: delivered.amounts[row]
-                for product, row in book.extra_rows.get(agent, {}).items()
-            }
-            or None,
+            extras=extras.get(agent),
             award=book.awards.get(agent),
         )
-        for agent, (member, paid) in enumerate(zip(book.members, money.paid.tolist(), strict=True))
+        for agent, (name, paid, power, market) in enumerate(rows)
     ]
 
 

@@ -215,11 +215,16 @@ def decode(payload: Payload) -> AnyFrame:
 def pack(messages: Sequence[Message]) -> Iterator[bytes]:
     """The messages as one batch, or as several if one would be too large."""
     places: dict[bytes, int] = {}
+    # Many messages share one array, such as the price. The messages keep each of them alive.
+    seen: dict[int, int] = {}
 
     def place(value: Any) -> Any:
-        if isinstance(value, np.generic):
-            return value.item()
-        return places.setdefault(value.astype(FLOAT64, copy=False).tobytes(), len(places))
+        if (known := seen.get(id(value))) is None:
+            if isinstance(value, np.generic):
+                return value.item()
+            content = value.astype(FLOAT64, copy=False).tobytes()
+            known = seen[id(value)] = places.setdefault(content, len(places))
+        return known
 
     listed = Raw(msgpack.encode(list(messages), enc_hook=place))
     payload = encode(Batch(arrays=Raw(msgpack.encode(list(places))), messages=listed))
