@@ -16,6 +16,7 @@ from support import (
 )
 
 import gridbazaar as gb
+from gridbazaar.results.report.money import forecast_cost_in_words
 
 SUN = np.array([0, 0, 0.4, 1, 1, 0.4, 0, 0])
 DIESEL = {"kind": "generator", "max": 3, "linear": 0.3}
@@ -114,6 +115,33 @@ def test_a_forecast_of_the_utility_lets_nobody_plan_again():
     result = gb.run(scenario(agent("utility", "utility", grid), homes, slots=2))
     assert result.total_cost == pytest.approx(0.8, rel=1e-3)
     assert result.summary["forecast_cost"] == pytest.approx(0.6, rel=1e-3)
+
+
+@pytest.mark.parametrize("again", [{}, {"intraday": "12h", "nowcast": True}])
+@pytest.mark.parametrize("fee", [0, 0.1])
+def test_members_are_told_what_the_utility_gains_by_buying_back(again, fee):
+    """12 kWh are bought ahead at 0.30. Sun comes unforeseen, so they go back at 0.05."""
+    sunny = home("ann", load(1), expecting(pv([0, 3]), power=0))
+    result = gb.run(
+        scenario(
+            utility(0.3, sell=0.05, max_export=20),
+            sunny,
+            time={"step": "12h", "days": 1, **again},
+            charges=[{"kind": "energy_fee", "import": fee}],
+        )
+    )
+    assert result.summary["forecast_cost"] == pytest.approx(0, abs=2e-3)
+    assert result.summary["community_forecast_cost"] == pytest.approx(3, abs=5e-3)
+    assert "cost the members 3.00 EUR" in forecast_cost_in_words(result.summary)
+
+
+def test_a_peak_that_a_forecast_missed_counts_in_what_its_errors_cost_the_members():
+    """Known, the 4 kWh are bought at 2 kW. Unforeseen, at 4 kW, and each kW costs 0.50."""
+    homes = home("ann", expecting(load([0, 4]), power=0), battery(2, 2))
+    peak = {"kind": "peak_charge", "price": 0.5, "period": "day"}
+    result = gb.run(scenario(utility(0.2), homes, slots=2, charges=[peak]))
+    assert result.summary["forecast_cost"] == pytest.approx(0, abs=2e-3)
+    assert result.summary["community_forecast_cost"] == pytest.approx(1, abs=5e-3)
 
 
 @pytest.mark.parametrize(

@@ -111,7 +111,7 @@ class TimeLeft:
 def conclude(summary: Mapping[str, Any], folder: Path, warned: Collection[str] = ()) -> None:
     """Print how the run went, and exit with status 3 unless it converged."""
     from gridbazaar.results.faults import fault_notices
-    from gridbazaar.results.report.money import community_cost_apart, gain_in_words, gap_in_words
+    from gridbazaar.results.report import money
 
     fresh = [warning for warning in summary["warnings"] if warning not in warned]
     warn(*fault_notices(summary)[:10], *fresh[:10])
@@ -123,12 +123,14 @@ def conclude(summary: Mapping[str, Any], folder: Path, warned: Collection[str] =
     how = "solved centrally" if summary["mode"] == "central" else f"in {summary['rounds']} rounds"
     say(f"{summary['name']}: converged, {how}", "bold green")
     if summary.get("savings"):
-        say(f"  {gain_in_words(summary)}")
-    if (cost := community_cost_apart(summary)) is not None:
+        say(f"  {money.gain_in_words(summary)}")
+    if errors := money.forecast_cost_in_words(summary):
+        say(f"  {errors}")
+    if (cost := money.community_cost_apart(summary)) is not None:
         say(f"  Community cost   {cost:z,.2f} {units['currency']} (members' bills and own costs)")
     if summary["total_cost"] is not None:
         say(f"  Total cost       {summary['total_cost']:,.2f} {units['currency']}")
-    if gap := gap_in_words(summary):
+    if gap := money.gap_in_words(summary):
         say(f"  Gap              {gap}")
     before = summary.get("baselines", {}).get("optimised", {})
     say(f"  Peak supply      {_beside(summary, before, 'peak', ' ' + units['power'])}")

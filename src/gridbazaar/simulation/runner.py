@@ -9,6 +9,7 @@ from gridbazaar.agents.host import Host
 from gridbazaar.agents.operator import Operator
 from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.common.memory import release_freed, without_collection
+from gridbazaar.ledger.meters import MEMBER_KINDS
 from gridbazaar.market.outcome import Round
 from gridbazaar.results.analysis.meanwhile import working_meanwhile
 from gridbazaar.results.build import Record, full_result
@@ -68,9 +69,27 @@ def _add_forecast_cost(result: Result, scenario: Scenario) -> None:
         return
     record = _in_this_process(scenario.with_foresight(), None)
     if all(day.status == "converged" and not day.faults for day in record.days):
-        booked = (plans for history in record.histories.values() for plans in history.values())
-        cost = scenario.setting.time.hours * sum(plan.cost.sum() for one in booked for plan in one)
-        result.summary["forecast_cost"] = result.summary["total_cost"] - float(cost)
+        summary, (total, community) = result.summary, _costs(record, scenario)
+        summary["forecast_cost"] = summary["total_cost"] - total
+        summary["community_forecast_cost"] = summary["community_cost"] - community
+
+
+def _costs(record: Record, scenario: Scenario) -> tuple[float, float]:
+    """The total cost and the community's, without the work of building the tables."""
+    own = {
+        name: float(sum(plan.cost.sum() for plans in history.values() for plan in plans))
+        for name, history in record.histories.items()
+    }
+    members = {agent.name for agent in scenario.agents if agent.kind in MEMBER_KINDS}
+    bills = (
+        bill
+        for day in record.days
+        for bill in zip(day.agents, day.accounts.paid.tolist(), strict=True)
+    )
+    paid, hours = sum(paid for name, paid in bills if name in members), scenario.setting.time.hours
+    return hours * sum(own.values()), paid + hours * sum(
+        own[name] for name in own if name in members
+    )
 
 
 def clear(

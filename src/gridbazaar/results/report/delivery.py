@@ -8,7 +8,8 @@ import pandas as pd
 from gridbazaar.results.data import HOME_TYPES, ResultData
 from gridbazaar.results.report import figures
 from gridbazaar.results.report.figures import Figure, TimeAxis, axis, units_of
-from gridbazaar.results.report.page import Section, figure
+from gridbazaar.results.report.money import forecast_cost_in_words
+from gridbazaar.results.report.page import Section
 
 _STAGES = {
     "day_ahead": ("Traded a day ahead", figures.GREY),
@@ -49,10 +50,6 @@ def delivery_sections(result: ResultData) -> Iterator[Section]:
         table[f"{item.replace('_', ' ').capitalize()} ({units.currency})"] = bills[item]
     table = table.nlargest(_MOST_AGENTS, [*reversed(changes)]).rename_axis("Agent").reset_index()
     text = "Energy is counted in either direction, and a negative amount is received."
-    if (cost := result.summary.get("forecast_cost")) is not None:
-        text = (
-            f"Forecast errors cost {figure(cost, 2)} {units.currency}: that is the total cost less "
-            f"the cost of the same days if they had been known in advance. {text}"
-        )
+    text = f"{forecast_cost_in_words(result.summary)} {text}".lstrip()
     charts = [chart] if (chart := delivery(result)) else []
     yield Section("Plan and delivery", text, table, charts, 2, table_last=True)

@@ -208,6 +208,21 @@ def _amount(money: float) -> str:
     return f"{money:,.2f}" if money >= 0.005 else "under 0.01"
 
 
+def forecast_cost_in_words(summary: Mapping[str, Any]) -> str:
+    """It is empty unless the days were also cleared with foresight."""
+    if (total := summary.get("forecast_cost")) is None:
+        return ""
+    own, currency = summary.get("community_forecast_cost", total), summary["units"]["currency"]
+    against = "against the same days known in advance"
+    if abs(own - total) <= max(0.005, _SAME * abs(summary["total_cost"])):
+        return f"Forecast errors cost {total:z,.2f} {currency}, {against}."
+    return (
+        f"Forecast errors cost the members {own:z,.2f} {currency}, {against}. They add "
+        f"{total:z,.2f} to the total cost, which leaves out charges and what a supplier gains "
+        "where the market's price differs from its own."
+    )
+
+
 def community_cost_apart(summary: Mapping[str, Any]) -> float | None:
     """The community's cost, if it shows as another figure than the total cost."""
     cost, total = summary.get("community_cost"), summary["total_cost"]

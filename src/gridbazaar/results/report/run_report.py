@@ -318,7 +318,7 @@ def _facts(result: ResultData) -> Iterator[Fact]:
     if result.total_cost is not None:
         note = _cost_note(result.total_cost, result.tables["devices"]["dissatisfaction"].sum())
         yield Fact("Total cost", figure(result.total_cost, 2), units.currency, note)
-    if (cost := summary.get("forecast_cost")) is not None:
+    if (cost := summary.get("community_forecast_cost", summary.get("forecast_cost"))) is not None:
         yield Fact("Cost of forecast error", figure(cost, 2), units.currency, "against foresight")
     if "worse_off" not in summary and not (homes := saved_by_home(result)).empty:
         saved, before = homes["saved"].sum(), homes["baseline_alone"].sum()
