@@ -128,6 +128,7 @@ def test_members_are_told_what_the_utility_gains_by_buying_back(again, fee):
             sunny,
             time={"step": "12h", "days": 1, **again},
             charges=[{"kind": "energy_fee", "import": fee}],
+            imbalance_premium=0,
         )
     )
     assert result.summary["forecast_cost"] == pytest.approx(0, abs=2e-3)
@@ -136,12 +137,15 @@ def test_members_are_told_what_the_utility_gains_by_buying_back(again, fee):
 
 
 def test_a_peak_that_a_forecast_missed_counts_in_what_its_errors_cost_the_members():
-    """Known, the 4 kWh are bought at 2 kW. Unforeseen, at 4 kW, and each kW costs 0.50."""
+    """Known, the 4 kWh are bought at 2 kW. Unforeseen, at 4 kW, and each kW costs 0.50.
+
+    The premium on the imbalance is a quarter of 4 kWh at 0.20.
+    """
     homes = home("ann", expecting(load([0, 4]), power=0), battery(2, 2))
     peak = {"kind": "peak_charge", "price": 0.5, "period": "day"}
-    result = gb.run(scenario(utility(0.2), homes, slots=2, charges=[peak]))
+    result = gb.run(scenario(utility(0.2), homes, slots=2, charges=[peak], imbalance_premium=0.25))
     assert result.summary["forecast_cost"] == pytest.approx(0, abs=2e-3)
-    assert result.summary["community_forecast_cost"] == pytest.approx(1, abs=5e-3)
+    assert result.summary["community_forecast_cost"] == pytest.approx(1 + 0.2, abs=5e-3)
 
 
 @pytest.mark.parametrize(
