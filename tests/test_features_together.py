@@ -70,6 +70,33 @@ def test_a_car_takes_no_more_sun_than_it_can_use_before_the_run_ends():
 
 
 @in_both_modes
+def test_a_car_that_must_keep_pace_takes_no_more_sun_than_it_can_use_either(mode):
+    # Its four trips take 48 of the first night's 120 kWh, and the other 72 are sold at 0.05.
+    ann = home("ann", pv([20] + [0] * 15), COMMUTER | {"capacity": 200, "max_charge": 20})
+    grid = utility(0.3, sell=0.05, max_export=20)
+    result = cleared(scenario(grid, ann, time=FOUR_DAYS, charges=[peak(1)]), mode)
+    assert result.community_cost == about(-3.6)
+
+
+@in_both_modes
+def test_a_car_uses_every_night_of_a_short_cheap_window(mode):
+    # Three hours at 4 kW just replace a day's trip, so all 60 kWh can be bought at 0.10.
+    ann = home("ann", car(max_charge=4, initial=48, trips=[{"away": "09:00-12:00", "energy": 12}]))
+    grid = utility({"daily": [0.1] + [0.3] * 7})
+    result = cleared(scenario(grid, ann, time={"step": "3h", "days": 5}), mode)
+    assert result.community_cost == about(6)
+
+
+@in_both_modes
+def test_a_car_does_not_leave_itself_less_to_charge_than_its_least_charge(mode):
+    # The trips take 18 kWh at 0.20, and a slot gives at least 12. Two slots would cost 4.80.
+    trips = [{"away": "06:00-18:00", "energy": 4.5}]
+    ann = home("ann", car(initial=8, min_charge=2, trips=trips))
+    result = cleared(scenario(utility(), ann, time=FOUR_DAYS), mode)
+    assert result.community_cost == pytest.approx(3.6, rel=0.01)
+
+
+@in_both_modes
 @pytest.mark.parametrize("rate", [0.0, 0.3], ids=["no fee", "fee"])
 def test_a_car_takes_a_neighbours_sun_for_the_days_beyond_the_look_ahead(rate, mode):
     # The first day's 6 kWh are sold while the car is away. The second day's 60 cover every trip.

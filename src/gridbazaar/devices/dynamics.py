@@ -1,12 +1,13 @@
 """The physics that every store shares, as series."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridbazaar.common.arrays import Array
+from gridbazaar.protocols.offers import Step, rises
 from gridbazaar.time.horizon import Horizon
 
 # Stored energy is valued a little below what it may save, so that using it now beats hoarding it.
@@ -16,6 +17,12 @@ _LEAST_WORTH = 0.1
 # An hour, as a share of the price. Any less would be lost in the tolerance of the rounds.
 _IMPATIENCE = 1e-3
 _DAYLIGHT = (7.0, 19.0)
+# A step in the worth of stored energy is not worth solving for below this share of the capacity.
+_TRIFLE = 1e-3
+# A store gets ahead of its pace by this many hours' charging, where the cheap hours allow.
+_LEAD_HOURS = 12.0
+# The share of the charging that is put off which then misses the cheap hours.
+_MISSED = 0.15
 TOPS_UP = 2
 """The choice to end a slot full, for which a charger may stop within the slot."""
 CHEAP_SHARE = 0.25
@@ -62,23 +69,23 @@ class Dynamics(NamedTuple):
     """The energy that it must hold at the end of the run, if that comes after the last slot."""
     haste: Array | float = 0.0
     """A cost of discharging that is never paid, and only makes it discharge sooner."""
-    pace: float = 0.0
-    pace_value: float = 0.0
-    """Up to the level `pace`, each unit that is left is worth this, and not just `end_value`."""
+    end_steps: tuple[Step, ...] = ()
+    """Rising levels, each with what a unit below it is worth in place of `end_value`."""
 
     @property
-    def may_fall_behind(self) -> float:
-        """By how much it may end below its pace. Less than a trifle is not worth solving for."""
-        if not self.pace_value:
-            return 0.0
-        ceiling = float(self.ceiling[-1])
-        room = min(self.pace, ceiling) - float(self.floor[-1])
-        return room if room > 1e-3 * abs(ceiling) else 0.0
+    def end_bands(self) -> list[tuple[float, float]]:
+        """The energy under each of the steps that lies within its bounds, and its worth."""
+        bands, below = [], self.floor[-1]
+        for level, worth in self.end_steps:
+            if (top := min(level, self.ceiling[-1])) > below:
+                bands.append((top - below, worth))
+                below = top
+        return bands
 
     def worth_of(self, energy: float) -> float:
         """Of what is left after the last slot."""
-        behind = max(float(self.floor[-1]) + self.may_fall_behind - energy, 0.0)
-        return self.end_value * energy - max(self.pace_value - self.end_value, 0.0) * behind
+        steps = rises(self.end_steps, self.end_value)
+        return self.end_value * energy - sum(rise * max(top - energy, 0.0) for top, rise in steps)
 
     @property
     def least_charge(self) -> Array:
@@ -137,27 +144,45 @@ class Dynamics(NamedTuple):
         the same limits and charges. That starts at the energy with which the day `opened`.
         The later days are known to drain it by the power `more` than those in view.
         """
-        if not horizon.catching_up or not self.max_charge.any():
+        if not (prices := horizon.catching_up) or not self.max_charge.any():
             return self
-        seen, start = (
-            (horizon.begun + horizon.slots) * horizon.hours,
-            self.initial if opened is None else opened,
-        )
+        start = self.initial if opened is None else opened
+        seen = (horizon.begun + horizon.slots) * horizon.hours
         later = min(horizon.hours_after, max(PACE_HOURS - seen, 24.0))
-        even = start + (self.final - start + more * later) * seen / (seen + later)
+        slots, gain = later / horizon.hours, self.charge_gain.max()
         tail = self._replace(drain=self.drain + max(more, -abs(self.drain.mean())))
         day = tail._with_closed_slots(horizon.begun)
-        pace = min(even, day._level_before(self.final, spare, later / horizon.hours, horizon))
-        enough = float(tail._level_before(self.final, 0.0, later / horizon.hours, horizon))
-        idle = self._replace(max_charge=horizon.zeros()).fullest(horizon.hours)[-1]
-        value = max(horizon.catching_up.price / self.charge_gain.max(), self.end_value)
-        paced = self._replace(pace=float(pace), pace_value=float(value))
-        if self.max_discharge.any() or (paced.may_fall_behind and idle < pace):
-            return paced
-        # What it cannot use before the run ends is worth nothing.
-        if later < horizon.hours_after or enough >= self.ceiling[-1]:
-            return self
-        return self._replace(pace=enough, pace_value=self.end_value, end_value=0.0)
+        even = start + (self.final - start + more * later) * seen / (seen + later)
+        pace = min(even, day._level_before(self.final, spare, slots, horizon))
+        enough = float(tail._level_before(self.final, 0.0, slots, horizon))
+        ahead = min(even + (enough - even) * _LEAD_HOURS / max(later, 24.0), enough)
+        expected = _DISCOUNT * prices.usual + _MISSED * (prices.mean - prices.usual)
+        steps = [(pace, prices.price / gain), (ahead, expected / gain * (not self.cools))]
+        if self.max_discharge.any():
+            return self._valuing(steps)
+        return self._needing(enough if later >= horizon.hours_after else math.inf, steps, horizon)
+
+    def _needing(self, enough: float, steps: list[Step], horizon: Horizon) -> "Dynamics":
+        """For a store that cannot discharge, and has no use for more than `enough` in this run."""
+        idle = self._replace(max_charge=horizon.zeros()).fullest(horizon.hours)
+        store, (pace, dear) = self, steps[0]
+        if least := self.min_charge * horizon.hours * self.charge_gain.max():
+            # A rest below the least charge, even one from rounding, costs as much as a whole one.
+            enough += 2 * _TRIFLE * self.ceiling[-1] * (enough > idle[-1])
+            steps = [(min(level, enough - least), worth) for level, worth in steps]
+            if (pace > idle[-1] or (idle < self.floor).any()) and idle[-1] + 2 * least > enough:
+                steps = [(enough, dear)]
+        if enough < self.ceiling[-1]:
+            store, steps = self._replace(end_value=0.0), [*steps, (enough, self.end_value)]
+        return store._valuing(step for step in steps if step[0] > idle[-1])
+
+    def _valuing(self, steps: Iterable[Step]) -> "Dynamics":
+        """With those of the steps that can make a difference."""
+        below, ceiling, kept = float(self.floor[-1]), float(self.ceiling[-1]), []
+        for level, worth in sorted(steps, key=lambda step: (-step[1], -step[0])):
+            if worth > self.end_value and min(level, ceiling) - below > _TRIFLE * abs(ceiling):
+                kept.append((below := float(min(level, ceiling)), float(worth)))
+        return self._replace(end_steps=tuple(kept))
 
     def _with_closed_slots(self, count: int) -> "Dynamics":
         """They are taken to have been good for charging, so a later clearing asks for no more."""

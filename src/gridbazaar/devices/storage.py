@@ -26,7 +26,7 @@ from gridbazaar.devices.base import (
 from gridbazaar.devices.dynamics import CHEAP_SHARE, TOPS_UP, Dynamics
 from gridbazaar.devices.reach import charging_choices, shortfall, whole_charging, within_reach
 from gridbazaar.protocols.messages import Range, StoreTerms
-from gridbazaar.protocols.offers import Offer, Store
+from gridbazaar.protocols.offers import Offer, Store, rises
 from gridbazaar.time.horizon import Horizon
 
 # As shares of the capacity.
@@ -152,10 +152,8 @@ class Storage(Device):
                 energy >= cp.multiply(self.dynamics(horizon).ceiling, full),
             ]
         left = store.end_value * energy[-1] if store.end_value else 0.0
-        if isinstance(store.floor, np.ndarray) and (room := store.may_fall_behind):
-            left -= (store.pace_value - store.end_value) * cp.pos(
-                store.floor[-1] + room - energy[-1]
-            )
+        for level, rise in rises(store.end_steps, store.end_value):
+            left -= rise * cp.pos(level - energy[-1])
         cost = cp.multiply(store.wear + store.haste, discharge)
         return Formulation(power, constraints, cost, states, choices=choices, end_value=left)
 
@@ -197,8 +195,6 @@ class Storage(Device):
     def offer(self, horizon: Horizon) -> Offer | None:
         terms = self.dynamics(horizon)._asdict()
         del terms["empty"], terms["haste"]
-        if not self.dynamics(horizon).may_fall_behind:
-            del terms["pace"], terms["pace_value"]
         return (Store(device=self.name, tops_up=bool(terms["min_charge"]), **terms),)
 
     def baseline_beside(self, net: Array, horizon: Horizon) -> Array:

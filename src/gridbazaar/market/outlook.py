@@ -51,9 +51,8 @@ def catching_up_in(book: BidTable, horizon: Horizon, levies: Posted) -> Catching
     price, homes = np.min(asks, axis=0) - sum(added), np.flatnonzero(book.kinds == "household")
     own = [join.tariff.buy[: horizon.slots] for join in book.joins if join.tariff]
     # Valued above a member's own tariff, a store would be filled with more than it needs.
-    undercut = min((_cheap(buy) - _cheap(np.min(asks, axis=0)) for buy in own), default=0.0)
-    spare = spare_share(room, wanted)
-    return catching_up_at(price, spare, horizon, levies, homes, min(undercut, 0.0))
+    undercut = min(min(map(_cheap, own), default=np.inf) - _cheap(np.min(asks, axis=0)), 0.0)
+    return catching_up_at(price, spare_share(room, wanted), horizon, levies, homes, undercut)
 
 
 def catching_up_at(
@@ -71,7 +70,8 @@ def catching_up_at(
     peak = max((sum(one.rate for one in levy.peaks) for levy in distinct.values()), default=0.0)
     dear = _DEAR * largest(charged) + peak * horizon.hours / _PEAK_HOURS
     usual = max(_cheap(charged) + undercut, _LEAST * float(np.abs(price).mean()))
-    return CatchingUp(float(dear), 0.0 if peak else spare, usual)
+    mean = usual + float(charged.mean()) - _cheap(charged)
+    return CatchingUp(float(dear), 0.0 if peak else spare, usual, mean)
 
 
 def _cheap(price: Array) -> float:

@@ -6,6 +6,7 @@ answers with an award. Arrays hold a value per slot, consumption is positive, an
 hour. A form that names a `device` gets its award under that name.
 """
 
+from collections.abc import Sequence
 from typing import TypeAlias
 
 from msgspec import Struct
@@ -67,6 +68,16 @@ class Unit(Form, frozen=True, kw_only=True):
     ramp_to_zero: bool = False
 
 
+Step: TypeAlias = tuple[float, float]
+"""A level of stored energy, and the worth of a unit below it."""
+
+
+def rises(steps: Sequence[Step], beyond: float) -> list[Step]:
+    """Each level of a store's `end_steps`, and by how much the worth rises below it."""
+    worths = [*(worth for _, worth in steps), beyond]
+    return [(level, worth - above) for (level, worth), above in zip(steps, worths[1:], strict=True)]
+
+
 class Store(Form, frozen=True, kw_only=True):
     """Energy that can be shifted: `E' = retention·E + h·(gain·charge − discharge/gain − drain)`.
 
@@ -92,9 +103,8 @@ class Store(Form, frozen=True, kw_only=True):
     """The worth of each unit of energy that is left after the last slot."""
     final: float = 0.0
     """The energy that it must hold at the end of the run, if that comes after the last slot."""
-    pace: float = 0.0
-    pace_value: float = 0.0
-    """Up to the level `pace`, each unit that is left is worth this instead."""
+    end_steps: tuple[Step, ...] = ()
+    """Rising levels, each with what a unit below it is worth in place of `end_value`."""
     cools: bool = False
     """Discharging draws power too, and the two together keep within `max_charge`."""
 

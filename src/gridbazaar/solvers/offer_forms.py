@@ -10,7 +10,18 @@ from scipy import sparse
 from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.devices.reach import charging_choices
 from gridbazaar.devices.switching import has_start_rules, ramp_rules, start_rules
-from gridbazaar.protocols.offers import AnyForm, Band, Limit, Rest, Run, Store, Task, Tie, Unit
+from gridbazaar.protocols.offers import (
+    AnyForm,
+    Band,
+    Limit,
+    Rest,
+    Run,
+    Store,
+    Task,
+    Tie,
+    Unit,
+    rises,
+)
 from gridbazaar.solvers.linear import LinearProgramme, Solution, Term
 
 # A curved cost is replaced by its tangents at these shares of its range around the latest bid.
@@ -177,9 +188,9 @@ def _store(model: LinearProgramme, store: Store, around: Surroundings) -> Writte
     floor, ceiling = store.floor / hours, store.ceiling / hours
     is_last = np.arange(slots) == slots - 1
     stored = model.amounts(floor, ceiling, -store.end_value * is_last)
-    if store.pace_value > store.end_value:
-        behind = model.amounts(0, np.inf, store.pace_value - store.end_value)
-        model.require([(1.0, stored[-1:]), (1.0, behind)], min(store.pace / hours, ceiling[-1]))
+    for level, dearer in rises(store.end_steps, store.end_value):
+        behind = model.amounts(0, np.inf, dearer)
+        model.require([(1.0, stored[-1:]), (1.0, behind)], min(level / hours, ceiling[-1]))
     kept = store.retention * sparse.eye_array(slots, k=-1)
     given = np.eye(1, slots)[0] * store.retention * store.initial / hours - store.drain
     gained, spent = (store.charge_gain, charge), (-1 / store.discharge_gain, discharge)

@@ -43,6 +43,8 @@ class CatchingUp(NamedTuple):
     """The share of its power that a store can count on at the usual price."""
     usual: float
     """What a unit from the utility costs a member in the cheapest hours, with its charges."""
+    mean: float
+    """The same over all hours."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -188,10 +188,11 @@ def _storage(device: Storage, horizon: Horizon) -> Blocks:
     floor, ceiling = store.floor / hours, store.ceiling / hours
     worth = horizon.zeros()
     worth[-1], owed = store.end_value, []
-    if room := store.may_fall_behind / hours:
+    for energy, value in store.end_bands:
         most = horizon.zeros()
-        most[-1] = room
-        floor, owed = floor + most, [Block(0.0, most, store.pace_value, kind=OWED)]
+        most[-1] = energy / hours
+        floor = floor + most
+        owed.append(Block(0.0, most, value, kind=OWED))
         floor[-1] = min(floor[-1], ceiling[-1])
     return [
         Block(charge.lower, charge.upper, 0.0, store.charge_gain, CHARGE),
@@ -203,7 +204,7 @@ def _storage(device: Storage, horizon: Horizon) -> Blocks:
 
 def _storage_plan(device: Storage, horizon: Horizon, values: Array) -> Plan:
     charge, discharge, stored, *owed = values
-    stored = stored - owed[0] if owed else stored
+    stored = stored - sum(owed) if owed else stored
     cost = device.incurred(Plan(-discharge, horizon.zeros()), horizon)
     states = device.states(stored * horizon.hours, device.dynamics(horizon), horizon)
     return Plan(charge - discharge, cost, states)
