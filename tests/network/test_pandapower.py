@@ -160,6 +160,51 @@ def test_the_slack_and_static_generators_come_from_the_file(tmp_path):
     assert voltage_at(result, "5") == approx(voltage[1] * 1.03, abs=1e-6)
 
 
+def two_substations(**changes):
+    """The street, and a second one that is fed at 400 V and 1.02 per unit. Their tie is open."""
+    tables = {
+        "bus": {8: {"vn_kv": 0.4}, 9: {"vn_kv": 0.4}},
+        "line": {2: cable(8, 9), 3: cable(5, 9)},
+        "switch": {0: {"bus": 9, "element": 3, "et": "l", "closed": False}},
+        "load": {1: {"bus": 9, "p_mw": 0.03, "q_mvar": 0.0}},
+        "ext_grid": {1: {"bus": 8, "vm_pu": 1.02}},
+    }
+    return street(**tables | changes)
+
+
+@pytest.mark.parametrize("mode", ["central", "mesa"])
+@pytest.mark.parametrize("slack", [{}, {"slack": 8}])
+def test_each_substation_feeds_its_own_street_at_its_own_voltage(tmp_path, mode, slack):
+    result = gridbazaar.run(loaded(tmp_path, as_json(tmp_path, two_substations()) | slack), mode)
+    (first, fed), (second, also) = sweep(OHMS, [0, 40]), sweep(OHMS[1:], [30], volts=408)
+    assert voltage_at(result, "5") == approx(first[1], abs=1e-5)
+    assert voltage_at(result, "9") == approx(second[0] * 1.02, abs=1e-5)
+    assert power_of(result, "utility") == approx([-(fed + also).real], abs=1e-3)
+
+
+@pytest.mark.parametrize("omit", [[], ["load"]])
+def test_a_substation_with_no_load_clears_at_once(tmp_path, omit):
+    network = as_json(tmp_path, two_substations(load={})) | {"omit": omit}
+    result = gridbazaar.run(loaded(tmp_path, network))
+    assert result.converged and result.summary["rounds"] < 20
+    assert voltage_at(result, "9") == approx(1.02, abs=1e-6)
+
+
+def test_substations_are_cut_off_from_each_other_while_the_grid_is_out(tmp_path):
+    network = as_json(tmp_path, two_substations()) | {"lost_load": 5}
+    written = scenario(utility(max_import=[500, 0], max_export=0), slots=2) | {"network": network}
+    link = network_of(gridbazaar.load_scenario(written, folder=tmp_path)).lines[-1]
+    assert (link.name, link.out) == ("wider grid to 8", (1,))
+
+
+def test_a_limit_on_one_of_several_substations_is_refused_and_the_advice_works(tmp_path):
+    network = as_json(tmp_path, two_substations(ext_grid={1: {"bus": 8, "max_p_mw": 0.01}}))
+    with pytest.raises(InputError, match="state that sum's limits as `slack_limits`"):
+        loaded(tmp_path, network)
+    limited = network | {"slack_limits": {"max_power": 25}, "lost_load": 5}
+    assert power_of(run(tmp_path, limited), "utility") == approx([-25], abs=1e-4)
+
+
 def test_the_limit_of_the_external_grid_holds(tmp_path):
     network = as_json(tmp_path, street(ext_grid={0: {"max_p_mw": 0.025}})) | {"lost_load": 5}
     assert power_of(run(tmp_path, network), "utility") == approx([-25], abs=1e-4)
@@ -202,7 +247,7 @@ def test_a_row_changes_the_file_and_a_table_can_be_left_out(tmp_path):
     ("changes", "message"),
     [
         ({"gen": {0: {"bus": 5, "in_service": True}}}, "table 'gen' has 1 element in service"),
-        ({"ext_grid": {1: {"bus": 5, "vm_pu": 1}}}, "2 ext_grid in service"),
+        ({"ext_grid": {1: {"bus": 5, "vm_pu": 1}}}, "lines in service join '7' to '5'"),
         ({"load": {0: {"const_z_p_percent": 30}}}, "load 0: const_z_p_percent: a load that varies"),
         ({"trafo": {2: {"tap_dependency_table": True}}}, "trafo 2: tap_dependency_table"),
         ({"trafo": {2: {"tap_pos": 1}}}, "tap_pos needs"),

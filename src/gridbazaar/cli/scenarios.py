@@ -137,10 +137,12 @@ def _files(readings: Sequence[Reading], units: "Units", every: bool) -> Iterator
 
     tables: dict[tuple[str, str], list[Reading]] = defaultdict(list)
     for reading in readings:
-        rows = f"{reading['rows']:,} rows of {spoken(reading['step'])}, {reading['period']}"
-        tables[reading["file"], rows + f" ({reading['clock']})" * bool(reading["clock"])].append(
-            reading
-        )
+        if reading["quantity"] == "sessions":
+            rows = f"{reading['rows']:,} rows of sessions, {reading['period']}"
+        else:
+            rows = f"{reading['rows']:,} rows of {spoken(reading['step'])}, {reading['period']}"
+            rows += f" ({reading['clock']})" * bool(reading["clock"])
+        tables[reading["file"], rows].append(reading)
     for (file, rows), columns in list(tables.items())[: None if every else 10 * _SHOWN]:
         yield f"\n{file}: {rows}"
         shown = columns if every or len(columns) <= _SHOWN + 1 else columns[:_SHOWN]
@@ -157,6 +159,9 @@ def _column(reading: Reading, units: "Units") -> str:
     steps = [
         f"{reading['unit']} ({_ORIGINS[reading['unit_from']]})" if reading["unit"] else "no unit"
     ]
+    if reading["quantity"] == "sessions":
+        total = f"{reading['count']:,} session(s), {_figure(reading['energy'])} {units.energy}"
+        return f"{reading['column']}: {steps[0]}; in the run {total}"
     steps += [f"times {reading['scale']:g}"] if reading["scale"] is not None else []
     steps += [f"plus {reading['add']:g}"] if reading["add"] else []
     unit = {"power": units.power, "price": units.price}.get(reading["quantity"], "")

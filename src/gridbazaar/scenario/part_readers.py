@@ -31,6 +31,8 @@ Part = TypeVar("Part", Device, Charge)
 
 _COMMON = ("kind", "name", "decided")
 _LIMITS = ("connection", "inverter")
+_WEATHER = {"irradiance": "irradiance", "speed": "speed", "max_speed": "speed"}
+_WEATHER["outdoor"] = "temperature"
 
 
 @dataclass
@@ -100,11 +102,13 @@ class AgentReader:
             beside = {folded(name): fields.pop(name) for name in keys}
             with as_input_error():
                 fields = draws.fill_fields(fields)
+                fields = _with_weather(fields) if is_built_in(model) else fields
                 device = validated(model, fields, self.series)
             known = None
             if beside or (days and not isinstance(entry, Device)):
                 with located("forecast"):
                     beside = {n: draws.fill_fields(as_mapping(v or {})) for n, v in beside.items()}
+                    beside = _with_weather(beside) if is_built_in(model) else beside
                 time = self.setting.time
                 known = read_device_forecast(device, fields, beside, days, self.series, time)
             has_checks = model.check is not Device.check or not is_built_in(model)
@@ -117,6 +121,17 @@ class AgentReader:
         if key and is_built_in(model) and not draws.is_personal:
             self._known[key] = device, known
         return device, known
+
+
+def _with_weather(fields: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The fields, in which each file of weather says what it `measures`."""
+    marked = dict(fields)
+    for name, value in fields.items():
+        if isinstance(value, dict) and not any(folded(str(key)) == "file" for key in value):
+            marked[name] = _with_weather(value)
+        elif isinstance(value, dict) and (kind := _WEATHER.get(folded(str(name)))):
+            marked[name] = {"measures": kind} | value
+    return marked
 
 
 def _knowing(spec: AgentSpec, read: list[DeviceForecast]) -> AgentSpec:

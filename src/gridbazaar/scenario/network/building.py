@@ -14,7 +14,7 @@ from gridbazaar.devices.network.device import Network
 from gridbazaar.devices.network.feeder import Bus, Line
 from gridbazaar.devices.renewables import PV
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.scenario.network.connections import require_unique, with_outages
+from gridbazaar.scenario.network.connections import WIDER_GRID, require_unique, with_outages
 from gridbazaar.scenario.network.schema import (
     Branch,
     BusRow,
@@ -62,12 +62,18 @@ def with_network(
         for name, is_given in (given | {"loads or generation": listed}).items():
             if is_given and setting.time.live:
                 raise InputError(f"in a live market it can have no {name}")
+        slack = _slack(section, buses, agents, setting.time.whole())
+        for bus, voltage in tables.substations.items():
+            # An ideal transformer from the slack holds the bus at its own voltage, at no loss.
+            _check_voltage(known_bus(bus, buses), voltage)
+            ratio = section.slack_voltage / voltage
+            lines.append(Line(name=WIDER_GRID + bus, start=slack, end=bus, r=0, x=0, ratio=ratio))
         network = Network(
             name=Network.kind,
             unit="kW" if setting.units.power == "kW" else "MW",
             buses=tuple(buses.values()),
             lines=tuple(lines),
-            slack=_slack(section, buses, agents, setting.time.whole()),
+            slack=slack,
             slack_voltage=section.slack_voltage,
             slack_limits=section.slack_limits,
             lost_load=section.lost_load,
@@ -90,12 +96,16 @@ def _slack(
             f"the slack is bus '{bus.name}', but the grid device is at bus '{ties[0]}'; "
             "leave out that agent's bus, or set slack"
         )
-    if not bus.min_voltage <= section.slack_voltage <= bus.max_voltage:
+    _check_voltage(bus, section.slack_voltage)
+    return bus.name
+
+
+def _check_voltage(bus: Bus, voltage: float) -> None:
+    if not bus.min_voltage <= voltage <= bus.max_voltage:
         raise InputError(
-            f"slack_voltage ({section.slack_voltage:g}) is outside the limits of bus "
+            f"slack_voltage ({voltage:g}) is outside the limits of bus "
             f"'{bus.name}' ({bus.min_voltage:g} to {bus.max_voltage:g})"
         )
-    return bus.name
 
 
 def _listed_agents(tables: Tables, buses: dict[str, Bus], warnings: list[str]) -> list[AgentSpec]:

@@ -21,6 +21,8 @@ from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.time.horizon import Horizon
 
 SHED = "shed"
+WIDER_GRID = "wider grid to "
+"""With a substation's bus after it, the name of the link from the slack to that bus."""
 GENERATOR_POWER_FACTOR = 0.8
 _GENERATING: tuple[Role, ...] = ("dispatchable", "renewable")
 _FORMING: tuple[Role, ...] = ("dispatchable", "storage", "tie")
@@ -69,6 +71,9 @@ def reconnected(scenario: Scenario, outages: Mapping[str, Iterable[int]] | None 
             raise InputError("nothing sets the voltage: it needs a grid, a generator or a battery")
         if horizon.is_live and not tied.all():
             raise InputError("in a live market it needs a grid at its slack, which is never out")
+        if links := [line.name for line in network.lines if line.name.startswith(WIDER_GRID)]:
+            cuts = [(name, np.flatnonzero(tied == 0).tolist()) for name in links]
+            network = with_outages(network, cuts, horizon.slots)
     price = _supply_price(scenario.agents, horizon)
     network = network.model_copy(
         update={"connections": tuple(connections), "tied": tied, "supply_price": price}

@@ -9,6 +9,7 @@ from typing import TypeVar
 from gridbazaar.common.errors import InputError, located, some_names, suggestion
 from gridbazaar.common.fields import Model
 from gridbazaar.common.validation import as_list, as_mapping, validated
+from gridbazaar.devices.network.feeder import SlackLimits
 from gridbazaar.scenario.network.columns import HEADINGS, FieldRow, Row, Translator
 from gridbazaar.scenario.network.connections import reached_from
 from gridbazaar.scenario.network.pandapower_json import TABLES, read_network
@@ -20,6 +21,7 @@ AnyRow = TypeVar("AnyRow", bound=Model)
 
 _BRANCHES = ("lines", "transformers", "switches")
 _ENDS = ("from", "to", "bus")
+_GRID = (("slack", "bus"), ("slack_voltage", "voltage"), ("slack_limits", "limits"))
 _USUAL_HERTZ = 50
 
 
@@ -32,6 +34,8 @@ class Tables:
         self._series, self._folder, self._mega = series, folder, per_megawatt
         self.section = section
         """With the slack that a file gives, where the scenario gives none."""
+        self.substations: dict[str, float] = {}
+        """The buses other than the slack at which the wider grid connects, with their voltages."""
         self._entries: dict[str, list[FieldRow]] = {table: [] for table in (*HEADINGS, "grids")}
         self._read_whole(section)
         for table in HEADINGS:
@@ -239,32 +243,52 @@ class Tables:
 
     def _place_slack(self) -> None:
         section = self.section
-        grids = [grid.fields for grid in self._entries["grids"] if grid.fields["in_service"]]
-        if len(grids) > 1:
-            raise InputError(
-                f"{section.file} has {len(grids)} ext_grid in service, at buses "
-                f"{some_names([str(grid.get('bus')) for grid in grids])}, but a network has one "
-                "slack; take the others out of service"
-            )
         given = {field: getattr(section, field) for field in section.model_fields_set}
         if section.slack is not None:
             with located("slack"):
                 given["slack"] = self.bus(section.slack)
-        for grid in grids:
-            filed = {"slack": "bus", "slack_voltage": "voltage", "slack_limits": "limits"}
+        grids: dict[str, NetworkSection] = {}
+        for grid in (entry.fields for entry in self._all("grids") if entry.fields["in_service"]):
             with located(f"{section.file}, ext_grid"):
-                read = validated(
-                    NetworkSection, {k: grid[v] for k, v in filed.items() if v in grid}
-                )
-            given = {field: getattr(read, field) for field in read.model_fields_set} | given
+                read = validated(NetworkSection, {k: grid[v] for k, v in _GRID if v in grid})
+                if grids.setdefault(str(read.slack), read) != read:
+                    raise InputError(f"two at bus '{read.slack}' differ; take one out of service")
+        if len(grids) > 1:
+            with located(f"{section.file} has ext_grid at buses {some_names(list(grids))}"):
+                self._check_substations(grids, given)
+        if grids:
+            main = grids.pop(given["slack"] if given.get("slack") in grids else next(iter(grids)))
+            self.substations = {
+                bus: given.get("slack_voltage", grid.slack_voltage) for bus, grid in grids.items()
+            }
+            given = {field: getattr(main, field) for field in main.model_fields_set} | given
         self.section = section.model_copy(update=given)
+
+    def _check_substations(self, grids: Mapping[str, NetworkSection], given: Row) -> None:
+        if given.get("slack") not in (None, *grids):
+            raise InputError("`slack` should be one of them")
+        is_limited = any(grid.slack_limits != SlackLimits() for grid in grids.values())
+        if is_limited and "slack_limits" not in given:
+            raise InputError(
+                "only their sum can be limited, and not each one's power; state that sum's limits "
+                "as `slack_limits`, or write `slack_limits: {}` for none"
+            )
+        for bus in grids:
+            if others := [other for other in self._reached(bus) & grids.keys() if other != bus]:
+                raise InputError(
+                    f"lines in service join '{bus}' to '{min(others)}', but each needs a radial "
+                    "feeder of its own; give a line between them in_service: false"
+                )
+
+    def _reached(self, bus: str) -> set[str]:
+        links = [e.fields for e in self._all(*_BRANCHES) if e.fields.get("in_service", True)]
+        return reached_from(bus, (_texts(fields, ("from", "to")) for fields in links))
 
     def _drop_unsupplied(self) -> None:
         """pandapower allows buses that nothing leads to. One with a load is still an error."""
         if self.section.file is None or self.section.slack is None:
             return
-        links = [e.fields for e in self._all(*_BRANCHES) if e.fields.get("in_service", True)]
-        reached = reached_from(self.section.slack, (_texts(f, ("from", "to")) for f in links))
+        reached = self._reached(self.section.slack).union(*map(self._reached, self.substations))
         used = {
             str(entry.fields.get("bus"))
             for entry in self._all("loads", "generation")

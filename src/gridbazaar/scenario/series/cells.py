@@ -27,10 +27,16 @@ _TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?|\d\d? ?[ap]m|\d\d?h
 # A weekday in any language is a word or two. So are "at" and "klo" before a time.
 _WORD = r"(?!(?:sub)?total|sum|gesamt|[ap]\.?m\b)[^\x00-@\[-`{-\x7f–]{1,16}"
 _WEEKDAY = rf"\(?{_WORD}(?:[- ]{_WORD})?\)?\.?"
+# Beside an offset, a zone's name adds nothing. In "10:00-11:00 CET" there is no offset.
+_ZONE_NAME = r"[a-z]{1,4}[tz]|msk|[a-z]+/[a-z_/]+"
+_ZONE = (
+    rf"(?:(?:{_ZONE_NAME}) ?)??\(?({OFFSET}|{'|'.join(ABBREVIATIONS)})\)?"
+    rf"(?:(?<!-\d\d:\d\d)(?<!-\d\d)(?<=\d) (?:{_ZONE_NAME}|utc|\([a-zä-ü /_]+\)))?"
+)
 _MOMENT = re.compile(
     rf"(?:{_WEEKDAY},? )??({_DATE})\.?(?:(?:,? |(?=\()){_WEEKDAY})??"
     rf"(?:(?:[t_:]|,? )({_TIME}|\d{{4}}(?:\d\d)?|\d\d?\.\d\d(?:\.\d\d)?)"
-    rf"(?: uhr)? ?\(?({OFFSET}|{'|'.join(ABBREVIATIONS)})?\)?(?:\[[\w/+-]+\])?)?"
+    rf"(?: uhr)? ?(?:{_ZONE})?(?:\[[\w/+-]+\])?)?"
 )
 _CLOCKS = re.compile(rf"({_TIME})(?: ?(?:[-–]|to|bis) ?({_TIME}))?(?: uhr)?")
 _HOURS = re.compile(r"(\d\d?)(\.\d\d)?h? ?[-–] ?(\d\d?)(\.\d\d)?(?: ?h| uhr)?")
@@ -124,7 +130,7 @@ def clocks(cell: str) -> tuple[int, ...]:
     if not (match := _CLOCKS.fullmatch(plain(cell))):
         return ()
     times = tuple(_seconds(time) for time in match.groups() if time)
-    return times if min(times) >= 0 else ()
+    return times if min(times) >= 0 and (len(times) > 1 or times[0] <= 86400) else ()
 
 
 def moments(cell: str) -> tuple[Moment, ...]:
@@ -164,7 +170,7 @@ def _moment(text: str) -> Moment | None:
         return None
     day, time, zone = match.groups()
     seconds, offset = _seconds(time) if time else 0, _offset(zone) if zone else None
-    if seconds < 0 or (zone and offset is None):
+    if not 0 <= seconds <= 86400 or (zone and offset is None):
         return None
     return Moment(_date(day), seconds, offset)
 
@@ -191,9 +197,9 @@ def _year(digits: str) -> int:
 
 @lru_cache(maxsize=100_000)
 def _seconds(text: str) -> int:
-    """Negative for a time that no clock shows."""
+    """Negative for a time that no day has. The longest has 25 hours."""
     parts = [text[:2], text[2:4], text[4:] or "0"] if text.isdigit() else re.findall(r"\d+", text)
     hour, minute, second, fraction = [*parts, "0", "0", "0"][:4]
     hours = int(hour) % 12 + 12 * ("p" in text) if "m" in text else int(hour)
     seconds = hours * 3600 + int(minute) * 60 + int(second) + (fraction[0] >= "5")
-    return seconds if max(int(minute), int(second)) < 60 and seconds <= 86400 else -1
+    return seconds if max(int(minute), int(second)) < 60 and seconds <= 25 * 3600 else -1

@@ -21,6 +21,7 @@ from gridbazaar.scenario.series import doubts
 from gridbazaar.scenario.series.alike import Patterns
 from gridbazaar.scenario.series.joining import FilePart, in_turns, joined, terms
 from gridbazaar.scenario.series.layout import open_layout
+from gridbazaar.scenario.series.notes import RADIATION
 from gridbazaar.scenario.series.placement import Placement
 from gridbazaar.scenario.series.resampling import Resampler
 from gridbazaar.scenario.series.schema import (
@@ -111,7 +112,7 @@ class DataReader:
     def covers_start(self, form: FileSeries) -> bool:
         """Whether the file has times, and from the first day on, where `fill` would invent rows."""
         if not (table := self._table(form)).timed:
-            return False
+            return bool(form.typical_year and _year_step(len(table.lines(())), form))
         stamps, start = table.all_stamps(), np.datetime64(self.timeline.first.date(), "s")
         is_typical = stamps.repeats or form.typical_year or not form.fill
         return bool(is_typical or np.nanmin(stamps.wall) < start.astype(float) + 86400)
@@ -172,28 +173,37 @@ class DataReader:
 
     def _parts(self, form: FileSeries, quantity: Quantity) -> list[tuple[Column, Placement]]:
         """The columns whose sum the series is. Most series have one."""
+        if form.measures and quantity != "other":
+            raise InputError(f"`measures` is for weather, but this series is a {quantity}")
         table = self._table(form)
-        columns = [table.column(name, where, quantity) for name, where in terms(form)]
+        columns = [table.column(*term, form.measures or quantity) for term in terms(form)]
         names = [column.name for column in columns]
         if len(set(names)) < len(names):
             raise InputError(f"'{max(names, key=names.count)}' is listed twice")
         if len(columns) > 1 and table.timed and not form.cumulative:
             stamps = [table.stamps(column.rows) for column in columns]
             if both := in_turns(columns, stamps):
-                return [(both[0], self._placed(both[1], form))]
-        return [(column, self._placement(table, column, form)) for column in columns]
+                return [(both[0], self._placed(both[1], _with_ends(form, both[0])))]
+        return [
+            (column, self._placement(table, column, _with_ends(form, column))) for column in columns
+        ]
 
     def _read(
         self, column: Column, placement: Placement, form: FileSeries, quantity: Quantity
     ) -> tuple[Array, Conversion, float]:
         """A column's values in the scenario's unit, their conversion, and the seconds filled."""
         with located(place := f"{form.file}: column '{column.name}'"):
-            conversion = _conversion(column, form, quantity, self.units, placement.step / 3600)
+            kind = form.measures or quantity
+            conversion = _conversion(column, form, kind, self.units, placement.step / 3600)
             resampler = Resampler(
                 placement, form, lambda row: column.cells[row].cast("string").as_py()
             )
             values = resampler.per_slot(column.values, conversion, quantity)
         self._warn(form.file, [*placement.warnings, *resampler.clock_warnings])
+        self._warn(form.file, doubts.unused_options(form, placement.stamps))
+        self._warn(place, [*column.warnings, *doubts.assumed_weather(conversion, form)])
+        if RADIATION.match(column.name) and placement.is_unmarked:
+            self._warn(place, [doubts.RADIATION_TIMES])
         if quantity == "power":
             self._warn(form.file, doubts.assumed_power(conversion, form, placement.step))
         self._warn(place, [*conversion.warnings, *resampler.warnings])
@@ -219,6 +229,7 @@ class DataReader:
         place = f"the series '{given.name}'" if getattr(given, "name", None) else "a series"
         self._warn(place, [*placement.warnings, *resampler.clock_warnings, *resampler.warnings])
         self._warn(place, doubts.large_clip(on_slots, form))
+        self._warn(place, doubts.unused_options(form, placement.stamps))
         return form.adjusted(on_slots)
 
     def _table(self, source: Source) -> Table:
@@ -230,6 +241,7 @@ class DataReader:
         wanted = period if time.start and not typical else None
         if key not in self._tables or not self._tables[key].serves(wanted):
             self._tables[key] = Table(open_layout(key[0], source), source, self._stamps, wanted)
+            self._warn(source.file, self._tables[key].warnings)
         return self._tables[key]
 
     def _placement(self, table: Table, column: Column, form: FileSeries) -> Placement:
@@ -238,7 +250,8 @@ class DataReader:
         if latest and rows == column.rows:
             return latest
         if not table.timed:
-            placement = self._in_turn(table.lines(column.rows), form, "rows and no column of times")
+            lines, unread = table.lines(column.rows), table.unread_times()
+            placement = self._in_turn(lines, form, "rows and no column of times", unread)
         elif (stamps := table.stamps(column.rows)).signature == signature and latest:
             placement = latest.with_stamps(stamps)  # The next meter of a long table.
         elif not column.rows and (alike := self._placed_before(stamps, options[1])):
@@ -275,21 +288,35 @@ class DataReader:
             self._origin = origin
         return placement
 
-    def _in_turn(self, lines: Indices, form: TimedSeries, what: str) -> Placement:
-        """Rows with no times follow each other from the start of the run."""
-        step = self.timeline.step if form.step in (None, UNTIL_NEXT) else form.step
-        assert step is not None
-        slots, rows = self.timeline.count, len(lines) - form.cumulative
-        if (rows != slots) if form.step is None else (rows * step < slots * self.timeline.step):
-            advice = "" if form.step else "; if they have a length of their own, set `step`"
-            raise InputError(f"has {len(lines)} {what}, but there are {slots} slots{advice}")
-        first = self.timeline.first
-        start = np.datetime64(first.replace(tzinfo=None), "s").astype(float)
+    def _in_turn(self, lines: Indices, form: TimedSeries, what: str, unread: str = "") -> Placement:
+        """Rows with no times follow each other from the start of the run, or of a typical year.
+
+        `unread` describes times that are there, but cannot be read.
+        """
+        time, rows = self.timeline, len(lines) - form.cumulative
+        yearly = _year_step(rows, form) if time.start else None
+        if yearly and form.typical_year:
+            year = np.datetime64("2000" if rows % 365 else "2001", "s").astype(float)
+            stamps = Stamps(year + np.arange(rows) * yearly, lines, numbered=True, repeats="year")
+            return Placement(stamps, form, time, partly=self.partly)
+        step = time.step if form.step is None or form.step == UNTIL_NEXT else form.step
+        as_year = "if they are a year from 1 January on, set `typical_year: true`"
+        rewrite = f"{unread}; write the times like 2025-03-13 14:00"
+        if (rows != time.count) if form.step is None else (rows * step < time.count * time.step):
+            advice = [as_year] if yearly else []
+            if not form.step:
+                advice += ["if they begin with the run and have a length of their own, set `step`"]
+            problem = f"has {len(lines)} {what}, but there are {time.count} slots"
+            raise InputError("; ".join([problem, *([rewrite] if unread else advice)]))
+        start = np.datetime64(time.first.replace(tzinfo=None), "s").astype(float)
         elapsed = np.arange(len(lines)) * step.total_seconds()
-        offset = np.full(len(lines), (first.utcoffset() or timedelta()).total_seconds())
+        offset = np.full(len(lines), (time.first.utcoffset() or timedelta()).total_seconds())
         stamps = Stamps(start + elapsed, lines, offset, timed=False)
+        is_year = yearly and form.typical_year is None and f"{time.first:%j %H%M}" != "001 0000"
+        if unread or (is_year and rows * step > time.count * time.step):
+            stamps.warnings.append(f"its rows begin with the run; {rewrite if unread else as_year}")
         options = {"step": step, "stamps": "start", "zone": None}
-        return Placement(stamps, form.model_copy(update=options), self.timeline)
+        return Placement(stamps, form.model_copy(update=options), time)
 
     def _warn(self, place: str, problems: list[str]) -> None:
         for warning in (f"{place}: {problem}" for problem in problems):
@@ -298,8 +325,21 @@ class DataReader:
                 self.warnings.append(warning)
 
 
+def _year_step(rows: int, form: TimedSeries) -> float | None:
+    """The seconds in each of so many rows, if they could be the whole of a year."""
+    days = 366 if rows % 365 else 365
+    if not rows or rows % days or 1440 % (rows // days) or form.cumulative:
+        return None
+    step = timedelta(days=days) / rows
+    return step.total_seconds() if form.step in (None, step) else None
+
+
+def _with_ends(form: FileSeries, column: Column) -> FileSeries:
+    return form.model_copy(update={"stamps": "end"}) if column.ends and not form.stamps else form
+
+
 def _conversion(
-    column: Column, form: FileSeries, quantity: Quantity, units: Units, hours: float
+    column: Column, form: FileSeries, quantity: str, units: Units, hours: float
 ) -> Conversion:
     conversion = settle_unit(form, column.unit, quantity, units)
     if column.possible_units and conversion.origin == "assumed":

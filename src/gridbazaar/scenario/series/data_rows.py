@@ -1,15 +1,17 @@
-"""Telling a table's rows of data from its totals, notes and repeated headers."""
+"""Telling a table's rows of data from its totals, notes, repeated headers and other tables."""
 
 import re
 
 import numpy as np
 
-from gridbazaar.common.arrays import Indices
+from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.common.errors import InputError
 from gridbazaar.scenario.series.cells import Kind, kind_of, plain
-from gridbazaar.scenario.series.layout import Layout
+from gridbazaar.scenario.series.dates import DAY
+from gridbazaar.scenario.series.layout import TIME_NAME, Layout
 from gridbazaar.scenario.series.time_columns import TimeColumns
 from gridbazaar.scenario.series.timestamps import Stamps
+from gridbazaar.scenario.series.units import unit_in
 
 _TOTALS = r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|min|max|totale|totaal)"
 _TOTAL = re.compile(rf"{_TOTALS}:?")
@@ -17,14 +19,24 @@ _SUBTOTAL = re.compile(rf"\b({_TOTALS}|\w+summe|summa|suma|somme|yhteensä|razem
 _DATE_LIKE = re.compile(r"\d+\D{1,12}\d+\D{1,3}\d|^\d{6}|^#+$")
 
 
-def rows_of_data(layout: Layout, columns: TimeColumns, stamps: Stamps | None) -> Indices:
+def rows_of_data(
+    layout: Layout, columns: TimeColumns, stamps: Stamps | None, warnings: list[str]
+) -> Indices:
     """Places in `layout.rows`. A row of values whose time cannot be read is refused."""
     if stamps is None:
         rows = np.arange(len(layout.rows))
         while len(rows) and _is_footer(layout.sheet.row(layout.rows[rows[-1]])):
             rows = rows[:-1]
         return rows
-    unread = np.isnan(stamps.moment)
+    unread = np.isnan(moment := stamps.moment)
+    for place in np.flatnonzero(unread[:-1]):
+        if _begins_another(layout, columns, moment, place):
+            if (moment[place:] % DAY > 0).any():
+                warnings.append(
+                    f"has a second table from row {stamps.lines[place]}, which is not read"
+                )
+            unread = unread[:place]
+            break
     rows = np.flatnonzero(~unread)
     for place in np.flatnonzero(unread):
         row = layout.sheet.row(layout.rows[place])
@@ -34,6 +46,40 @@ def rows_of_data(layout: Layout, columns: TimeColumns, stamps: Stamps | None) ->
                 "holds no reading"
             )
     return rows
+
+
+def _begins_another(layout: Layout, columns: TimeColumns, moment: Array, place: np.intp) -> bool:
+    """Whether a row is the header of another table, whose times do not carry on from this one's."""
+    row, names = layout.sheet.row(layout.rows[place]), layout.names
+    if sum(map(bool, row)) < 2 or max(map(kind_of, row)) is not Kind.WORD:
+        return False
+    # Exports that were joined repeat their details and their header, which may be several rows.
+    details = (note for note in layout.notes.rows if len(note) == len(row) and note[0] == row[0])
+    if any(details) or all(map(_is_part, row, names)) or row == layout.units[: len(row)]:
+        return False
+    above, below = (part[~np.isnan(part)] for part in np.split(moment, [place]))
+    if not len(above) or not len(below):
+        return bool(len(above))
+    times = (cell for n, cell in enumerate(row) if n in columns.spent)
+    if set(names).isdisjoint(row) and not TIME_NAME.search(" ".join(times).lower()):
+        return False
+    daily = [not (part % DAY).any() for part in (above, below)]
+    if above.min() - DAY * daily[1] <= below.min() and below.max() <= above.max():
+        return True
+    changed = (
+        cell != name and (cell in names or unit_in(cell) not in (None, unit_in(name)))
+        for cell, name in zip(row, names, strict=False)
+    )
+    if any(changed) or (daily[0] != daily[1] and len(below) > 1):
+        raise InputError(
+            f"row {layout.lines()[place]} begins a table with other columns; keep one of the two "
+            "tables, or give each a file of its own"
+        )
+    return False
+
+
+def _is_part(cell: str, name: str) -> bool:
+    return plain(name).endswith(plain(cell))
 
 
 def _broken_time(layout: Layout, columns: TimeColumns, row: list[str], *, last: bool) -> str:

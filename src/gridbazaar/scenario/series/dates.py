@@ -33,6 +33,8 @@ class Dates:
     end: Array | None = None
     """Where the cells are ranges."""
     warnings: list[str] = field(default_factory=list)
+    midnight: Array | None = None
+    """That of each range which is written under one date."""
 
     @property
     def has_times(self) -> bool:
@@ -72,7 +74,10 @@ def read_dates(cells: Cells, lines: Indices, order: str | None, *, timed: bool) 
     )
     zoned = not (np.isnan(whole).all() and np.isnan(split).all())
     offset = np.fmax(whole[codes], split[clock_codes]) if zoned else None
-    return Dates(wall, offset, None if np.isnan(end).all() else end[codes], warnings)
+    if np.isnan(end).all():
+        return Dates(wall, offset, None, warnings)
+    midnight = [days[m[0].date] * DAY if m and m[0].date == m[-1].date else np.nan for m in found]
+    return Dates(wall, offset, end[codes], warnings, np.array(midnight)[codes])
 
 
 def _days_and_times(cells: Cells) -> tuple[Cells, Cells]:

@@ -8,10 +8,16 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.fields import SMALL_NEGATIVE, Units
-from gridbazaar.scenario.series.schema import FileSeries, Scaled
+from gridbazaar.scenario.series.schema import UNTIL_NEXT, FileSeries, Scaled, TimedSeries
+from gridbazaar.scenario.series.timestamps import Stamps
 from gridbazaar.scenario.series.units import Conversion, currency_codes, unit_in
 from gridbazaar.time.fields import spoken
 
+RADIATION_TIMES = (
+    "Open-Meteo's radiation of this name is the mean of the interval before each time; if it is "
+    "from there, set `stamps: end`, or else `stamps: start` to confirm"
+)
+_OTHER_WEATHER = {"irradiance": "J/cm²", "speed": "km/h", "temperature": "°F"}
 _HOME_PEAK, _HOME_MEAN = 100, 30
 """In kW."""
 # Roughly how many of a currency make a euro or a dollar. Only the order of magnitude matters.
@@ -35,6 +41,38 @@ def assumed_power(conversion: Conversion, form: FileSeries, seconds: float) -> l
     return [
         f"states no unit, and is read as {units.power}; if its rows of {spoken(seconds)} are in "
         f"{likely.label}, set `unit: {likely.label}`, or else `unit: {units.power}` to confirm"
+    ]
+
+
+def assumed_weather(conversion: Conversion, form: FileSeries) -> list[str]:
+    """A `scale` is taken for the user's own conversion."""
+    if not form.measures or conversion.origin != "assumed" or form.scale is not None:
+        return []
+    usual, other = conversion.label, _OTHER_WEATHER[form.measures]
+    return [
+        f"states no unit, and is read as {usual}; if it is in another, such as {other}, set "
+        f"`unit`, or else `unit: {usual}` to confirm"
+    ]
+
+
+def unused_options(form: TimedSeries, stamps: Stamps) -> list[str]:
+    """Those that can have no effect on these rows. A remedy that was not needed is not one."""
+    unused = {"falls": "without `cumulative: true`"} if not form.cumulative else {}
+    if form.cumulative:
+        names = ["step", *["stamps"] * (form.stamps == "start")]
+        unused = dict.fromkeys(names, "on a running total, whose readings have no length")
+    elif form.stamps == "end" and stamps.has_intervals:
+        unused["stamps"] = "as the file gives each row's whole interval"
+    if not stamps.timed:
+        unused.pop("step", None)
+        names = ["zone", "stamps", "duplicates", "repeated_hour", "dates"]
+        names += ["step"] * (form.step == UNTIL_NEXT)
+        unused |= dict.fromkeys(names, "on rows without times, which begin with the run")
+        unused["typical_year"] = (
+            "on rows without times, unless they fill a year and time.start is set"
+        )
+    return [
+        f"`{name}` has no effect {why}" for name, why in unused.items() if getattr(form, name, None)
     ]
 
 

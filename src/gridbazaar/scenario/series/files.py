@@ -5,6 +5,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import Any
@@ -34,11 +35,24 @@ def open_sheets(path: Path, source: Source) -> dict[str, Spreadsheet]:
     for start, what in _FOREIGN.items():
         if data.startswith(start):
             raise InputError(f"is {what}")
-    if not data.startswith((b"PK\x03\x04", b"PAR1")):
-        data = _as_utf8(data, source.encoding)
-        return {"": json_sheet(data) if is_json(data) else delimited_sheet(data, source.separator)}
+    is_text = not data.startswith((b"PK\x03\x04", b"PAR1"))
+    if not is_text:
+        sheets = _binary_sheets(data, source.sheet)
+    elif is_json(data := _as_utf8(data, source.encoding)):
+        sheets = {"": json_sheet(data, source.sheet)}
+    else:
+        sheets = {"": delimited_sheet(data, source.separator)}
+    for name, sheet in sheets.items():
+        used = {"sheet": name or sheet.title, "encoding": is_text, "separator": sheet.separator}
+        unused = [option for option in used if getattr(source, option) and not used[option]]
+        problems = [f"`{option}` has no effect on this kind of file" for option in unused]
+        sheets[name] = replace(sheet, unused=problems)
+    return sheets
+
+
+def _binary_sheets(data: bytes, wanted: str | None) -> dict[str, Spreadsheet]:
     try:
-        return {"": _parquet(data)} if data.startswith(b"PAR1") else _workbook(data, source.sheet)
+        return {"": _parquet(data)} if data.startswith(b"PAR1") else _workbook(data, wanted)
     except InputError:
         raise
     except Exception as error:  # The libraries raise a dozen kinds on a damaged file.

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from gridbazaar.common.errors import InputError
-from gridbazaar.scenario.series.cells import moments
+from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.scenario.series.cells import clocks, moments, plain
 from gridbazaar.scenario.series.encoding import check_size
 from gridbazaar.scenario.series.sheet import Spreadsheet, check_cells
 
@@ -16,13 +16,20 @@ Keys: TypeAlias = tuple[str, ...]
 Record: TypeAlias = dict[str, str]
 
 
+class _Siblings(list[Record]):
+    """The records of several series that are keyed by the same times."""
+
+
 def is_json(text: bytes) -> bool:
     """A header such as `[Date];[kW]` begins with a bracket too."""
     return bool(re.match(rb'\s*(\{|\[\s*[-\d"{\[\]])', text[:1000]))
 
 
-def json_sheet(text: bytes) -> Spreadsheet:
-    """The largest table. A row's number counts the records, and the other fields are notes."""
+def json_sheet(text: bytes, wanted: str | None) -> Spreadsheet:
+    """The largest table, or the largest under the key that is `wanted`.
+
+    A row's number counts the records, and the other fields are notes.
+    """
     check_size(len(text), MAX_JSON_BYTES)
     try:
         document = _parsed(text.decode())
@@ -31,6 +38,11 @@ def json_sheet(text: bytes) -> Spreadsheet:
         raise InputError("is JSON that is nested too deeply") from None
     if not tables:
         raise InputError("is JSON with no list of records or of numbers")
+    titles = [keys[-1] for keys in tables if keys and not keys[-1].isdigit()]
+    if wanted is not None and titles:
+        tables = {keys: t for keys, t in tables.items() if plain(wanted) in map(plain, keys)}
+        if not tables:
+            raise InputError(f"sheet: no table '{wanted}'; {suggestion(wanted, titles)}")
     largest = max(tables.values(), key=lambda records: len(records) * len(records[0]))
     # Lists of like records, such as today's and tomorrow's, are one table with a column more.
     alike = {keys: table for keys, table in tables.items() if table[0].keys() == largest[0].keys()}
@@ -43,7 +55,14 @@ def json_sheet(text: bytes) -> Spreadsheet:
     check_cells(len(names) * len(records))
     rows = [names, *([record.get(name, "") for name in names] for record in records)]
     notes = [[" ".join(keys[-2:]), value] for keys, value in fields[:1000]]
-    return replace(Spreadsheet.of_rows(enumerate(rows), headed=True), notes=notes)
+    others = {keys[-1] for keys in tables.keys() - alike.keys() if keys} & set(titles)
+    return replace(
+        Spreadsheet.of_rows(enumerate(rows), headed=True),
+        notes=notes,
+        title=wanted if titles else None,
+        others=sorted(others),
+        has_default=isinstance(largest, _Siblings),
+    )
 
 
 def _parsed(text: str) -> Any:
@@ -63,18 +82,72 @@ def _parsed(text: str) -> Any:
 def _tables(node: Any, keys: Keys) -> Iterator[tuple[Keys, list[Record]]]:
     if not node or not isinstance(node, dict | list):
         return
-    if isinstance(node, dict) and moments(next(iter(node))):
-        yield keys, [{"time": time} | _record(item, keys) for time, item in node.items()]
+    if isinstance(node, dict) and _is_keyed(node):
+        yield keys, _keyed({key: _record(item, keys) for key, item in node.items()})
         return
-    if isinstance(node, dict) and (columns := _columns(node)):
-        rows = zip(*columns.values(), strict=True)
-        yield keys, [dict(zip(columns, map(_text, row), strict=True)) for row in rows]
-    if isinstance(node, list) and (not keys or not _is_column(node)):
+    items = dict(node if isinstance(node, dict) else enumerate(node))
+    if isinstance(node, dict):
+        if len(series := _siblings(node)) > 1:
+            times = dict.fromkeys(time for one in series.values() for time in one)
+            table = _keyed(
+                {t: {name: _text(series[name].get(t)) for name in series} for t in times}
+            )
+            yield keys, _Siblings(table) if moments(next(iter(times))) else table
+            items = {key: item for key, item in items.items() if key not in series}
+        elif table := _split(node):
+            yield keys, table
+            return
+        elif columns := _columns(node):
+            rows = zip(*columns.values(), strict=True)
+            yield keys, [dict(zip(columns, map(_text, row), strict=True)) for row in rows]
+    elif not keys or not _is_column(node):
         records = [_record(item, keys) for item in node]
         yield from [(keys, records)] if records[0] else []
-    for key, item in node.items() if isinstance(node, dict) else enumerate(node):
+    for key, item in items.items():
         if isinstance(item, dict) or (isinstance(item, list) and not _is_column(item)):
             yield from _tables(item, (*keys, str(key)))
+
+
+def _is_keyed(node: dict[str, Any]) -> bool:
+    """Whether its keys are times or the numbers of rows. Those of meters lead to whole series."""
+    key, item = next(iter(node.items()))
+    if not key.isdecimal():
+        return any(map(str.isdigit, key)) and bool(moments(key) or clocks(key))
+    parts = list(item.values()) if isinstance(item, dict) else [item]
+    is_series = isinstance(item, dict) and item and _is_keyed(item)
+    return _is_column(parts) and not is_series and all(map(str.isdecimal, node))
+
+
+def _keyed(records: dict[str, Record]) -> list[Record]:
+    if not all(key.isdecimal() and len(key) < 20 for key in records):
+        return [{"time": time} | record for time, record in records.items()]
+    name = "time" if len(min(records, key=int)) >= len("20250131") else "index"
+    return [{name: key} | records[key] for key in sorted(records, key=int)]
+
+
+def _siblings(node: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The longest object of plain values by time or number, and those with nearly its keys."""
+    series = {
+        name: item
+        for name, item in node.items()
+        if item and isinstance(item, dict) and _is_column([*item.values()]) and _is_keyed(item)
+    }
+    keys = max(series.values(), key=len, default={}).keys()
+    return {name: one for name, one in series.items() if len(keys & one.keys()) > 0.6 * len(keys)}
+
+
+def _split(node: dict[str, Any]) -> list[Record]:
+    """A table whose names stand apart from its rows, as `columns` and `data`."""
+    names, rows, index = map(node.get, ("columns", "data", "index"))
+    if not (isinstance(names, list) and _is_column(names) and isinstance(rows, list)):
+        return []
+    if not all(_is_column(row) and len(row) == len(names) > 0 for row in rows):
+        return []
+    records = [dict(zip(map(_text, names), map(_text, row), strict=True)) for row in rows]
+    if rows and isinstance(index, list) and len(index) == len(rows):
+        name = "index" if len(_text(index[0])) < len("20250131") else "time"
+        return [{name: _text(key)} | one for key, one in zip(index, records, strict=True)]
+    return records
 
 
 def _is_column(node: Any) -> bool:

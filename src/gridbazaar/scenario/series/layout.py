@@ -24,7 +24,7 @@ from gridbazaar.scenario.series.units import is_unit
 _NO_NUMBER = Figure(np.nan, np.nan, "")
 _ALL = slice(None)
 _HEAD_ROWS, _HEAD_CELLS, _FOOT_ROWS = 300, 50_000, 50
-_TIME_NAME = re.compile("time|date|start|datum|zeit")
+TIME_NAME = re.compile("time|date|start|datum|zeit")
 _DATA = (Kind.NUMBER, Kind.CLOCK, Kind.DATE)
 # Hours, half-hours and quarter-hours, also on the days when the clocks change.
 _PERIODS = {per_hour * hours for per_hour in (1, 2, 4) for hours in (23, 24, 25)}
@@ -88,12 +88,14 @@ def _find_layout(sheet: Spreadsheet) -> Layout:
         raise InputError("has a header but no rows")
     while first > 1 and _is_stray(head[first - 1], kinds[first - 1], kinds[first - 2]):
         first -= 1
-    names, units = _header(head[:first])
+    held = [_usual(column) for column in zip_longest(*kinds[first:], fillvalue=Kind.BLANK)]
+    header = _without_notes(head[:first], kinds, len(head[first]))
+    names, units = _header(header)
     rows = np.arange(first, len(sheet))
     _refuse_split_numbers(sheet, rows, len(names))
-    held = [_usual(column) for column in zip_longest(*kinds[first:], fillvalue=Kind.BLANK)]
     width = max(len(names), len(held))
-    above = [row for row in head[:first] if row is not units][:-1]
+    spent = header[-2:] if units else header[-1:]
+    above = [row for row in head[:first] if all(row is not other for other in spent)]
     return Layout(
         sheet,
         [name or f"column {n}" for n, name in enumerate(_padded(names, width), start=1)],
@@ -187,7 +189,24 @@ def _is_data(row: list[Kind], times: list[tuple[int, Kind]], columns: list[int])
 def _is_stray(row: list[str], kinds: list[Kind], upper: list[Kind]) -> bool:
     """A total, or a row with a broken date, right under the header. It is no header of numbers."""
     under_names = len(upper) >= len(kinds) > 1 and set(upper) == {Kind.WORD}
-    return under_names and Kind.NUMBER in kinds and not _TIME_NAME.search(" ".join(row).lower())
+    return under_names and Kind.NUMBER in kinds and not TIME_NAME.search(" ".join(row).lower())
+
+
+def _without_notes(above: list[list[str]], kinds: list[list[Kind]], width: int) -> list[list[str]]:
+    """The rows above the data, less the short remarks that stand under a row of names."""
+    kept, under_names, under_times = [], False, False
+    for row, held in zip(above, kinds, strict=False):
+        is_heading = not row[0] or any(_is_heading(cell) or is_unit(cell) for cell in row)
+        is_short = under_times and len(row) < width and not is_heading
+        if not (is_short or (under_names and len(row) == 1)):
+            kept.append(row)
+            under_names |= (is_names := len(row) >= width > 1 and max(held) is Kind.WORD)
+            under_times |= is_names and any(map(_is_heading, row))
+    return kept
+
+
+def _is_heading(cell: str) -> bool:
+    return bool(TIME_NAME.search(cell.lower())) and ": " not in f"{cell} "
 
 
 def _header(above: list[list[str]]) -> tuple[list[str], list[str]]:
@@ -212,7 +231,7 @@ def _is_units_row(row: list[str], upper: list[str]) -> bool:
         return False
     # "Date,kWh" under "Meter,1234" is a header under export details.
     under_names = all(kind_of(cell) not in (Kind.NUMBER, Kind.DATE) for cell in upper)
-    return not row[0] or (under_names and not _TIME_NAME.search(row[0].lower()))
+    return not row[0] or (under_names and not TIME_NAME.search(row[0].lower()))
 
 
 def _refuse_split_numbers(sheet: Spreadsheet, rows: Indices, width: int) -> None:

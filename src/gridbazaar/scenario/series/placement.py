@@ -16,58 +16,17 @@ from gridbazaar.scenario.series.instants import (
     is_typical_year,
     standard_offset,
 )
-from gridbazaar.scenario.series.schema import UNTIL_NEXT, TimedSeries, zone_of
+from gridbazaar.scenario.series.row_lengths import row_lengths
+from gridbazaar.scenario.series.schema import UNTIL_NEXT, TimedSeries, offset_seconds, zone_of
 from gridbazaar.scenario.series.timestamps import Stamps
 from gridbazaar.time.fields import spoken
 from gridbazaar.time.timeline import Timeline
 
-# So many equal spacings in a row are a change of resolution, not a string of gaps.
-_RUN = 20
+AT_NIGHT = "if it has no rows at night because the sun is down, set `fill: zero`"
 _HOUR = 3600
 _EPOCH = datetime(1970, 1, 1)
-
-
-def row_lengths(time: Array, stated: Array | None, step: float | None) -> Array:
-    """Seconds from each of some rising times to the end of its row.
-
-    `stated` are the lengths that the file gives, which may be wrong around a clock change, and
-    `step` the one that the scenario gives: infinite for rows that last until the next.
-    """
-    spacing = np.diff(time)
-    given = np.empty(0) if stated is None else stated[stated > 0]
-    if not len(spacing):
-        if step == np.inf or (step is None and not len(given)):
-            raise InputError("has a single row, so its length is unknown; set `step`")
-        return np.array([step or given[0]])
-    if step == np.inf or (step is None and _is_monthly(spacing)):
-        return np.append(spacing, 31 * DAY if step is None else spacing[-1])
-    lengths = np.full(len(time), step) if step else _by_spacing(spacing)
-    to_next = np.append(spacing, np.nan)
-    if stated is not None and step is None and len(given):
-        # Rows that cover 15 minutes of every hour leave gaps.
-        shorter = (stated > 0) & (stated < lengths - 60) & (stated == _commonest(given))
-        lengths = np.where(shorter | (stated == to_next), stated, lengths)
-        lengths[-1] = stated[-1] if stated[-1] > lengths[-1] + _HOUR else lengths[-1]
-    # A row for a whole day is an hour shorter or longer when the clocks change.
-    return np.where((lengths % DAY == 0) & (np.abs(to_next - lengths) <= _HOUR), to_next, lengths)
-
-
-def _by_spacing(spacing: Array) -> Array:
-    starts = np.flatnonzero(np.diff(spacing, prepend=np.nan))
-    long_runs = starts[np.diff(starts, append=len(spacing)) >= _RUN]
-    if not len(long_runs):
-        return np.full(len(spacing) + 1, _commonest(spacing))
-    latest = np.searchsorted(long_runs, np.arange(len(spacing) + 1), side="right") - 1
-    return spacing[long_runs[np.maximum(latest, 0)]]
-
-
-def _commonest(lengths: Array) -> float:
-    values, counts = np.unique(lengths, return_counts=True)
-    return float(values[counts.argmax()])
-
-
-def _is_monthly(spacing: Array) -> bool:
-    return bool(np.all(np.abs(spacing / DAY - 29.5) < 1.6))
+# On the local clock, the sun is up between these hours and down in the first two of the day.
+_MORNING, _AFTERNOON, _NIGHT = 10 * _HOUR, 15 * _HOUR, 2 * _HOUR
 
 
 class Placement:
@@ -82,6 +41,8 @@ class Placement:
     piece_slot: Indices
     piece_start: Array
     piece_length: Array
+    by_day: bool
+    """The rows run from morning to afternoon and leave out the night, as a solar forecast's do."""
     covers = True
     """False for a register that begins after the run does, or ends before it, and is then zero."""
 
@@ -100,7 +61,7 @@ class Placement:
         self.stamps, self._form, self._timeline = stamps, form, timeline
         self.warnings = list(stamps.warnings)
         self.ends = form.stamps == "end" if form.stamps else stamps.ends
-        self.ends &= stamps.length is None and stamps.elapsed is None
+        self.ends &= not stamps.has_intervals
         self.ends |= form.cumulative
         instants = find_instants(stamps, form, timeline, ends=self.ends)
         self.clock, self.skipped = instants.clock, instants.skipped
@@ -142,6 +103,16 @@ class Placement:
         """Whether the rows are the very slots, as in most files."""
         edges = self.edges
         return np.array_equal(self.start, edges[:-1]) and np.array_equal(self.end, edges[1:])
+
+    @property
+    def is_unmarked(self) -> bool:
+        """Whether its times are taken for the starts of intervals only since nothing says more."""
+        stamps = self.stamps
+        return stamps.timed and not (self._form.stamps or self.ends or stamps.has_intervals)
+
+    def _clock(self, time: Array) -> Array:
+        """Seconds since the local midnight."""
+        return (time + (self._timeline.first.utcoffset() or timedelta()).total_seconds()) % DAY
 
     def with_stamps(self, stamps: Stamps) -> "Placement":
         """For other rows with the same times."""
@@ -189,6 +160,15 @@ class Placement:
         else:
             stated = None if self.stamps.length is None else self.stamps.length[self.rows]
             self.start, self.end = time, time + row_lengths(time, stated, step)
+        clock = self._clock(time)
+        self.by_day = bool(_NIGHT <= clock.min() <= _MORNING and clock.max() >= _AFTERNOON)
+        self.by_day &= self.stamps.timed and not self._form.cumulative
+        # Rows at sunrise and at sunset cut the usual step short.
+        if self.by_day and step is None and self._form.fill == "zero":
+            if self.ends:
+                self.start = np.maximum(self.start, np.append(-np.inf, time[:-1]))
+            else:
+                self.end = np.minimum(self.end, np.append(time[1:], np.inf))
         return twins
 
     def _origin(self) -> float:
@@ -209,6 +189,11 @@ class Placement:
         early, late = self.start[0] - self.edges[0], self.edges[-1] - self.end[-1]
         if self.partly or (early <= 0 and late <= 0):
             return
+        gaps = np.array([self.edges[0], self.end[-1]]), np.array([early, late])
+        since_afternoon = (self._clock(gaps[0]) - _AFTERNOON) % DAY + gaps[1]
+        dark = (gaps[1] <= 0) | (since_afternoon <= DAY - _AFTERNOON + _MORNING)
+        if (lacks_night := self.by_day and dark.all()) and self._form.fill == "zero":
+            return
         self.covers = False
         if (turns := self.turns()) and self._form.fill == "zero":
             return
@@ -219,9 +204,11 @@ class Placement:
             advice += f" (these times are in {self._timeline.zone}; the file's are in {self.clock})"
         # Rows that begin at their own midnight, or that state their ends, are not stamped late.
         stamps = self.stamps
-        unsure = stamps.wall.min() % DAY and stamps.length is None and stamps.elapsed is None
+        unsure = stamps.wall.min() % DAY and not stamps.has_intervals
         if unsure and not self.ends and late < 0 and early == self.end[0] - self.start[0]:
             advice = f"if its times mark the ends of intervals, set `stamps: end`; if not, {advice}"
+        if lacks_night:
+            advice = f"{AT_NIGHT}; if not, change time.start or the run's length"
         raise InputError(
             f"covers {self.when(self.start[0])} (row {self.line(0)}) to {self.when(self.end[-1])} "
             f"(row {self.line(-1)}), but the run needs {self.when(self.edges[0])} to "
@@ -265,6 +252,29 @@ class Placement:
         row = np.searchsorted(self.start, self.piece_start, side="right") - 1
         self.piece_row = np.where(self.end[row] > self.piece_start, row, -1)
 
+    def _look_at_zones(self) -> None:
+        """Warn if a zone and an offset are both stated, and would place the rows differently."""
+        stamps, stated = self.stamps, self._form.zone
+        some = np.linspace(0, len(stamps.wall) - 1, 9).astype(int)
+        times = stamps.wall[some].astype("datetime64[s]").tolist()
+
+        def differs(zone: str, offsets: Array | int | None) -> bool:
+            # A time that the clocks repeat has either offset.
+            folds = [[zone_of(zone).utcoffset(t.replace(fold=n)) for t in times] for n in (0, 1)]
+            seconds = np.array(folds, "timedelta64[s]").astype(float)
+            return bool((np.abs(seconds - offsets) > 0).all(axis=0).any())
+
+        if stamps.offset is not None:
+            if stated and differs(stated, stamps.offset[some]):
+                self.warnings.append("`zone` has no effect, as the times have offsets of their own")
+        elif stamps.zone and not stated and "/" in stamps.zone:
+            for other in stamps.other_zones:
+                if other[0] in "+-" and differs(stamps.zone, offset_seconds(other)):
+                    self.warnings.append(
+                        f"is read in {stamps.zone}, but states the offset {other} too; set "
+                        f"`zone: '{other}'` if that holds for every row, or `zone: {stamps.zone}`"
+                    )
+
     def _look_at_clock(self) -> None:
         """Warn of readings that are possible, but may not be what the user means."""
         stamps, timeline = self.stamps, self._timeline
@@ -276,6 +286,7 @@ class Placement:
                 "names no zone, and is read in UTC, as times written like 20190614:0010 usually "
                 "are; `zone: UTC` confirms it"
             )
+        self._look_at_zones()
         if self.typical and self._form.typical_year is None:
             self.warnings.append(
                 "its months come from different years, so it is read as a typical year and laid "
@@ -294,10 +305,7 @@ class Placement:
         if timeline.start is None and begins and not self._form.cumulative:
             self.warnings.append("does not begin at midnight, as a run with no time.start does")
         first, last = stamps.wall.min() % DAY, stamps.wall.max() % DAY
-        if (
-            not (self._form.stamps or self.ends or stamps.length is not None)
-            and last == 0 < first == self.step
-        ):
+        if self.is_unmarked and last == 0 < first == self.step:
             self.warnings.append(
                 "its times run from just after midnight to midnight, like the ends of intervals; "
                 "set `stamps: end`, or `stamps: start` to confirm"

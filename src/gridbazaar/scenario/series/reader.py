@@ -80,6 +80,7 @@ class SeriesReader:
                 path = find_file(self._folder, form.file)
                 self._logs[key] = SessionLog(path, form, self.timeline, self.units)
             sessions, problems = self._logs[key].sessions(form.where)
+        self.readings.append(self._logs[key].reading(form.where, sessions))
         warnings = (f"{form.file}: {problem}" for problem in problems)
         self.warnings += [warning for warning in warnings if warning not in self.warnings]
         return sessions

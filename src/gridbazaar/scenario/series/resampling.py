@@ -7,7 +7,7 @@ import numpy as np
 from gridbazaar.common.arrays import Array, Mask
 from gridbazaar.common.errors import InputError
 from gridbazaar.common.fields import Quantity
-from gridbazaar.scenario.series.placement import Placement
+from gridbazaar.scenario.series.placement import AT_NIGHT, Placement
 from gridbazaar.scenario.series.registers import looks_like_register, rises
 from gridbazaar.scenario.series.schema import TimedSeries
 from gridbazaar.scenario.series.units import Conversion
@@ -111,6 +111,12 @@ class Resampler:
             raise InputError(f"has no numbers: {gap}")
         if method is None:
             advice = "the run has no value at all, so check time.start" if missing.all() else _FILL
+            row = np.searchsorted(at.start, at.piece_start[missing][0], side="right") - 1
+            apart = np.diff(at.start[row : row + 2]).sum() * (at.piece_row[missing][0] < 0)
+            if at.by_day and 4 * 3600 < apart < 20 * 3600:
+                advice = f"{AT_NIGHT}; if not, {advice}"
+            elif apart == 3600 and not at.start[row] % 1800:
+                advice = f"if that row is for the whole hour, set `step: varies`; if not, {advice}"
             raise InputError(f"{gap}; {at.turns() or advice}")
         self.filled = float(at.piece_length[missing].sum())
         self.warnings.append(

@@ -176,6 +176,10 @@ class FileSeries(TimedSeries, Source):
     """Keeps only the rows whose named columns hold these values. If a value is a list, those series
     are added up.
     """
+    measures: Literal["irradiance", "speed", "temperature"] | None = None
+    """The kind of weather in the column, by which its unit is found and checked. A built-in device
+    knows it already.
+    """
 
 
 class SessionFile(Source):

@@ -21,6 +21,7 @@ from gridbazaar.scenario.series.units import unit_in, unit_named
 from gridbazaar.time.timeline import Timeline
 
 _EPOCH = datetime(1970, 1, 1)
+_LONGEST_PAUSE = timedelta(days=7)
 _LEAVING = re.compile(r"(?<![a-z])(plug)?out(?![a-z])|unplug|disconnect|stop|depart")
 
 
@@ -37,7 +38,7 @@ class SessionLog:
         self._layout = layout = open_layout(path, form)
         self._names, self._lines = Names(layout.names), layout.lines()
         self._timeline, self._texts = timeline, dict[int, tuple[Names, Indices]]()
-        self.warnings: list[str] = []
+        self.warnings = list(layout.sheet.unused)
         dated = layout.columns_of(Kind.DATE)
         ends = [place for place in dated if _names_the_end(layout.names[place])] or dated[1:]
         end = self._column("plug_out", form.plug_out, ends)
@@ -45,16 +46,38 @@ class SessionLog:
             "plug_in", form.plug_in or form.time_column, [p for p in dated if p != end]
         )
         self._starts, self._ends = self._times((start, end), form)
-        self._energy = self._energies(form, units)
+        self._energy, self._about = self._energies(form, units)
+        self._run = [timeline.start_of(n).replace(tzinfo=None) for n in (0, timeline.count)]
+        known = list(filter(None, [*self._starts, *self._ends]))
+        if not known:
+            raise InputError("has no session with a time that can be read")
+        period = f"{min(known):%Y-%m-%d %H:%M} to {max(known):%Y-%m-%d %H:%M}"
+        self._about |= {"file": form.file, "rows": len(self._lines), "period": period}
+        self._check_cover(min(known), max(known), period)
+
+    def _check_cover(self, begins: datetime, ends: datetime, period: str) -> None:
+        first, last = self._run
+        misses = ends <= first or begins >= last
+        if misses or max(begins - first, last - ends) > _LONGEST_PAUSE:
+            self.warnings.append(
+                f"its sessions run from {period}, but the run from {first:%Y-%m-%d %H:%M} to "
+                f"{last:%Y-%m-%d %H:%M}, so no car charges{'' if misses else ' beyond them'}; "
+                "change time.start or the run's length, or use a log of those days"
+            )
+
+    def reading(self, where: dict[str, str], sessions: list[dict[str, Any]]) -> dict[str, Any]:
+        """What was understood of one car's sessions, for `check` to print."""
+        name = ", ".join([self._about["column"], *map(" ".join, where.items())])
+        energy = sum(session["energy"] for session in sessions)
+        found = {"column": name, "quantity": "sessions", "count": len(sessions), "energy": energy}
+        return self._about | found
 
     def sessions(self, where: dict[str, str]) -> tuple[list[dict[str, Any]], list[str]]:
         """The sessions that overlap the run, and warnings about any rows that were left out."""
         rows = np.ones(len(self._lines), bool)
         for column, text in where.items():
             rows &= self._holding(column, text)
-        first, last = (
-            self._timeline.start_of(slot).replace(tzinfo=None) for slot in (0, self._timeline.count)
-        )
+        first, last = self._run
         found, unusable, seen = [], [], set()
         for row in np.flatnonzero(rows):
             start, end, energy = self._starts[row], self._ends[row], float(self._energy[row])
@@ -108,6 +131,8 @@ class SessionLog:
             raise InputError("plug_in and plug_out should each hold a date with its time of day")
         self.warnings += dates.warnings
         label = form.zone or zone_of_column(self._layout, places[0])
+        if not label and "local" not in self._layout.names[places[0]].lower():
+            label = next(iter(self._layout.notes.zones), None)
         zone = zone_of(label) if label else None
         offsets = np.full(len(dates.wall), np.nan) if dates.offset is None else dates.offset
         moments = [
@@ -125,7 +150,8 @@ class SessionLog:
             return moment
         return moment.replace(tzinfo=zone).astimezone(local).replace(tzinfo=None)
 
-    def _energies(self, form: SessionFile, units: Units) -> Array:
+    def _energies(self, form: SessionFile, units: Units) -> tuple[Array, dict[str, Any]]:
+        """The energies, and their column's name and unit."""
         layout = self._layout
         numbers = layout.columns_of(Kind.NUMBER)
         found = [
@@ -135,10 +161,12 @@ class SessionLog:
         place = self._column("energy", form.energy, energies or numbers)
         values, beside = read_numbers(layout.cells(place), self._lines, layout, form.decimal)
         unit = unit_named(form.unit) if form.unit else unit_in(beside) or found[place]
+        about = {"column": layout.names[place], "unit": units.energy, "unit_from": "assumed"}
         if unit is None:
-            return values
+            return values, about
         if unit.kind != "power" or not unit.per_row:
             raise InputError(
                 f"column '{layout.names[place]}': {unit.label} is not a unit of energy"
             )
-        return unit.convert(values, units)
+        origin = "scenario" if form.unit else "file"
+        return unit.convert(values, units), about | {"unit": unit.label, "unit_from": origin}

@@ -38,6 +38,14 @@ class Spreadsheet:
     """The characters to strip from both ends of a cell."""
     notes: list[list[str]] = field(default_factory=list)
     """What the file says apart from these rows."""
+    title: str | None = None
+    """The name by which `sheet` picks it."""
+    others: Sequence[str] = ()
+    """The names of a JSON document's other tables."""
+    has_default: bool = False
+    """Its first series is read if none is named."""
+    unused: Sequence[str] = ()
+    """Warnings about options that mean nothing for this kind of file."""
 
     @classmethod
     def of_rows(cls, rows: Iterable[Row], separator: str = "", *, headed: bool = False) -> Self:

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
 
@@ -12,8 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from gridbazaar.common.arrays import Array, Indices
-from gridbazaar.common.errors import InputError, listed, suggestion
-from gridbazaar.common.fields import Quantity
+from gridbazaar.common.errors import InputError, listed, some_names, suggestion
 from gridbazaar.scenario.series.cells import Kind, plain
 from gridbazaar.scenario.series.data_rows import rows_of_data
 from gridbazaar.scenario.series.excerpt import Period, excerpt
@@ -62,6 +61,7 @@ def _words(name: str) -> str:
 
 _IDENTIFIER = re.compile(r"\b(id|nmi|mprn|mpan|ean|prm|ptid|serial|(meter|account) (number|no))\b")
 _BY_NUMBER = re.compile(r"column (\d{1,9})")
+_LIKE_TIME = re.compile(r"\d:\d\d(?!\d)|\b(19|20)\d\d[-/.]\w|\w[-/. ](19|20)\d\d\b")
 _MOSTLY = 0.75
 Filter = tuple[tuple[int, str], ...]
 """Columns, each with the text that a row must hold in it."""
@@ -81,6 +81,9 @@ class Column:
     """The unit stands neither in the column nor in its heading."""
     possible_units: tuple[str, ...] = ()
     """Those between which the file's notes leave the choice."""
+    ends: bool = False
+    """The file says that this column's values are for the intervals that end at their times."""
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,9 @@ class Table:
         self._texts: dict[int, Names] = {}
         self._units = UnitFinder(self._layout)
         self._given: Mapping[int, Array] = {}
-        self._all = rows_of_data(self._layout, self._time, self._stamps if self.timed else None)
+        self.warnings = list(layout.sheet.unused)
+        stamps = self._stamps if self.timed else None
+        self._all = rows_of_data(self._layout, self._time, stamps, self.warnings)
 
     def serves(self, period: Period | None) -> bool:
         return self._period in (None, period)
@@ -164,12 +169,21 @@ class Table:
         """The latest time as it is written, in seconds since 1970."""
         return float(np.nanmax(self._stamps.wall)) if self._time.dated else None
 
+    def unread_times(self) -> str:
+        """In a table without times, a description of a column that seems meant to hold them."""
+        layout = self._layout
+        for place in layout.columns_of(Kind.WORD):
+            texts = layout.texts(place, slice(100))
+            if len(texts) > 1 and _LIKE_TIME.search(texts[0]):
+                return f"'{texts[0]:.60}' under '{layout.names[place]}' cannot be read as a time"
+        return ""
+
     def _lone_keys(self) -> list[int]:
         """The columns of words that are the same in every row, such as the name of one meter."""
         free = [n for n in self._layout.columns_of(Kind.WORD) if n not in self._time.spent]
         return [place for place in free if len(self._grouped(place)) == 1]
 
-    def column(self, name: str | None, where: Mapping[str, str], quantity: Quantity) -> Column:
+    def column(self, name: str | None, where: Mapping[str, str], quantity: str) -> Column:
         rows = tuple(self._condition(self._place(key), text) for key, text in where.items())
         places = self._time.intervals or [n for n in self._value_columns if n not in dict(rows)]
         if name is not None and (key := self._key_holding(name)) is not None:
@@ -180,7 +194,10 @@ class Table:
             raise InputError("has no column of numbers")
         if len(places) > 1 and places is not self._time.intervals:
             names = [self._unique_name(place) for place in places]
-            raise InputError(f"has several columns, so `column` is needed; {listed(names)}")
+            if not self._layout.sheet.has_default:
+                raise InputError(f"has several columns, so `column` is needed; {listed(names)}")
+            warning = f"is the first of several, and is read as no `column` is set; {listed(names)}"
+            return replace(self._read(rows, places[:1], quantity), warnings=(warning,))
         return self._read(rows, places, quantity)
 
     def turns(self, rows: Filter) -> str:
@@ -223,7 +240,7 @@ class Table:
         lines = self._layout.lines(self._picked(rows))
         return np.repeat(lines, len(self._time.intervals) or 1)
 
-    def _read(self, rows: Filter, places: list[int], quantity: Quantity) -> Column:
+    def _read(self, rows: Filter, places: list[int], quantity: str) -> Column:
         layout, picked = self._layout, self._picked(rows)
         values, beside, cells = self._numbers(rows, places)
         labels = [text for _, text in rows]
@@ -231,7 +248,8 @@ class Table:
         header = self._unique_name(places[0]) if len(places) == 1 else ""
         name = ", ".join(filter(None, [header, *(f"{layout.names[n]} {text}" for n, text in rows)]))
         possible = () if unit else tuple(self._units.named_in_notes(quantity))
-        return Column(name or "intervals", values, cells, unit, rows, remote, possible)
+        ends = layout.notes.says_ends(header) if header else False
+        return Column(name or "intervals", values, cells, unit, rows, remote, possible, ends)
 
     def _numbers(self, rows: Filter, places: list[int]) -> tuple[Array, str, Cells]:
         """The values, the unit typed beside them, and their cells."""
@@ -252,7 +270,10 @@ class Table:
             places = [int(number[1]) - 1] if 0 < int(number[1]) <= len(names) else []
         if not places:
             known = self.names() if values else names
-            raise InputError(f"no column '{name}'; {suggestion(name, known or names)}")
+            advice = suggestion(name, known or names)
+            if others := self._layout.sheet.others:
+                advice += f", or set `sheet` to another of its tables: {some_names(others)}"
+            raise InputError(f"no column '{name}'; {advice}")
         if len(places) > 1:
             both = " or ".join(f"column {place + 1} ('{names[place]}')" for place in places[:2])
             advice = f"name it by its number, as 'column {places[1] + 1}'"

@@ -22,6 +22,7 @@ from gridbazaar.scenario.series.time_columns import TimeColumns, names_an_end, z
 
 LEAP_YEAR = 2000
 """Stands in for the year of a table that gives none."""
+_HOUR = 3600
 _SPREADSHEET_EPOCH = 25_569
 _FARTHEST = 250 * 365 * DAY
 
@@ -40,8 +41,12 @@ class Stamps:
     """Real time after `wall`, for periods that are numbered from midnight."""
     ends: bool = False
     """The file says that its times mark the ends of intervals."""
+    numbered: bool = False
+    """The file numbers its hours from 1, and `wall` has their starts."""
     zone: str | None = None
     """The zone that the file names."""
+    other_zones: Sequence[str] = ()
+    """Zones and offsets that its notes state too."""
     zone_guessed: bool = False
     """Only the way in which the times are written suggests that zone."""
     repeats: Literal["day", "year"] | None = None
@@ -60,6 +65,11 @@ class Stamps:
         """All that decides what the times mean."""
         written = (part is None for part in (self.offset, self.length, self.elapsed))
         return self.ends, self.zone, self.zone_guessed, self.repeats, self.full_days, *written
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether the file gives whole intervals, which leaves no doubt about their ends."""
+        return self.numbered or self.length is not None or self.elapsed is not None
 
     def row(self, place: int | np.intp) -> str:
         """A row's number, as a message gives it."""
@@ -100,7 +110,7 @@ class KnownStamps:
         """A stamp for each row; in a table with a column per interval, the row's midnight."""
         used = sorted(columns.spent | ({columns.zone} if columns.zone is not None else set()))
         written = (
-            (columns, source.dates, source.decimal, layout.decimal, layout.notes.zone),
+            (columns, source.dates, source.decimal, layout.decimal, layout.notes.zones),
             layout.sheet.padding,
             [(layout.names[n], layout.units[n], zone_of_column(layout, n)) for n in used],
             [_digest(*layout.sheet.untrimmed(layout.rows, n).buffers()[1:]) for n in used],
@@ -139,7 +149,22 @@ def _read_stamps(layout: Layout, columns: TimeColumns, source: Source) -> Stamps
         return reader.with_number(stamps, columns.number)
     if columns.end_date is not None and dates.end is None:
         return replace(stamps, length=reader.ends(columns.end_date) - dates.wall)
-    return stamps
+    return stamps if dates.midnight is None else _counted(stamps, dates.midnight)
+
+
+def _counted(ranges: Stamps, midnight: Array) -> Stamps:
+    """On a day whose ranges run up to 25, or straight to 23, they count the hours that passed."""
+    assert ranges.length is not None
+    clock, elapsed = ranges.wall - midnight, np.zeros(len(midnight))
+    ends = clock + ranges.length
+    short = np.setdiff1d(midnight[ends == 23 * _HOUR], midnight[ends > 23 * _HOUR])
+    for day in np.union1d(midnight[(clock >= DAY) & (ends > DAY)], short):
+        rows = midnight == day
+        starts, counts = np.unique(clock[rows], return_counts=True)
+        # The clock's own times skip an hour or repeat one.
+        if np.isin(starts[1:], ends[rows]).all() and not np.ptp(counts):
+            elapsed[rows] = clock[rows]
+    return replace(ranges, wall=ranges.wall - elapsed, elapsed=elapsed)
 
 
 def spread(days: Stamps, labels: list[str]) -> Stamps:
@@ -189,7 +214,8 @@ class _Reader:
             if np.isfinite(offsets).sum() > 1 or not (zone := zone_in_header(texts[0])):
                 return replace(stamps, offset=offsets[codes])
         if not zone and not any("local" in layout.names[column].lower() for column in used):
-            zone = layout.notes.zone
+            zone = next(iter(layout.notes.zones), None)
+            stamps = replace(stamps, other_zones=layout.notes.zones[1:])
         first = "" if columns.date is None else layout.texts(columns.date, slice(1))[0]
         if not zone and re.fullmatch(r"\d{8}:\d{4}", first):
             # Solar radiation databases write 20190614:0010, always in UTC and often without a word.
@@ -218,7 +244,8 @@ class _Reader:
         closes = (clock == 0) & (np.diff(days.wall, prepend=np.nan) == 0) & np.roll(rising, 1)
         length = None if np.isnan(end).all() else (end - clock - 1) % DAY + 1
         wall = days.wall + np.where(closes & (length is None) & (days.repeats != "day"), DAY, clock)
-        return replace(days, wall=wall, length=length, ends=days.ends and length is None)
+        stamps = replace(days, wall=wall, length=length, ends=days.ends and length is None)
+        return stamps if length is None or days.repeats else _counted(stamps, days.wall)
 
     def with_number(self, days: Stamps, column: int) -> Stamps:
         """Hours or settlement periods, counted from 0 or from 1."""
@@ -233,7 +260,7 @@ class _Reader:
             if self._columns.quarter is not None:
                 passed += (self._numbers(self._columns.quarter) - 1) * 900
             if highest < 25 and not (from_one and _has_short_day(days.wall, numbers)):
-                return replace(days, wall=days.wall + passed, ends=False)
+                return replace(days, wall=days.wall + passed, ends=False, numbered=bool(from_one))
             return replace(days, elapsed=passed, ends=False)
         counts = [count for count in (24, 48, 96, 288) if abs(highest - count) <= count / 24]
         if not counts:
@@ -258,7 +285,7 @@ def _has_short_day(midnights: Array, hours: Array) -> bool:
 
 
 def dates_of_numbers(numbers: Array) -> Dates:
-    """Spreadsheet serials, 20250131, 202501310030, or Unix time in seconds or milliseconds."""
+    """Spreadsheet serials, 20250131, 202501310030, or Unix time in seconds or their parts."""
     size = np.median(np.nan_to_num(numbers))
     if size < 1e5:
         return Dates(np.round((numbers - _SPREADSHEET_EPOCH) * DAY))
@@ -267,7 +294,8 @@ def dates_of_numbers(numbers: Array) -> Dates:
             day, time = np.divmod(numbers * 10 ** (6 - digits), 1e6)
             clock = time // 1e4 * 3600 + time // 100 % 100 * 60 + time % 100
             return Dates(_midnights(day // 1e4, day // 100 % 100, day % 100) + clock)
-    seconds = np.round(numbers / (1000 if size > 1e11 else 1))
+    parts = 1e9 if size > 1e17 else 1e6 if size > 1e14 else 1e3 if size > 1e11 else 1.0
+    seconds = np.round(numbers / parts)
     return Dates(seconds, np.zeros(len(numbers)))
 
 

@@ -5,10 +5,9 @@ from functools import cached_property
 
 from gridbazaar.common.arrays import Indices
 from gridbazaar.common.errors import InputError
-from gridbazaar.common.fields import Quantity
 from gridbazaar.scenario.series.cells import Kind, kind_of, plain
 from gridbazaar.scenario.series.layout import Layout
-from gridbazaar.scenario.series.units import WrittenUnit, is_unit, unit_in
+from gridbazaar.scenario.series.units import WrittenUnit, is_unit, unit_by_letter, unit_in
 
 _UNIT_HEADINGS = ("unit", "units", "uom", "unit of measure", "einheit")
 
@@ -18,7 +17,7 @@ class UnitFinder:
         self._layout = layout
 
     def find(
-        self, places: list[int], rows: Indices, beside: str, labels: list[str], quantity: Quantity
+        self, places: list[int], rows: Indices, beside: str, labels: list[str], quantity: str
     ) -> tuple[WrittenUnit | None, bool]:
         """The unit of some rows in a column, and whether it stands far from the column.
 
@@ -26,9 +25,12 @@ class UnitFinder:
         """
         layout, place = self._layout, places[0]
         header = layout.names[place] if len(places) == 1 else ""
-        if unit := _first(beside, layout.units[place]):
+        under = layout.units[place]
+        if unit := _first(beside) or unit_by_letter(under, quantity) or _first(under):
             return unit, False
         headed = unit_in(header)
+        if not headed or headed.kind != quantity:
+            headed = unit_by_letter(header, quantity) or headed
         # A column of units is mostly to the right of its values.
         for column in sorted(self._unit_columns, key=lambda n: (n < place, abs(n - place))):
             named = plain(layout.names[column]) in _UNIT_HEADINGS
@@ -42,16 +44,19 @@ class UnitFinder:
             return headed, False
         if len(places) > 1 and "consumption category" in map(plain, layout.names):
             return unit_in("kWh"), False  # Ausgrid's layout states its unit in a separate note.
-        if unit := _first(*labels):
-            return unit, True
-        remarks = layout.notes.units_of(header) if header else []
+        unit = _first(*labels) or self._in_remarks(header, rows, quantity)
+        return unit, unit is not None
+
+    def _in_remarks(self, header: str, rows: Indices, quantity: str) -> WrittenUnit | None:
+        layout = self._layout
+        remarks = layout.notes.units_of(header, quantity) if header else []
         for found in (remarks, self._in_descriptions(rows), layout.notes.units):
             fitting = [unit for unit in found if found is remarks or unit.kind == quantity]
             if fitting and all(unit.agrees_with(fitting[0]) for unit in fitting):
-                return fitting[0], True
-        return None, False
+                return fitting[0]
+        return None
 
-    def named_in_notes(self, quantity: Quantity) -> list[str]:
+    def named_in_notes(self, quantity: str) -> list[str]:
         """The units that the notes mention. If there are several, `find` takes none of them."""
         units = self._layout.notes.units
         return sorted({unit.label for unit in units if unit.kind == quantity})

@@ -8,7 +8,7 @@ from math import isclose
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InputError
-from gridbazaar.common.fields import Quantity, Units
+from gridbazaar.common.fields import Units
 from gridbazaar.scenario.series.schema import Scaled
 
 _KILO = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
@@ -32,7 +32,7 @@ _SPELLINGS = [
     (re.compile(spelling), usual)
     for spelling, usual in {
         r"(?<![a-z])(?:(k)ilo|(m)ega|(g)iga)[ -]?(?=watt)": r"\1\2\3",
-        r"(?<![a-z])([kmg]?)watt?s?[ _-]?(?:hours?|stunden?|heures?|uur|timm?[ae]r?)\b": r"\1wh",
+        r"(?<![a-z])([kmg]?)watt?s?[ _-]?(?:hours?|stunden?|heures?|uur|timm?[ae]r?)(?![^\W_])": r"\1wh",
         r"(?<![a-z])([kmg])watts?\b": r"\1w",
         r"(?<![^\W_])watts?\b": "(w)",
         r"(?<![^\W_])к[вb]т": "kw",
@@ -43,15 +43,17 @@ _SPELLINGS = [
         r"(?<![a-z])ore(?= ?/)": "øre",
         r"(?<![a-z])(?:us|au?|nz|ca?)\$": "$",
         r"\b(?:pro|par|por|je)(?= [kmg]?wh)": "per",
-        r"\bdeg(?:rees?|\.)?[ _]?(?:(c)(?:elsius)?|(f)(?:ahrenheit)?)\b": r"°\1\2",
-        r"(?<=w)(h?)[ .]m\^?-2": r"\1/m2",
+        r"(?<![a-z])(?:deg(?:rees?|r[eé]s|\.)?|grad(?:os|en)?|°)[ _]?([cfk])(?![^\W_])": r"°\1",
+        r"(?:(?<![a-z])(?:deg\w*|grad\w*|°) ?)?(?:(c)elsius|(f)ahrenheit)": r"°\1\2",
+        r"(?<=[wj])(h?)(?:[ .·]m(?:\^|\*\*)?[-−]2|(?: ?/ ?| per )(?:m\^?2|s?qm))": r"\1/m2",
         r"(temp.*[(\[])([cf])(?=[)\]])": r"\1°\2",
         r"(temp.*[(\[])k(?=[)\]])": r"\1°k",
         r"(?<=[(\[])m3(?=[)\]])": "cubic metres",
-        r"(?<=[(\[])(?:kn|kts?)(?=[)\]])": "knots",
+        r"(?<=[(\[])(?:kn|kts?)(?=[)\]])|(?<![a-z])(?:knoten|knot)\b": "knots",
         r"(current ?[(\[])a(?=[)\]])": r"\1amps",
-        r"\bmp/h": "mph",
-        r"\bm[ .]s\^?-1": "m/s",
+        r"\b(?:mp/h|mi/h|miles per hour)": "mph",
+        r"\b(?:km/hr|km h-1|kilomet\w+ per hour)": "km/h",
+        r"\b(?:m[ .]s(?:\^|\*\*)?[-−]1|m/sec|met(?:er|re)s(?:/| per )second)": "m/s",
     }.items()
 ]
 
@@ -92,13 +94,12 @@ class WrittenUnit:
 
 _OTHER = {
     "w/m2": WrittenUnit("W/m²", "irradiance"),
-    "w/m^2": WrittenUnit("W/m²", "irradiance"),
-    "wh/m^2": WrittenUnit("Wh/m²", "irradiance", per_row=True),
     "kw/m2": WrittenUnit("kW/m²", "irradiance", 1e3),
     "wh/m2": WrittenUnit("Wh/m²", "irradiance", per_row=True),
     "kwh/m2": WrittenUnit("kWh/m²", "irradiance", 1e3, per_row=True),
     "j/m2": WrittenUnit("J/m²", "irradiance", 1 / 3600, per_row=True),
     "j/cm2": WrittenUnit("J/cm²", "irradiance", 1e4 / 3600, per_row=True),
+    "kj/m2": WrittenUnit("kJ/m²", "irradiance", 1e3 / 3600, per_row=True),
     "mj/m2": WrittenUnit("MJ/m²", "irradiance", 1e6 / 3600, per_row=True),
     "m/s": WrittenUnit("m/s", "speed"),
     "km/h": WrittenUnit("km/h", "speed", 1 / 3.6),
@@ -118,20 +119,30 @@ _OTHER = {
     "amps": WrittenUnit("A", "current"),
     "%": WrittenUnit("%", "share"),
 }
-_WEATHER = ("irradiance", "speed", "temperature")
-_OTHER_IN_TEXT = re.compile(rf"{_START}({'|'.join(map(re.escape, _OTHER))})(?!\w)")
+WEATHER = {"irradiance": "W/m²", "speed": "m/s", "temperature": "°C"}
+"""The unit to which each kind of weather is converted."""
+_OTHER_IN_TEXT = re.compile(
+    rf"(\b(?:0[.,]1|1/10|tenths of) ?)?(?:{_START}|(?=°))({'|'.join(map(re.escape, _OTHER))})(?!\w)"
+)
+# These could as well be the names of meters.
+_LETTERS = {"c": "°c", "oc": "°c", "f": "°f", "k": "°k", "kelvin": "°k"}
+_LETTERS |= {"kmh": "km/h", "kph": "km/h", "kmph": "km/h", "ms": "m/s", "ms1": "m/s", "mps": "m/s"}
+_LETTERS |= dict.fromkeys(("kn", "kt", "kts"), "knots")
+_LETTERS |= {name.replace("/", ""): name for name in _OTHER if "/" in name or name == "mph"}
 
 
 def unit_named(written: str) -> WrittenUnit:
     """The unit that a scenario states."""
     text = _plain(written).strip("()[] ")
-    known = _OTHER.get("°k" if text in ("k", "kelvin") else text)
+    if text.startswith("0.1 ") and (tenths := unit_in(text)) and tenths.kind in WEATHER:
+        return tenths
+    known = _OTHER.get(_LETTERS.get(text, text))
     known = known or _electric(_ELECTRIC.fullmatch(text))
     if known := known or _price(_PRICE.fullmatch(text)):
         return known
     raise InputError(
         f"unit: unknown unit '{written}'; write a power (W, kW, MW), an energy (Wh, kWh, MWh) "
-        "or a price (EUR/MWh, ct/kWh)"
+        "or a price (EUR/MWh, ct/kWh), or a unit of weather (W/m2, m/s, km/h, °C, °F)"
     )
 
 
@@ -142,13 +153,29 @@ def unit_in(header: str) -> WrittenUnit | None:
         if price := _price(_PRICE.search(part)):
             return price
         if other := _OTHER_IN_TEXT.search(part):
-            return _OTHER[other[1]]
+            unit = _OTHER[other[2]]
+            if other[1] and unit.kind in WEATHER:
+                return WrittenUnit(
+                    f"0.1 {unit.label}",
+                    unit.kind,
+                    unit.factor / 10,
+                    unit.per_row,
+                    zero=unit.zero * 10,
+                )
+            return unit
         for match in reversed(list(_ELECTRIC.finditer(part))):
             before = part[: match.start()]
             joined = before[-1:].isalpha() and match[1] not in ("k", "m")
             if not joined and (match[1] or match[2] or _WATTS.search(before)):
                 return _electric(match)
     return None
+
+
+def unit_by_letter(header: str, kind: str) -> WrittenUnit | None:
+    """The unit in a name such as `temp_f`, which is one only if the column's kind is known."""
+    words = re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", header).lower())
+    endings = (_LETTERS.get("".join(words[-count:])) for count in (3, 2, 1))
+    return next((_OTHER[name] for name in endings if name and _OTHER[name].kind == kind), None)
 
 
 def is_unit(cell: str) -> bool:
@@ -160,7 +187,7 @@ def is_unit(cell: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def _plain(text: str) -> str:
-    text = unicodedata.normalize("NFKC", text).strip().lower()
+    text = unicodedata.normalize("NFKC", re.sub("[º˚]", "°", text)).strip().lower()
     for spelling, usual in _SPELLINGS:
         text = spelling.sub(usual, text)
     return re.sub(r"(?<![^\W_])([kmg])[ _](?=wh?\b)", r"\1", text)
@@ -210,14 +237,26 @@ class Conversion:
         return self.unit.convert(values, self.units) if self.unit else values
 
 
-def settle_unit(
-    form: Scaled, found: WrittenUnit | None, quantity: Quantity, units: Units
-) -> Conversion:
-    """`found` is the unit that the file gives."""
+def _left_to_scale(unit: WrittenUnit, scale: float | None) -> list[str]:
+    """A `scale` on weather is as likely to be the user's own conversion as a further factor."""
+    usual = WEATHER.get(unit.kind, unit.label)
+    if unit.label == usual or isclose(scale or 0, unit.factor, rel_tol=0.01):
+        return []
+    return [
+        f"its {unit.label} is not converted, since it has a `scale`; set `unit: {unit.label}` to "
+        f"convert it to {usual} first"
+    ]
+
+
+def settle_unit(form: Scaled, found: WrittenUnit | None, quantity: str, units: Units) -> Conversion:
+    """`found` is the unit that the file gives, and `quantity` may be a kind of weather."""
     stated = unit_named(form.unit) if form.unit else None
     if found and quantity == "price" and found.per_row and found.kind == "power":
         found = WrittenUnit(f"per {found.label}", "price", 1 / found.factor)  # As in "Price (MWh)".
-    wanted, warnings = {"power": units.power, "price": units.price}.get(quantity, ""), []
+    wanted, warnings = (
+        ({"power": units.power, "price": units.price} | WEATHER).get(quantity, ""),
+        [],
+    )
     if stated and found and not stated.agrees_with(found):
         warnings.append(
             f"the file says {found.label}, but `unit` says {stated.label}, which is used"
@@ -225,15 +264,14 @@ def settle_unit(
     if (unit := stated or found) is None:
         return Conversion(units, None, wanted, "assumed")
     origin = "scenario" if stated else "file"
-    if quantity == "other":
-        # A `scale` on weather is as likely to be the user's own conversion.
-        weather = unit.kind in _WEATHER and form.scale is None
-        used = unit if stated or weather else None
-        return Conversion(units, used, unit.label, origin, tuple(warnings))
+    if quantity == "other" or (quantity in WEATHER and unit.kind == quantity):
+        is_used = stated or (unit.kind in WEATHER and form.scale is None)
+        warnings += [] if is_used else _left_to_scale(unit, form.scale)
+        return Conversion(units, unit if is_used else None, unit.label, origin, tuple(warnings))
     if unit.kind != quantity:
-        problem = (
-            f"{unit.label} is not a unit of {'power or energy' if quantity == 'power' else 'price'}"
-        )
+        problem = f"{unit.label} is not a unit of {quantity}" + " or energy" * (quantity == "power")
+        if quantity in WEATHER and unit.kind not in WEATHER and not stated:
+            return Conversion(units, None, wanted, "assumed", (problem,))
         if stated or form.scale is None:
             advice = f"check `column`, or set `scale` to the factor that turns it into {wanted}"
             raise InputError(problem if stated else f"{problem}; {advice}")
