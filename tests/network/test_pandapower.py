@@ -190,6 +190,14 @@ def test_a_substation_with_no_load_clears_at_once(tmp_path, omit):
     assert voltage_at(result, "9") == approx(1.02, abs=1e-6)
 
 
+@pytest.mark.parametrize("mode", ["central", "mesa"])
+def test_a_network_whose_cables_only_charge_clears_at_no_cost(tmp_path, mode):
+    network = as_json(tmp_path, street(line={1: {"c_nf_per_km": 260}})) | {"omit": ["load"]}
+    result = gridbazaar.run(loaded(tmp_path, network), mode)
+    assert result.converged and result.summary["rounds"] < 20
+    assert result.summary["total_cost"] == approx(0, abs=1e-4)
+
+
 def test_substations_are_cut_off_from_each_other_while_the_grid_is_out(tmp_path):
     network = as_json(tmp_path, two_substations()) | {"lost_load": 5}
     written = scenario(utility(max_import=[500, 0], max_export=0), slots=2) | {"network": network}

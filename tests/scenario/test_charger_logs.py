@@ -42,6 +42,12 @@ def test_a_note_gives_the_zone_of_a_log(tmp_path):
     assert [moment.hour for moment in session.plugged] == [20, 0]
 
 
+def test_times_may_be_the_serial_numbers_of_a_spreadsheet(tmp_path):
+    path = written(tmp_path, "2025-05-09", 2, "Start,End,kWh\n45786.75,45787.25,8\n")
+    [session] = gridbazaar.load_scenario(path).agents[1].devices[0].sessions
+    assert [f"{moment:%d %H:%M}" for moment in session.plugged] == ["09 18:00", "10 06:00"]
+
+
 def test_check_lists_a_log(tmp_path):
     done = CliRunner().invoke(commands, ["check", str(written(tmp_path, "2025-05-02", 2))])
     shown = " ".join(done.output.split())

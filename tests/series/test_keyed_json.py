@@ -46,6 +46,16 @@ def test_series_side_by_side_are_columns_and_the_first_is_the_default(bench):
     assert "is the first of several" in bench.warned
 
 
+def test_a_series_that_carries_on_from_another_is_joined_to_it(bench):
+    content = json.dumps({"today": {"2025-03-12 23:00": 7}, "tomorrow": keyed(1, 2)})
+    assert bench.run("2025-03-12T23:00").read(content) == [7, 1]
+
+
+def test_a_number_that_is_left_out_is_warned_of(bench):
+    assert bench.read('{"kW": {"0": 1, "2": 3, "3": 4}}', step="1h") == [1, 3]
+    assert "row 2 is blank" in bench.warned
+
+
 def test_a_smaller_table_is_offered_and_can_be_picked(bench):
     content = json.dumps({"watts": keyed(1, 2, 3), "watt_hours_day": {"2025-03-13": 48_000}})
     assert "set `sheet` to another of its tables: 'watt_hours_day'" in bench.refusal(

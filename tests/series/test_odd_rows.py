@@ -1,5 +1,7 @@
 """Rows that are no readings, and readings whose times or lengths are unusual."""
 
+from itertools import pairwise
+
 import pytest
 from pytest import approx
 
@@ -7,7 +9,15 @@ HEADER, ROWS = "Time;Site;Load (kW)\n", "2025-03-13 00:00;a;1\n2025-03-13 01:00;
 
 
 @pytest.mark.parametrize(
-    "note", ["Meter: 17", "Period of time: March;;", "Meter:;AT17", "provisional\nsee our site"]
+    "note",
+    [
+        "Meter: 17",
+        "Period of time: March;;",
+        "Meter:;AT17",
+        "Meter:;;17",
+        ";;Meter: 17",
+        "provisional\nsee our site",
+    ],
 )
 def test_a_note_under_the_header_is_no_header(bench, note):
     assert bench.read(f"{HEADER}{note}\n{ROWS}", column="Load") == [1, 2]
@@ -31,9 +41,16 @@ def test_a_summary_below_the_table_holds_no_readings(bench, below):
     assert not bench.warned
 
 
-def test_a_second_series_below_the_first_is_left_out_with_a_warning(bench):
-    assert bench.read(f"{HEADER}{ROWS}Time;Site;Export (kW)\n{ROWS}") == [1, 2]
-    assert "has a second table from row 4" in bench.warned
+@pytest.mark.parametrize(
+    ("below", "row"),
+    [
+        (f"Time;Site;Export (kW)\n{ROWS}2025-03-13 02:00;a;3\n", 4),
+        ("\nPeak at;Where;Value\n2025-03-13 01:00;a;9\n", 5),
+    ],
+)
+def test_a_second_series_below_the_first_is_left_out_with_a_warning(bench, below, row):
+    assert bench.read(HEADER + ROWS + below) == [1, 2]
+    assert f"has a second table from row {row}" in bench.warned
 
 
 LATER = "2025-03-13 02:00;a;3\n2025-03-13 03:00;a;4\n"
@@ -65,6 +82,14 @@ def test_ranges_count_the_hours_of_a_day_or_follow_its_clock(bench, shape, day, 
     header = "Day;Hour;kW\n" if ";" in shape else "Time;kW\n"
     bench.run(day, slots=len(times), zone="Europe/Madrid")
     assert bench.read(header + "".join(rows)) == list(range(len(times)))
+
+
+@pytest.mark.parametrize(
+    "ranges", [[(h, h + 1) for h in range(12, 23)], [(0, 1), (1, 3), *pairwise(range(3, 24))]]
+)
+def test_ranges_that_stop_at_23_on_the_short_day_may_follow_its_clock(bench, ranges):
+    content = "Day;Hour;kW\n" + "".join(f"2025-03-30;{a}:00-{b}:00;{a}\n" for a, b in ranges)
+    assert bench.run("2025-03-30T20:00", zone="Europe/Madrid").read(content) == [20, 21]
 
 
 def at_minutes(minutes, header="kWh"):

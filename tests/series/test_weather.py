@@ -56,6 +56,17 @@ def test_a_unit_above_the_names(bench, above):
     assert bench.read(content, "other", column="Wind", measures="speed") == approx([5, 5])
 
 
+@pytest.mark.parametrize(
+    ("content", "measures", "expected"),
+    [
+        (hourly("Air;AirUnit", "50;F"), "temperature", 10),
+        (hourly("Wind\n;kt", 36), "speed", 18.52),
+    ],
+)
+def test_a_unit_by_its_letters_beside_or_under_the_name(bench, content, measures, expected):
+    assert bench.read(content, "other", measures=measures) == approx([expected] * 2)
+
+
 def test_weather_of_another_kind_is_refused(bench):
     problem = bench.refusal(hourly("Air (°C)", 5), "other", measures="speed")
     assert "°C is not a unit of speed; check `column`" in problem
@@ -129,6 +140,15 @@ def test_radiation_that_may_end_at_its_time_is_warned_of(bench):
 def test_a_note_may_say_that_a_column_is_for_the_hour_before(bench):
     content = "G: mean of the preceding hour\nTime,G\n2025-03-13 01:00,1\n2025-03-13 02:00,2\n"
     assert bench.read(content, "other") == [1, 2]
+
+
+def test_an_offset_holds_all_year_if_a_note_says_so(bench):
+    rows = "Time,kW\n" + "".join(f"2025-07-13 0{hour}:00,{hour}\n" for hour in range(4))
+    bench.run("2025-07-13", zone="UTC")
+    assert bench.read(f"Time zone: Europe/Berlin (UTC+1; no daylight saving)\n{rows}") == [1, 2]
+    assert not bench.warned
+    assert bench.read(rows.replace("Time", "Time CET (UTC+1)")) == [2, 3]
+    assert "states the offset +1 too" in bench.warned
 
 
 def test_a_zone_and_an_offset_that_disagree_are_warned_of(bench):

@@ -24,6 +24,7 @@ SHED = "shed"
 WIDER_GRID = "wider grid to "
 """With a substation's bus after it, the name of the link from the slack to that bus."""
 GENERATOR_POWER_FACTOR = 0.8
+_IDLE_SIZE = {"kW": 100.0, "MW": 1.0}
 _GENERATING: tuple[Role, ...] = ("dispatchable", "renewable")
 _FORMING: tuple[Role, ...] = ("dispatchable", "storage", "tie")
 """The roles that can set an island's voltage."""
@@ -64,6 +65,10 @@ def reconnected(scenario: Scenario, outages: Mapping[str, Iterable[int]] | None 
             size = sum(sizes[agent.name] for agent in by_rule[rule])
             connections.append(_connection(name, bus, rule, size, by_rule[rule], horizon))
             agents |= {a.name: a.model_copy(update={"bus": name}) for a in by_rule[rule]}
+    if not any(c.size for c in connections if c.bus != network.slack):
+        # With nothing to scale the model by, its tolerances would be finer than a solver's.
+        size = _IDLE_SIZE[network.unit]
+        connections[-1] = connections[-1].model_copy(update={"size": size})
     tied = _tied(groups[network.slack][ReactiveRule()], horizon)
     with located("network"):
         require_unique("buses", (connection.name for connection in connections))

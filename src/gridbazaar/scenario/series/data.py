@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import timedelta
 from functools import partial
 from itertools import islice
 from math import isclose
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridbazaar.common.arrays import Array, Indices
+from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InputError, located
 from gridbazaar.common.fields import Quantity, Units, as_numbers
 from gridbazaar.scenario.series import doubts
@@ -25,7 +24,6 @@ from gridbazaar.scenario.series.notes import RADIATION
 from gridbazaar.scenario.series.placement import Placement
 from gridbazaar.scenario.series.resampling import Resampler
 from gridbazaar.scenario.series.schema import (
-    UNTIL_NEXT,
     FileSeries,
     Source,
     TimedSeries,
@@ -33,6 +31,7 @@ from gridbazaar.scenario.series.schema import (
 )
 from gridbazaar.scenario.series.table import Column, Filter, Table
 from gridbazaar.scenario.series.timestamps import KnownStamps, Stamps
+from gridbazaar.scenario.series.undated import in_order, year_step
 from gridbazaar.scenario.series.units import Conversion, settle_unit
 from gridbazaar.time.timeline import Timeline
 
@@ -112,7 +111,7 @@ class DataReader:
     def covers_start(self, form: FileSeries) -> bool:
         """Whether the file has times, and from the first day on, where `fill` would invent rows."""
         if not (table := self._table(form)).timed:
-            return bool(form.typical_year and _year_step(len(table.lines(())), form))
+            return bool(form.typical_year and year_step(len(table.lines(())), form))
         stamps, start = table.all_stamps(), np.datetime64(self.timeline.first.date(), "s")
         is_typical = stamps.repeats or form.typical_year or not form.fill
         return bool(is_typical or np.nanmin(stamps.wall) < start.astype(float) + 86400)
@@ -222,7 +221,7 @@ class DataReader:
         if stamps := _index_stamps(given):
             placement = self._placed(stamps, form)
         else:
-            placement = self._in_turn(np.arange(1, len(values) + 1), form, "values")
+            placement = in_order(np.arange(1, len(values) + 1), form, self.timeline, "values")
         conversion = settle_unit(form, None, quantity, self.units)
         resampler = Resampler(placement, form, lambda row: str(values[row]))
         on_slots = resampler.per_slot(values, conversion, quantity)
@@ -251,7 +250,10 @@ class DataReader:
             return latest
         if not table.timed:
             lines, unread = table.lines(column.rows), table.unread_times()
-            placement = self._in_turn(lines, form, "rows and no column of times", unread)
+            placement = in_order(lines, form, self.timeline, "rows and no column of times", unread)
+            if not column.rows and len(set(apart := np.diff(lines))) > 1:
+                blank = f"row {lines[apart.argmax()] + 1} is blank, so the rows below it move up"
+                placement.warnings.append(blank)
         elif (stamps := table.stamps(column.rows)).signature == signature and latest:
             placement = latest.with_stamps(stamps)  # The next meter of a long table.
         elif not column.rows and (alike := self._placed_before(stamps, options[1])):
@@ -288,50 +290,11 @@ class DataReader:
             self._origin = origin
         return placement
 
-    def _in_turn(self, lines: Indices, form: TimedSeries, what: str, unread: str = "") -> Placement:
-        """Rows with no times follow each other from the start of the run, or of a typical year.
-
-        `unread` describes times that are there, but cannot be read.
-        """
-        time, rows = self.timeline, len(lines) - form.cumulative
-        yearly = _year_step(rows, form) if time.start else None
-        if yearly and form.typical_year:
-            year = np.datetime64("2000" if rows % 365 else "2001", "s").astype(float)
-            stamps = Stamps(year + np.arange(rows) * yearly, lines, numbered=True, repeats="year")
-            return Placement(stamps, form, time, partly=self.partly)
-        step = time.step if form.step is None or form.step == UNTIL_NEXT else form.step
-        as_year = "if they are a year from 1 January on, set `typical_year: true`"
-        rewrite = f"{unread}; write the times like 2025-03-13 14:00"
-        if (rows != time.count) if form.step is None else (rows * step < time.count * time.step):
-            advice = [as_year] if yearly else []
-            if not form.step:
-                advice += ["if they begin with the run and have a length of their own, set `step`"]
-            problem = f"has {len(lines)} {what}, but there are {time.count} slots"
-            raise InputError("; ".join([problem, *([rewrite] if unread else advice)]))
-        start = np.datetime64(time.first.replace(tzinfo=None), "s").astype(float)
-        elapsed = np.arange(len(lines)) * step.total_seconds()
-        offset = np.full(len(lines), (time.first.utcoffset() or timedelta()).total_seconds())
-        stamps = Stamps(start + elapsed, lines, offset, timed=False)
-        is_year = yearly and form.typical_year is None and f"{time.first:%j %H%M}" != "001 0000"
-        if unread or (is_year and rows * step > time.count * time.step):
-            stamps.warnings.append(f"its rows begin with the run; {rewrite if unread else as_year}")
-        options = {"step": step, "stamps": "start", "zone": None}
-        return Placement(stamps, form.model_copy(update=options), time)
-
     def _warn(self, place: str, problems: list[str]) -> None:
         for warning in (f"{place}: {problem}" for problem in problems):
             if warning not in self._warned:
                 self._warned.add(warning)
                 self.warnings.append(warning)
-
-
-def _year_step(rows: int, form: TimedSeries) -> float | None:
-    """The seconds in each of so many rows, if they could be the whole of a year."""
-    days = 366 if rows % 365 else 365
-    if not rows or rows % days or 1440 % (rows // days) or form.cumulative:
-        return None
-    step = timedelta(days=days) / rows
-    return step.total_seconds() if form.step in (None, step) else None
 
 
 def _with_ends(form: FileSeries, column: Column) -> FileSeries:

@@ -60,17 +60,21 @@ def _begins_another(layout: Layout, columns: TimeColumns, moment: Array, place: 
     above, below = (part[~np.isnan(part)] for part in np.split(moment, [place]))
     if not len(above) or not len(below):
         return bool(len(above))
-    times = (cell for n, cell in enumerate(row) if n in columns.spent)
-    if set(names).isdisjoint(row) and not TIME_NAME.search(" ".join(times).lower()):
+    times = " ".join(cell for n, cell in enumerate(row) if n in columns.spent).lower()
+    lines = layout.lines(slice(place - 1, place + 2))
+    is_apart = lines[1] - lines[0] > lines[2] - lines[1] and len(row) == len(names)
+    if set(names).isdisjoint(row) and not TIME_NAME.search(times) and not is_apart:
         return False
     daily = [not (part % DAY).any() for part in (above, below)]
-    if above.min() - DAY * daily[1] <= below.min() and below.max() <= above.max():
+    is_under_summary = daily == [True, False] and len(below) > len(above)
+    overlap = below.min() <= above.max() and above.min() <= below.max()
+    if daily == [False, True] or (overlap and not is_under_summary):
         return True
     changed = (
         cell != name and (cell in names or unit_in(cell) not in (None, unit_in(name)))
         for cell, name in zip(row, names, strict=False)
     )
-    if any(changed) or (daily[0] != daily[1] and len(below) > 1):
+    if any(changed) or is_under_summary:
         raise InputError(
             f"row {layout.lines()[place]} begins a table with other columns; keep one of the two "
             "tables, or give each a file of its own"
@@ -91,7 +95,9 @@ def _broken_time(layout: Layout, columns: TimeColumns, row: list[str], *, last: 
     kinds = [kind_of(cell) for place, cell in enumerate(row) if place not in columns.spent]
     # Exports that were joined repeat their headers and their details.
     headings = {layout.names[0], *(note[0] for note in layout.notes.rows if note)}
-    repeated = not time[:1].isdigit() and (cells[0] in headings or row == layout.names[: len(row)])
+    repeated = not time[:1].isdigit() and (
+        cells[0] in headings or time.endswith(":") or row == layout.names[: len(row)]
+    )
     if _SUBTOTAL.search(plain(time)) or any(_TOTAL.fullmatch(plain(cell)) for cell in row):
         return ""
     like_date = _DATE_LIKE.search(time)

@@ -34,7 +34,7 @@ class Dates:
     """Where the cells are ranges."""
     warnings: list[str] = field(default_factory=list)
     midnight: Array | None = None
-    """That of each range which is written under one date."""
+    """That of each row, where the cells are a date with a range of hours."""
 
     @property
     def has_times(self) -> bool:
@@ -76,8 +76,8 @@ def read_dates(cells: Cells, lines: Indices, order: str | None, *, timed: bool) 
     offset = np.fmax(whole[codes], split[clock_codes]) if zoned else None
     if np.isnan(end).all():
         return Dates(wall, offset, None, warnings)
-    midnight = [days[m[0].date] * DAY if m and m[0].date == m[-1].date else np.nan for m in found]
-    return Dates(wall, offset, end[codes], warnings, np.array(midnight)[codes])
+    midnight = np.array([days[some[0].date] * DAY if some else np.nan for some in found])
+    return Dates(wall, offset, end[codes], warnings, midnight[codes] if ranges else None)
 
 
 def _days_and_times(cells: Cells) -> tuple[Cells, Cells]:

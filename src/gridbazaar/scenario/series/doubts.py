@@ -63,6 +63,8 @@ def unused_options(form: TimedSeries, stamps: Stamps) -> list[str]:
         unused = dict.fromkeys(names, "on a running total, whose readings have no length")
     elif form.stamps == "end" and stamps.has_intervals:
         unused["stamps"] = "as the file gives each row's whole interval"
+    if form.unit == "%" and form.scale is None:
+        unused["unit"] = "on per cent; to turn them into a share, set `scale: 0.01`"
     if not stamps.timed:
         unused.pop("step", None)
         names = ["zone", "stamps", "duplicates", "repeated_hour", "dates"]

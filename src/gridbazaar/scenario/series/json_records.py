@@ -2,8 +2,9 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 from gridbazaar.common.errors import InputError, suggestion
@@ -85,27 +86,40 @@ def _tables(node: Any, keys: Keys) -> Iterator[tuple[Keys, list[Record]]]:
     if isinstance(node, dict) and _is_keyed(node):
         yield keys, _keyed({key: _record(item, keys) for key, item in node.items()})
         return
-    items = dict(node if isinstance(node, dict) else enumerate(node))
-    if isinstance(node, dict):
-        if len(series := _siblings(node)) > 1:
-            times = dict.fromkeys(time for one in series.values() for time in one)
-            table = _keyed(
-                {t: {name: _text(series[name].get(t)) for name in series} for t in times}
-            )
-            yield keys, _Siblings(table) if moments(next(iter(times))) else table
-            items = {key: item for key, item in items.items() if key not in series}
-        elif table := _split(node):
-            yield keys, table
-            return
-        elif columns := _columns(node):
-            rows = zip(*columns.values(), strict=True)
-            yield keys, [dict(zip(columns, map(_text, row), strict=True)) for row in rows]
-    elif not keys or not _is_column(node):
-        records = [_record(item, keys) for item in node]
-        yield from [(keys, records)] if records[0] else []
-    for key, item in items.items():
-        if isinstance(item, dict) or (isinstance(item, list) and not _is_column(item)):
+    table, spent = _side_by_side(node) if isinstance(node, dict) else ([], ())
+    if isinstance(node, list) and (not keys or not _is_column(node)):
+        table = [_record(item, keys) for item in node]
+    yield from [(keys, table)] if table and table[0] else []
+    for key, item in node.items() if isinstance(node, dict) else enumerate(node):
+        if key not in spent and isinstance(item, dict | list) and not _is_column(item):
             yield from _tables(item, (*keys, str(key)))
+
+
+def _side_by_side(node: dict[str, Any]) -> tuple[list[Record], Collection[str]]:
+    """The table that some of an object's fields make together, and those fields."""
+    objects = {name: item for name, item in node.items() if item and isinstance(item, dict)}
+    if len(objects) < 2 and list not in map(type, node.values()):  # As in most records.
+        return [], ()
+    series = {
+        n: one for n, one in objects.items() if _is_keyed(one) and _is_column([*one.values()])
+    }
+    longest = max(series.values(), key=len, default={}).keys()
+    alike = {n: one for n, one in series.items() if len(longest & one.keys()) > 0.6 * len(longest)}
+    if len(alike) > 1:
+        times = dict.fromkeys(time for one in alike.values() for time in one)
+        table = _keyed({t: {name: _text(one.get(t)) for name, one in alike.items()} for t in times})
+        return _Siblings(table) if moments(next(iter(times))) else table, alike
+    # Tomorrow's series carries on from today's.
+    seams = [(max(one), min(later)) for one, later in pairwise(series.values())]
+    if seams and all(len(last) == len(first) and last < first for last, first in seams):
+        name = next(iter(series))
+        cells = (cell for one in series.values() for cell in one.items())
+        return _keyed({time: {name: _text(value)} for time, value in cells}), series
+    if table := _split(node):
+        return table, node
+    columns = _columns(node)
+    rows = zip(*columns.values(), strict=True)
+    return [dict(zip(columns, map(_text, row), strict=True)) for row in rows], ()
 
 
 def _is_keyed(node: dict[str, Any]) -> bool:
@@ -122,18 +136,13 @@ def _keyed(records: dict[str, Record]) -> list[Record]:
     if not all(key.isdecimal() and len(key) < 20 for key in records):
         return [{"time": time} | record for time, record in records.items()]
     name = "time" if len(min(records, key=int)) >= len("20250131") else "index"
-    return [{name: key} | records[key] for key in sorted(records, key=int)]
-
-
-def _siblings(node: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """The longest object of plain values by time or number, and those with nearly its keys."""
-    series = {
-        name: item
-        for name, item in node.items()
-        if item and isinstance(item, dict) and _is_column([*item.values()]) and _is_keyed(item)
-    }
-    keys = max(series.values(), key=len, default={}).keys()
-    return {name: one for name, one in series.items() if len(keys & one.keys()) > 0.6 * len(keys)}
+    keys = sorted(records, key=int)
+    steps = [int(later) - int(key) for key, later in pairwise(keys)]
+    table, usual = [{name: keys[0]} | records[keys[0]]], min(steps, default=0)
+    for key, step in zip(keys[1:], steps, strict=True):
+        # A blank row marks a number that is left out.
+        table += [*[{}] * (name == "index" and step > usual), {name: key} | records[key]]
+    return table
 
 
 def _split(node: dict[str, Any]) -> list[Record]:

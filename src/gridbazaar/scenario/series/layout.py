@@ -19,7 +19,7 @@ from gridbazaar.scenario.series.files import open_sheets
 from gridbazaar.scenario.series.notes import Notes
 from gridbazaar.scenario.series.schema import Source
 from gridbazaar.scenario.series.sheet import Cells, Row, Spreadsheet, distinct
-from gridbazaar.scenario.series.units import is_unit
+from gridbazaar.scenario.series.units import is_unit, unit_by_letter
 
 _NO_NUMBER = Figure(np.nan, np.nan, "")
 _ALL = slice(None)
@@ -187,7 +187,9 @@ def _is_data(row: list[Kind], times: list[tuple[int, Kind]], columns: list[int])
 
 
 def _is_stray(row: list[str], kinds: list[Kind], upper: list[Kind]) -> bool:
-    """A total, or a row with a broken date, right under the header. It is no header of numbers."""
+    """A total, or a row with a broken date or value, right under the header. It is no header."""
+    if set(kinds) == {Kind.BLANK} and "-" not in row:  # Its values are NaN or the like.
+        return True
     under_names = len(upper) >= len(kinds) > 1 and set(upper) == {Kind.WORD}
     return under_names and Kind.NUMBER in kinds and not TIME_NAME.search(" ".join(row).lower())
 
@@ -196,8 +198,9 @@ def _without_notes(above: list[list[str]], kinds: list[list[Kind]], width: int) 
     """The rows above the data, less the short remarks that stand under a row of names."""
     kept, under_names, under_times = [], False, False
     for row, held in zip(above, kinds, strict=False):
-        is_heading = not row[0] or any(_is_heading(cell) or is_unit(cell) for cell in row)
-        is_short = under_times and len(row) < width and not is_heading
+        is_labelled = any(": " in cell for cell in row) and 2 * sum(map(bool, row)) <= width
+        is_heading = any(_is_heading(cell) or is_unit(cell) for cell in row)
+        is_short = under_times and not is_heading and (is_labelled or (row[0] and len(row) < width))
         if not (is_short or (under_names and len(row) == 1)):
             kept.append(row)
             under_names |= (is_names := len(row) >= width > 1 and max(held) is Kind.WORD)
@@ -227,6 +230,7 @@ def _header(above: list[list[str]]) -> tuple[list[str], list[str]]:
 
 def _is_units_row(row: list[str], upper: list[str]) -> bool:
     marked = any(is_unit(cell) or cell == "-" or cell.startswith(("(", "[")) for cell in row)
+    marked |= not row[0] and any(unit_by_letter(cell, "speed") for cell in row if cell.islower())
     if not marked or len(upper) < len(row) or not upper[len(row) - 1]:
         return False
     # "Date,kWh" under "Meter,1234" is a header under export details.

@@ -23,6 +23,7 @@ RADIATION = re.compile(
     r"(?!_instant|_sum)"
 )
 """Open-Meteo's names for the means of the interval before each time."""
+_NO_SUMMER_TIME = re.compile(r"(no|without|ohne|keine) (daylight|dst|summer|sommer)|fixed offset")
 _LONGEST = 300
 
 
@@ -57,7 +58,10 @@ class Notes:
         spoken = [text for text in times if not _MOMENT.search(text) or " in UTC" in text]
         # Beside a plain "Time Zone", a "Local Time Zone" is the site's and not the table's.
         ranked = sorted(named, key=lambda text: ("local" in text.lower(), "/" not in text))
-        return list(filter(None, map(_zone, [*ranked, *spoken])))
+        zones = list(filter(None, map(_zone, [*ranked, *spoken])))
+        offsets = [offset for text in ranked for offset in offset_in(text)]
+        is_fixed = any(_NO_SUMMER_TIME.search(text.lower()) for text in texts)
+        return [*offsets, *zones] if is_fixed else [*zones, *offsets]
 
     def says_ends(self, column: str) -> bool:
         """Whether the values of a column are for the intervals that end at their times."""
@@ -104,6 +108,12 @@ class Notes:
             return False
         is_whole = len(row) == len(self._columns) and all(map(is_unit, filter(None, row[1:])))
         return is_whole or any(map(all, pairwise(map(is_unit, row))))
+
+
+def offset_in(text: str) -> list[str]:
+    """The offset after a zone's name, as in `CET (UTC+1)`. None if it gives summer's too."""
+    found = re.findall(r"(?<=[CTZ]) ?([+-]\d\d?(?::?\d\d)?)(?![\d-])", text)
+    return found if len(found) == 1 and offset_seconds(found[0]) is not None else []
 
 
 def _unit(text: str) -> WrittenUnit | None:

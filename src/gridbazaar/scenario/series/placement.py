@@ -1,5 +1,6 @@
 """Placing a file's rows on the time axis, among the scenario's slots."""
 
+import re
 from collections.abc import Callable
 from copy import copy
 from datetime import UTC, datetime, timedelta, timezone
@@ -267,7 +268,7 @@ class Placement:
         if stamps.offset is not None:
             if stated and differs(stated, stamps.offset[some]):
                 self.warnings.append("`zone` has no effect, as the times have offsets of their own")
-        elif stamps.zone and not stated and "/" in stamps.zone:
+        elif stamps.zone and not stated and not re.search(r"\d|UTC", stamps.zone):
             for other in stamps.other_zones:
                 if other[0] in "+-" and differs(stamps.zone, offset_seconds(other)):
                     self.warnings.append(

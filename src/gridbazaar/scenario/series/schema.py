@@ -143,7 +143,9 @@ class TimedSeries(Scaled):
     reading is faulty (`skip`).
     """
     typical_year: bool | None = None
-    """Whether to ignore the rows' years, and match them to the run by month and day."""
+    """Whether to ignore the rows' years, and match them to the run by month and day. A year of
+    rows without times begins on 1 January.
+    """
 
 
 class Source(Model):
@@ -152,7 +154,7 @@ class Source(Model):
     file: File
     """A CSV, TSV, JSON, NEM12, EPW, xlsx or Parquet file, relative to the scenario."""
     sheet: Text | None = None
-    """The worksheet, if the workbook has several tables."""
+    """The worksheet, or the key in a JSON document, if the file has several tables."""
     encoding: str | None = None
     """The text's encoding, such as cp1250. By default it is detected."""
     separator: Annotated[str, Field(min_length=1, max_length=1)] | None = None

@@ -16,7 +16,8 @@ from gridbazaar.scenario.series.layout import open_layout, read_numbers
 from gridbazaar.scenario.series.schema import SessionFile, zone_of
 from gridbazaar.scenario.series.sheet import distinct
 from gridbazaar.scenario.series.table import Names
-from gridbazaar.scenario.series.time_columns import names_an_end, zone_of_column
+from gridbazaar.scenario.series.time_columns import is_serial, names_an_end, zone_of_column
+from gridbazaar.scenario.series.timestamps import FARTHEST, dates_of_numbers
 from gridbazaar.scenario.series.units import unit_in, unit_named
 from gridbazaar.time.timeline import Timeline
 
@@ -39,7 +40,8 @@ class SessionLog:
         self._names, self._lines = Names(layout.names), layout.lines()
         self._timeline, self._texts = timeline, dict[int, tuple[Names, Indices]]()
         self.warnings = list(layout.sheet.unused)
-        dated = layout.columns_of(Kind.DATE)
+        serials = (n for n in layout.columns_of(Kind.NUMBER) if is_serial(layout, n))
+        dated = layout.columns_of(Kind.DATE) or list(serials)
         ends = [place for place in dated if _names_the_end(layout.names[place])] or dated[1:]
         end = self._column("plug_out", form.plug_out, ends)
         start = self._column(
@@ -126,7 +128,10 @@ class SessionLog:
     ) -> tuple[list[datetime | None], list[datetime | None]]:
         """Both columns are read together, so that they agree on the order of day and month."""
         cells, lines = self._layout.cells(*places), np.repeat(self._lines, 2)
-        dates = read_dates(cells, lines, form.dates, timed=True)
+        if self._layout.kinds[places[0]] is Kind.NUMBER:
+            dates = dates_of_numbers(read_numbers(cells, lines, self._layout, form.decimal)[0])
+        else:
+            dates = read_dates(cells, lines, form.dates, timed=True)
         if not dates.has_times:
             raise InputError("plug_in and plug_out should each hold a date with its time of day")
         self.warnings += dates.warnings
@@ -142,7 +147,7 @@ class SessionLog:
         return moments[::2], moments[1::2]
 
     def _local(self, wall: float, offset: float, zone: tzinfo | None) -> datetime | None:
-        if np.isnan(wall):
+        if not abs(wall) < FARTHEST:
             return None
         moment, local = _EPOCH + timedelta(seconds=wall), self._timeline.first.tzinfo
         zone = zone if np.isnan(offset) else timezone(timedelta(seconds=offset))

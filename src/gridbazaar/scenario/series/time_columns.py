@@ -79,7 +79,7 @@ def find_time_columns(layout: Layout, chosen: int | None) -> TimeColumns:
     names = [plain(name) for name in layout.names]
     dates, times, numbers = map(layout.columns_of, (Kind.DATE, Kind.CLOCK, Kind.NUMBER))
     named = [] if dates else [column for column in numbers if _DATED.search(names[column])]
-    serials = [n for n in numbers if (n == chosen or n in named) and _is_serial(layout, n)]
+    serials = [n for n in numbers if (n == chosen or n in named) and is_serial(layout, n)]
     periods = [n for n in numbers if n == chosen and dates and n not in serials]
     if chosen is not None and chosen not in (*dates, *times, *serials, *periods):
         raise InputError(f"time_column: '{layout.names[chosen]}' holds no dates or times")
@@ -144,7 +144,7 @@ def _first_numbers(layout: Layout, column: int) -> list[float]:
     return [float(np.fmin(*number[:2])) for number in map(figure, cells) if number]
 
 
-def _is_serial(layout: Layout, column: int) -> bool:
+def is_serial(layout: Layout, column: int) -> bool:
     numbers = [] if unit_in(layout.names[column]) else _first_numbers(layout, column)
     return bool(numbers) and all(25_569 < number < 80_000 or number > 1970e4 for number in numbers)
 

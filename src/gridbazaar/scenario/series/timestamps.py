@@ -16,6 +16,7 @@ from gridbazaar.common.errors import InputError
 from gridbazaar.scenario.series.cells import clocks
 from gridbazaar.scenario.series.dates import DAY, Dates, read_dates
 from gridbazaar.scenario.series.layout import Layout, read_numbers
+from gridbazaar.scenario.series.notes import offset_in
 from gridbazaar.scenario.series.schema import Source, offset_seconds, zone_in_header
 from gridbazaar.scenario.series.sheet import distinct
 from gridbazaar.scenario.series.time_columns import TimeColumns, names_an_end, zone_of_column
@@ -24,7 +25,7 @@ LEAP_YEAR = 2000
 """Stands in for the year of a table that gives none."""
 _HOUR = 3600
 _SPREADSHEET_EPOCH = 25_569
-_FARTHEST = 250 * 365 * DAY
+FARTHEST = 250 * 365 * DAY
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,7 @@ class KnownStamps:
         )
         if self._latest is None or self._latest[0] != written:
             stamps = _read_stamps(layout, columns, source)
-            wall = np.where(np.abs(stamps.moment) < _FARTHEST, stamps.wall, np.nan)
+            wall = np.where(np.abs(stamps.moment) < FARTHEST, stamps.wall, np.nan)
             self._latest = written, replace(stamps, wall=wall)
         return self._latest[1]
 
@@ -162,7 +163,9 @@ def _counted(ranges: Stamps, midnight: Array) -> Stamps:
         rows = midnight == day
         starts, counts = np.unique(clock[rows], return_counts=True)
         # The clock's own times skip an hour or repeat one.
-        if np.isin(starts[1:], ends[rows]).all() and not np.ptp(counts):
+        is_even = not np.ptp(counts) and ranges.length[rows].max() <= _HOUR
+        is_whole = starts[0] == 0 or starts[-1] >= DAY
+        if is_even and is_whole and np.isin(starts[1:], ends[rows]).all():
             elapsed[rows] = clock[rows]
     return replace(ranges, wall=ranges.wall - elapsed, elapsed=elapsed)
 
@@ -213,6 +216,7 @@ class _Reader:
             # One CET for every row stands for the zone, as it does in a heading.
             if np.isfinite(offsets).sum() > 1 or not (zone := zone_in_header(texts[0])):
                 return replace(stamps, offset=offsets[codes])
+        stamps = replace(stamps, other_zones=[z for n in used for z in offset_in(layout.names[n])])
         if not zone and not any("local" in layout.names[column].lower() for column in used):
             zone = next(iter(layout.notes.zones), None)
             stamps = replace(stamps, other_zones=layout.notes.zones[1:])

@@ -50,7 +50,14 @@ class UnitFinder:
     def _in_remarks(self, header: str, rows: Indices, quantity: str) -> WrittenUnit | None:
         layout = self._layout
         remarks = layout.notes.units_of(header, quantity) if header else []
-        for found in (remarks, self._in_descriptions(rows), layout.notes.units):
+        named = (n for n in self._samples if re.search("units?$", plain(layout.names[n])))
+        letters = (unit_by_letter(text, quantity) for n in named for text in layout.texts(n, rows))
+        for found in (
+            remarks,
+            list(filter(None, letters)),
+            self._in_descriptions(rows),
+            layout.notes.units,
+        ):
             fitting = [unit for unit in found if found is remarks or unit.kind == quantity]
             if fitting and all(unit.agrees_with(fitting[0]) for unit in fitting):
                 return fitting[0]

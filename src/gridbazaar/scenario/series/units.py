@@ -32,7 +32,9 @@ _SPELLINGS = [
     (re.compile(spelling), usual)
     for spelling, usual in {
         r"(?<![a-z])(?:(k)ilo|(m)ega|(g)iga)[ -]?(?=watt)": r"\1\2\3",
-        r"(?<![a-z])([kmg]?)watt?s?[ _-]?(?:hours?|stunden?|heures?|uur|timm?[ae]r?)(?![^\W_])": r"\1wh",
+        r"(?<![a-z])([kmg]?)watt?s?[ _-]?(?:hours?|stunden?|heures?|uur|timm?[ae]r?)(?![^\W_])": (
+            r"\1wh"
+        ),
         r"(?<![a-z])([kmg])watts?\b": r"\1w",
         r"(?<![^\W_])watts?\b": "(w)",
         r"(?<![^\W_])к[вb]т": "kw",
