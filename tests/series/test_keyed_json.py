@@ -56,6 +56,11 @@ def test_a_number_that_is_left_out_is_warned_of(bench):
     assert "row 2 is blank" in bench.warned
 
 
+@pytest.mark.parametrize("above", ["```json", "// exported today"])
+def test_a_line_above_the_document_is_named(bench, above):
+    assert "under a comment or a code fence" in bench.refusal(f"{above}\n{json.dumps(keyed(1, 2))}")
+
+
 def test_a_smaller_table_is_offered_and_can_be_picked(bench):
     content = json.dumps({"watts": keyed(1, 2, 3), "watt_hours_day": {"2025-03-13": 48_000}})
     assert "set `sheet` to another of its tables: 'watt_hours_day'" in bench.refusal(

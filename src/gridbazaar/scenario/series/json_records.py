@@ -23,6 +23,8 @@ class _Siblings(list[Record]):
 
 def is_json(text: bytes) -> bool:
     """A header such as `[Date];[kW]` begins with a bracket too."""
+    if re.match(rb'\s*(```|//).*\n[\s\[]*\{\s*"', text[:1000]):
+        raise InputError("is JSON under a comment or a code fence; delete the lines around it")
     return bool(re.match(rb'\s*(\{|\[\s*[-\d"{\[\]])', text[:1000]))
 
 
