@@ -21,7 +21,10 @@ from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.time.horizon import Horizon
 
 SHED = "shed"
+WIDER_GRID = "wider grid to "
+"""With a substation's bus after it, the name of the link from the slack to that bus."""
 GENERATOR_POWER_FACTOR = 0.8
+_IDLE_SIZE = {"kW": 100.0, "MW": 1.0}
 _GENERATING: tuple[Role, ...] = ("dispatchable", "renewable")
 _FORMING: tuple[Role, ...] = ("dispatchable", "storage", "tie")
 """The roles that can set an island's voltage."""
@@ -62,6 +65,10 @@ def reconnected(scenario: Scenario, outages: Mapping[str, Iterable[int]] | None 
             size = sum(sizes[agent.name] for agent in by_rule[rule])
             connections.append(_connection(name, bus, rule, size, by_rule[rule], horizon))
             agents |= {a.name: a.model_copy(update={"bus": name}) for a in by_rule[rule]}
+    if not any(c.size for c in connections if c.bus != network.slack):
+        # With nothing to scale the model by, its tolerances would be finer than a solver's.
+        size = _IDLE_SIZE[network.unit]
+        connections[-1] = connections[-1].model_copy(update={"size": size})
     tied = _tied(groups[network.slack][ReactiveRule()], horizon)
     with located("network"):
         require_unique("buses", (connection.name for connection in connections))
@@ -69,6 +76,9 @@ def reconnected(scenario: Scenario, outages: Mapping[str, Iterable[int]] | None 
             raise InputError("nothing sets the voltage: it needs a grid, a generator or a battery")
         if horizon.is_live and not tied.all():
             raise InputError("in a live market it needs a grid at its slack, which is never out")
+        if links := [line.name for line in network.lines if line.name.startswith(WIDER_GRID)]:
+            cuts = [(name, np.flatnonzero(tied == 0).tolist()) for name in links]
+            network = with_outages(network, cuts, horizon.slots)
     price = _supply_price(scenario.agents, horizon)
     network = network.model_copy(
         update={"connections": tuple(connections), "tied": tied, "supply_price": price}
