@@ -69,6 +69,7 @@ def test_a_run_is_drawn_with_units_and_its_names_stay_text(show, awkward, awkwar
         "Prices",
         "Supply and use",
         "Load before and after",
+        "Limits",
         "Storage",
         "Convergence",
         "Bills",

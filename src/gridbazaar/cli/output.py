@@ -108,6 +108,9 @@ class TimeLeft:
         return self._words
 
 
+_MOST_LIMITS = 3
+
+
 def conclude(summary: Mapping[str, Any], folder: Path, warned: Collection[str] = ()) -> None:
     """Print how the run went, and exit with status 3 unless it converged."""
     from gridbazaar.results.faults import fault_notices
@@ -141,6 +144,10 @@ def conclude(summary: Mapping[str, Any], folder: Path, warned: Collection[str] =
         )
     if network := summary.get("network"):
         say(f"  AC check         {_ac_check(network, units['power'])}")
+    if limits := summary.get("binding_limits"):
+        hours = [f"{label} for {n * summary['step_hours']:g} h" for label, n in limits.items()]
+        more = f"; and {len(hours) - _MOST_LIMITS:,} more" * (len(hours) > _MOST_LIMITS)
+        say(f"  Limits reached   {'; '.join(hours[:_MOST_LIMITS])}{more}")
     if "savings" in summary:
         out.print(_savings(summary["savings"], units["currency"]))
     say(f"Results are in {folder}")

@@ -31,6 +31,7 @@ from gridbazaar.results.faults import (
     unmet_warnings,
     until_first_breach,
 )
+from gridbazaar.results.report.binding import BINDING, binding_limits, of_devices, slot_counts
 from gridbazaar.results.result import Result
 from gridbazaar.scenario.part_readers import load_mechanism
 from gridbazaar.scenario.scenario import Scenario
@@ -184,6 +185,11 @@ def _result(
         further,
     )
     add_community(result, setting, members, days, found if scenario else None)
+    # A plug-in's table keeps its name.
+    if days and BINDING not in further:
+        rows = binding_limits(result.prices, further, of_devices(setting, found, further))
+        summary[BINDING] = slot_counts(rows).to_dict()
+        further |= {BINDING: rows} if len(rows) else {}
     return result
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.results.data import ResultData
-from gridbazaar.results.report import delivery, energy, figures, money, network
+from gridbazaar.results.report import delivery, energy, figures, limits, money, network
 from gridbazaar.results.report.figures import Figure, axis, bars, figure
 
 _FLOOR = 1e-9
@@ -76,6 +76,7 @@ _SETTLED: dict[str, Callable[[ResultData], Figure | None]] = {
     "daily_supply": energy.daily_supply,
     "load": energy.load,
     "load_duration": energy.load_duration,
+    "limits": limits.limits,
     "delivery": delivery.delivery,
     "storage": energy.storage,
     "cars": energy.cars,

@@ -13,7 +13,9 @@ from gridbazaar.devices.heating import HeatPump, WaterHeater
 from gridbazaar.devices.vehicle import Vehicle
 from gridbazaar.results.data import HOME_TYPES, ResultData
 from gridbazaar.results.report import figures
+from gridbazaar.results.report.binding import IMPORT
 from gridbazaar.results.report.figures import MANY_DAYS, Figure, TimeAxis, axis, points, units_of
+from gridbazaar.results.report.limits import binding, marks
 from gridbazaar.scenario.catalogue import DEVICES
 
 WORLDS = {
@@ -67,6 +69,9 @@ def load(result: ResultData) -> Figure | None:
         return None
     clock = TimeAxis(result)
     traces = [clock.steps(name, values, colour) for name, colour, values in series]
+    # The limit of one tie among several says nothing of their sum.
+    rows = binding(result, IMPORT).merge(result.tables["load"], on="slot")
+    traces += marks(clock, rows[(rows["value"] - rows["supplied"]).abs() <= 1e-3 * rows["bound"]])
     power = axis(f"Power ({units_of(result).power})", rangemode="tozero")
     return clock.figure(f"Power drawn from {supplier(result)}", power, traces)
 

@@ -150,7 +150,7 @@ class TimeAxis:
         return trace | {"line": {"color": colour, "width": self._width}}
 
     def figure(self, title: str, y_axis: Mapping[str, Any], data: Iterable[Trace]) -> Figure:
-        x_axis = self._axis() | {"range": [self._start_of(0), self._start_of(self.slots)]}
+        x_axis = self._axis() | {"range": [self.start_of(0), self.start_of(self.slots)]}
         layout = {"xaxis": x_axis, "yaxis": y_axis, "meta": {"timed": True}}
         # Any distance, or the middle of a wide slot would show nothing.
         hover = {"hovermode": "x unified", "hoverdistance": -1}
@@ -172,16 +172,32 @@ class TimeAxis:
             return days, [f"{date:%Y-%m-%d}" for date in dates]
         return days, [f"Day {day + 1}" for day in range(len(dates))]
 
+    def start_of(self, slot: int) -> str:
+        start = self.times[0].tz_localize(None) + pd.Timedelta(hours=slot * self.hours)
+        return start.round("ms").isoformat()
+
+    def in_words(self, first: int, end: int | None = None) -> str:
+        """The local time at which a slot starts, or that from it to the start of `end`."""
+        start, step = self.times[first], pd.Timedelta(hours=self.hours)
+        words = f"{self._day_of(start)}{start:%H:%M}"
+        if end is None:
+            return words
+        stop = self.times[end - 1] + step
+        if (stop - pd.Timedelta(seconds=1)).date() == start.date():
+            return f"{words} to {f'{stop:%H:%M}'.replace('00:00', '24:00')}"
+        return f"{words} to {self._day_of(stop)}{stop:%H:%M}"
+
+    def _day_of(self, time: pd.Timestamp) -> str:
+        if self._summary["start"]:
+            return f"{time.day} {time:%b} "
+        return f"day {(time - self.times[0]).days + 1}, " * (self.days > 1)
+
     @property
     def _width(self) -> float:
         return 2 if self.days < MANY_DAYS else 1.2
 
-    def _start_of(self, slot: int) -> str:
-        start = self.times[0].tz_localize(None) + pd.Timedelta(hours=slot * self.hours)
-        return start.round("ms").isoformat()
-
     def _trace(self, name: str, first: int, values: list[float]) -> Trace:
-        place = {"x0": self._start_of(first), "dx": self.hours * 3_600_000}
+        place = {"x0": self.start_of(first), "dx": self.hours * 3_600_000}
         mode = "lines" if len(values) > 1 else "markers"
         return {"type": "scatter", "mode": mode, "name": name, **place, "y": values}
 

@@ -1,12 +1,15 @@
 """Charts of the buses and lines."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from gridbazaar.results.data import ResultData
 from gridbazaar.results.report import figures
+from gridbazaar.results.report.binding import LOADING, VOLTAGES
 from gridbazaar.results.report.figures import Figure, TimeAxis, axis, units_of
+from gridbazaar.results.report.limits import binding, marks
 
 _MOST_NAMED = 8
 
@@ -21,8 +24,8 @@ def bus_prices(result: ResultData) -> Figure | None:
 def voltages(result: ResultData) -> Figure | None:
     if (rows := live_buses(result)) is None:
         return None
-    voltage = axis("Voltage (per unit)")
-    return _spread(result, "The voltage at each bus", voltage, _wide(rows, "bus", "voltage"))
+    voltage, wide = axis("Voltage (per unit)"), _wide(rows, "bus", "voltage")
+    return _spread(result, "The voltage at each bus", voltage, wide, VOLTAGES)
 
 
 def lines(result: ResultData) -> Figure | None:
@@ -30,9 +33,8 @@ def lines(result: ResultData) -> Figure | None:
         return None
     if rows["loading"].notna().any():
         share = axis("Loading (% of the limit)", rangemode="tozero")
-        return _spread(
-            result, "How full the lines are", share, 100 * _wide(rows, "line", "loading")
-        )
+        wide = _wide(rows, "line", "loading")
+        return _spread(result, "How full the lines are", share, wide, [LOADING], 100)
     power = axis(f"Power ({units_of(result).power})")
     return _spread(result, "The flow in each line", power, _wide(rows, "line", "power"))
 
@@ -54,14 +56,20 @@ def live_buses(result: ResultData) -> pd.DataFrame | None:
 
 
 def _wide(rows: pd.DataFrame, label: str, value: str) -> pd.DataFrame:
-    wide = rows.pivot_table(value, "slot", label, sort=False).sort_index()
-    return wide.rename(columns=lambda name: f"{label} {name}" if name[0].isdigit() else name)
+    return rows.pivot_table(value, "slot", label, sort=False).sort_index()
 
 
-def _spread(result: ResultData, title: str, y_axis: dict[str, Any], wide: pd.DataFrame) -> Figure:
-    """Every series, or for many a band from the lowest to the highest with the extremes named."""
-    clock = TimeAxis(result)
-    wide = wide.reindex(range(clock.slots))
+def _spread(
+    result: ResultData,
+    title: str,
+    y_axis: dict[str, Any],
+    wide: pd.DataFrame,
+    limits: Sequence[str] = (),
+    scale: float = 1,
+) -> Figure:
+    """Every series. For many, a band, and those at their `limits` or else the extremes."""
+    clock, kind, rows = TimeAxis(result), wide.columns.name, binding(result)
+    wide, rows = scale * wide.reindex(range(clock.slots)), rows[rows["limit"].isin(limits)]
     traces = []
     if wide.shape[1] > _MOST_NAMED:
         band = {"legendgroup": "band", "fillcolor": "rgba(98, 178, 220, 0.25)"}
@@ -69,7 +77,9 @@ def _spread(result: ResultData, title: str, y_axis: dict[str, Any], wide: pd.Dat
         lowest = clock.steps("Lowest", wide.min(axis=1), figures.SKY, width=0)
         highest = clock.steps(label, wide.max(axis=1), figures.SKY, width=0)
         traces = [lowest | band | {"showlegend": False}, highest | band | {"fill": "tonexty"}]
-        wide = wide[list(dict.fromkeys([wide.max().idxmax(), wide.min().idxmin()]))]
-    named = zip(wide.items(), figures.PALETTE, strict=False)
+        bound = [part.removeprefix(f"{kind} ") for part in rows["part"].value_counts().index]
+        wide = wide[(bound or [*dict.fromkeys([wide.max().idxmax(), wide.min().idxmin()])])]
+    wide = wide.rename(columns=lambda name: f"{kind} {name}" if name[0].isdigit() else name)
+    named = zip(wide.items(), figures.PALETTE[:_MOST_NAMED], strict=False)
     traces += [clock.steps(str(name), values, colour) for (name, values), colour in named]
-    return clock.figure(title, y_axis, traces)
+    return clock.figure(title, y_axis, [*traces, *marks(clock, rows, scale)])

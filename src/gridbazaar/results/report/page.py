@@ -36,6 +36,8 @@ class Section:
     """A long table always is."""
     table_last: bool = False
     """Put the table below the figures, where a searchable one always goes."""
+    stands_alone: bool = False
+    """Its text is worth showing even with no table and no figure."""
 
 
 @dataclass(frozen=True)

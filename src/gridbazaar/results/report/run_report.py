@@ -20,6 +20,7 @@ from gridbazaar.results.report.energy import (
     totals_by_group,
 )
 from gridbazaar.results.report.figures import Figure, units_of
+from gridbazaar.results.report.limits import limits_section
 from gridbazaar.results.report.money import (
     community_cost_apart,
     gain_in_words,
@@ -40,7 +41,7 @@ from gridbazaar.results.report.page import (
 )
 from gridbazaar.scenario.catalogue import MECHANISMS
 
-_MOST_UNMET = 20
+_MOST_UNMET, _MOST_UNSORTED = 20, 8
 _UNMET = (
     "These devices had the largest shortfalls, although they came as near to their needs as they "
     "could. The file unmet.csv lists every device and slot."
@@ -54,7 +55,7 @@ _ROUNDS = (
 def render_report(result: ResultData) -> str:
     if "settlement" in result.summary:
         return community.render_settlement(result)
-    sections = [s for s in _sections(result) if s.figures or s.table is not None]
+    sections = [s for s in _sections(result) if s.figures or s.table is not None or s.stands_alone]
     return render_page(result.summary["name"], lead(result), sections, header(result))
 
 
@@ -74,6 +75,7 @@ def _sections(result: ResultData) -> Iterator[Section]:
     yield Section("Prices", pricing, None, _charts(result, "prices", "price_map"))
     yield _supply(result)
     yield _load(result)
+    yield limits_section(result)
     yield from delivery_sections(result)
     yield Section("Storage", figures=_charts(result, "storage"))
     yield Section(
@@ -175,6 +177,8 @@ def _network(result: ResultData) -> Iterator[Section]:
             f"Loss ({units.energy})": result.summary["step_hours"] * lines["loss"].sum(),
         }
         table = pd.DataFrame(columns).dropna(axis=1, how="all").rename_axis("Line").reset_index()
+        if len(table) > _MOST_UNSORTED:
+            table = table.sort_values([*table.columns[-2:0:-1]], ascending=False)
         yield Section("Lines", "", table, _charts(result, "lines"), table_last=True)
 
 
