@@ -11,6 +11,7 @@ import gridbazaar
 from gridbazaar import InputError
 from gridbazaar.results.report import run_report
 from gridbazaar.results.report.charts import CHARTS, chart
+from gridbazaar.results.report.money import gap_in_words
 from gridbazaar.results.report.page import column_texts
 from gridbazaar.results.report.run_report import render_report
 
@@ -54,7 +55,8 @@ def test_the_lead_says_what_it_cost_and_who_gained(sunny):
     assert run_report.lead(sunny) == (
         "Trading saved households 0.20 EUR, against each home optimising alone. No home is worse "
         "off. The market was solved as one central problem, at a total cost of 0.30 EUR. The gap "
-        "is 0.00%; no schedule has a cost below 0.30 EUR."
+        "to the least possible cost is 0.00% of the value of the energy consumed; no schedule has "
+        "a cost below 0.30 EUR."
     )
 
 
@@ -124,3 +126,16 @@ def test_missing_agents_and_a_failed_ac_check_qualify_the_verdict(plain):
 )
 def test_numbers_as_people_read_them(values, texts):
     assert column_texts(pd.Series(values)) == texts
+
+
+def test_the_gap_is_given_with_the_cost_that_it_measures_or_else_a_reason(plain):
+    # 10 kWh at 0.20 and a fee of 0.10.
+    fee = {"kind": "energy_fee", "import": 0.1}
+    charged = gridbazaar.run(scenario(utility(), home("h", load([1, 2, 3, 4])), charges=[fee]))
+    assert "the cost with charges is 3.00, and no schedule's is below 3.00 EUR" in gap_in_words(
+        charged.summary
+    )
+    older = replace(plain, summary=plain.summary | {"gap": None})
+    assert run_report.lead(older).endswith("is unknown, as none was recorded.")
+    private = replace(older, summary=older.summary | {"total_cost": None})
+    assert run_report.lead(private).endswith("the operator does not know the devices' costs.")

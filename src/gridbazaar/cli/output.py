@@ -133,8 +133,7 @@ def conclude(summary: Mapping[str, Any], folder: Path, warned: Collection[str] =
         say(f"  Community cost   {cost:z,.2f} {units['currency']} (members' bills and own costs)")
     if summary["total_cost"] is not None:
         say(f"  Total cost       {summary['total_cost']:,.2f} {units['currency']}")
-    if gap := money.gap_in_words(summary):
-        say(f"  Gap              {gap}")
+    say(f"  Gap              {money.gap_in_words(summary)}")
     before = summary.get("baselines", {}).get("optimised", {})
     say(f"  Peak supply      {_beside(summary, before, 'peak', ' ' + units['power'])}")
     say(f"  Peak to average  {_beside(summary, before, 'peak_to_average')}")

@@ -18,7 +18,7 @@ def convergence(result: ResultData) -> Figure | None:
     counts = rounds.groupby("day").size()
     day = int(counts.index[int(counts.argmax()) if result.converged else -1])
     rounds = rounds[rounds["day"] == day]
-    title = "How the rounds closed the gap" if result.converged else "The gap in each round"
+    title = "How the rounds converged" if result.converged else "The imbalance in each round"
     if len(counts) > 1:
         title += f" on day {day + 1}, the {'slowest' if result.converged else 'last'}"
     mode = "lines" if len(rounds) > 20 else "lines+markers"

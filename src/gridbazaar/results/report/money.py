@@ -232,16 +232,16 @@ def community_cost_apart(summary: Mapping[str, Any]) -> float | None:
 
 
 def gap_in_words(summary: Mapping[str, Any]) -> str:
-    """How good the answer is. It is empty where the run did not record that."""
-    if summary.get("gap") is not None:
-        cost = (
-            "cost"
-            if summary.get("cost_with_charges") in (None, summary["total_cost"])
-            else "cost with charges"
-        )
-        least = f"{summary['bound']:z,.2f} {summary['units']['currency']}"
-        return f"{summary['gap']:.2%}; no schedule has a {cost} below {least}"
-    return f"unknown, as {summary['no_bound']}" if "no_bound" in summary else ""
+    """How good the answer is, or why that is unknown."""
+    if summary.get("gap") is None:
+        private = summary["total_cost"] is None
+        why = "the operator does not know the devices' costs" if private else "none was recorded"
+        return f"unknown, as {summary.get('no_bound', why)}"
+    share = f"{summary['gap']:.2%} of the value of the energy consumed"
+    least = f"{summary['bound']:z,.2f} {summary['units']['currency']}"
+    if (cost := summary.get("cost_with_charges")) in (None, summary["total_cost"]):
+        return f"{share}; no schedule has a cost below {least}"
+    return f"{share}; the cost with charges is {cost:z,.2f}, and no schedule's is below {least}"
 
 
 def type_label(kind: str, joint: str = " ") -> str:

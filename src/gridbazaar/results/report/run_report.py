@@ -47,7 +47,7 @@ _UNMET = (
     "could. The file unmet.csv lists every device and slot."
 )
 _ROUNDS = (
-    "Imbalance is the worst gap between demand and supply, as a share of the peak. Movement is how "
+    "Imbalance is the worst mismatch of demand and supply, as a share of the peak. Movement is how "
     "far bids still shift. Both rise for a moment when agents commit to start times."
 )
 
@@ -251,8 +251,9 @@ def lead(result: ResultData) -> str:
         if summary["mode"] == "central"
         else f"cleared in {counted(summary['rounds'], 'round')}"
     )
+    gap = f"The gap to the least possible cost is {gap_in_words(summary)}."
     if result.total_cost is None:
-        return f"The market {how}. This is the operator's view: devices and costs stay private."
+        return f"The market {how}. This is the operator's view: devices stay private. {gap}"
     cost = f"{figure(result.total_cost, 2)} {units_of(result).currency}"
     cleared = f"The market {how}, at a total cost of {cost}."
     if (own := community_cost_apart(summary)) is not None:
@@ -260,8 +261,7 @@ def lead(result: ResultData) -> str:
             f"The market {how}. The community's cost is {figure(own, 2)} "
             f"{units_of(result).currency}, and the total cost of all devices is {cost}."
         )
-    if gap := gap_in_words(summary):
-        cleared += f" The gap is {gap}."
+    cleared += f" {gap}"
     if summary.get("savings") and "worse_off" in summary:
         return f"{gain_in_words(summary)} {cleared}"
     return f"{cleared} {_bills_in_words(result)}".strip()
