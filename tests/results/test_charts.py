@@ -11,7 +11,7 @@ import gridbazaar
 from gridbazaar import InputError
 from gridbazaar.results.report import run_report
 from gridbazaar.results.report.charts import CHARTS, chart
-from gridbazaar.results.report.money import gap_in_words
+from gridbazaar.results.report.money import gap_in_words, pricing_in_words
 from gridbazaar.results.report.page import column_texts
 from gridbazaar.results.report.run_report import render_report
 
@@ -139,3 +139,32 @@ def test_the_gap_is_given_with_the_cost_that_it_measures_or_else_a_reason(plain)
     assert run_report.lead(older).endswith("is unknown, as none was recorded.")
     private = replace(older, summary=older.summary | {"total_cost": None})
     assert run_report.lead(private).endswith("the operator does not know the devices' costs.")
+
+
+def test_only_a_plain_market_says_that_every_agent_trades_at_its_price(plain):
+    assert pricing_in_words(plain).endswith("Every agent trades at it.")
+    homes = utility(), home("h", load(1)), home("solar", pv(1))
+    keyed = scenario(*homes, sharing={"key": "pro_rata"})
+    line = {"from": "a", "to": "b", "r": 0.05, "x": 0.01}
+    wired = scenario(utility(), home("h", load(1), bus="b"))
+    wired["network"] = {"kv": 0.4, "buses": ["a", "b"], "lines": [line]}
+    for market, words in ((keyed, "billed by the sharing key"), (wired, "each bus has its own")):
+        text = pricing_in_words(gridbazaar.run(market, "central"))
+        assert words in text and "Every agent" not in text
+
+
+def test_who_gained_adds_up_from_the_top():
+    """The battery buys 2 kWh at 0.10 for the dear slot. Exports earn nothing."""
+    market = scenario(
+        utility([0.1, 0.4], sell=0, max_export=10),
+        home("h", load([1, 2]), battery(capacity=2, wear=0.05)),
+        home("solar", pv([1, 0])),
+        slots=2,
+    )
+    result = gridbazaar.run(market, "central")
+    table = run_report._who_gained(result).table
+    signs = [label[0] for label in table["Totals in EUR"]]
+    assert signs == ["B", "−", "=", "+", "−", "=", "−", "=", "−", "="]
+    # 0.90 with no plan; 0.30 and 0.10 of wear with one; 0.10 less with the neighbour's PV.
+    expected = [0.9, 0, 0.9, 0, 0.5, 0.4, 0.1, 0.3, 0.1, 0.2]
+    assert table["All, 2 homes"].tolist() == pytest.approx(expected, abs=1e-4)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gridbazaar.common.errors import some_names
+from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.results.data import HOME_TYPES, ResultData
 from gridbazaar.results.report import figures
 from gridbazaar.results.report.energy import WITH_MARKET, WORLDS
@@ -19,12 +20,22 @@ from gridbazaar.results.report.figures import (
     points,
     units_of,
 )
+from gridbazaar.scenario.catalogue import MECHANISMS
 
 _MOST_BARS, _BINS = 30, 30
 _SAME = 1e-3
 _CAUSES = {
     "energy": "energy costs more or earns less than at the supplier's prices",
     "own_cost": "the devices bear more wear or dissatisfaction",
+}
+# By the table, the community's rule or the bill's item that shows that they apply.
+_OTHER_PRICES = {
+    "bus_prices": "The chart shows it at the operator's connection, and each bus has its own.",
+    "key": "Members are billed by the sharing key: at the community's price for what they share, "
+    "and at their supplier's for the rest.",
+    "tariff": "A member with a tariff of its own pays its supplier by that.",
+    "intraday": "Changes within the day are traded at the intraday price.",
+    "imbalance": "Energy that is not delivered as traded is settled at the balancing price.",
 }
 _TYPE_COLOURS = dict(
     zip(HOME_TYPES, (figures.GREY, figures.YELLOW, figures.GREEN, figures.SKY), strict=True)
@@ -44,6 +55,15 @@ def prices(result: ResultData) -> Figure:
     ]
     price = axis(f"Price ({units_of(result).price})", rangemode="tozero")
     return clock.figure("Clearing price", price, traces)
+
+
+def pricing_in_words(result: ResultData) -> str:
+    """A mechanism describes its price without knowing what else the run has."""
+    summary = result.summary
+    text = summary.get("pricing") or MECHANISMS.get(summary["mechanism"], Mechanism).description
+    has = {*result.tables, *result.bills, *summary.get("community", ())}
+    said = [words for sign, words in _OTHER_PRICES.items() if sign in has]
+    return " ".join([text.removesuffix(" Every agent trades at it.") if said else text, *said])
 
 
 def price_map(result: ResultData) -> Figure | None:

@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.results.data import ResultData
 from gridbazaar.results.faults import fault_notices, missing_agents
 from gridbazaar.results.report import community
@@ -25,6 +24,7 @@ from gridbazaar.results.report.money import (
     community_cost_apart,
     gain_in_words,
     gap_in_words,
+    pricing_in_words,
     saved_by_home,
     total_saved,
     type_label,
@@ -39,7 +39,6 @@ from gridbazaar.results.report.page import (
     figure,
     render_page,
 )
-from gridbazaar.scenario.catalogue import MECHANISMS
 
 _MOST_UNMET, _MOST_UNSORTED = 20, 8
 _UNMET = (
@@ -68,11 +67,7 @@ def _sections(result: ResultData) -> Iterator[Section]:
     if result.summary.get("savings"):
         yield _who_gained(result)
     yield from community.sections(result)
-    pricing = (
-        result.summary.get("pricing")
-        or MECHANISMS.get(result.summary["mechanism"], Mechanism).description
-    )
-    yield Section("Prices", pricing, None, _charts(result, "prices", "price_map"))
+    yield Section("Prices", pricing_in_words(result), None, _charts(result, "prices", "price_map"))
     yield _supply(result)
     yield _load(result)
     yield limits_section(result)
@@ -95,34 +90,48 @@ def _charts(result: ResultData, *names: str) -> list[Figure]:
     return [figure for name in names if (figure := chart(result, name))]
 
 
+_OWN = "dissatisfaction and wear"
+_TO_NO_MARKET = {
+    "baseline_passive": "Bill with no market, PV or batteries",
+    "saved_by_assets": "− Saved by PV and batteries",
+    "baseline_alone": "= Bill with no market",
+}
+_TO_PAID = {
+    "own_cost_alone": f"+ Its {_OWN}",
+    "saved_by_scheduling": "− Saved by scheduling",
+    "optimising": "= Cost of optimising alone",
+    "saved_by_trading": "− Saved by trading",
+    "trading": "= Cost with the market",
+    "own_cost": f"− Its {_OWN}",
+    "paid": "= Paid",
+}
+
+
 def _who_gained(result: ResultData) -> Section:
-    by_type = pd.DataFrame(result.summary["savings"]).T
-    names = {
-        "paid": "Paid",
-        "baseline_alone": "With no market",
-        "baseline_optimised": "Optimising alone",
-        "saved_by_trading": "Saved by trading",
-        "saved_by_scheduling": "Saved by scheduling",
-        "saved_by_market": "Saved by the market",
-        "saved_by_assets": "Saved by PV and batteries",
-        "own_cost": "Dissatisfaction and wear",
-    }
-    meaning = "Savings are on the bill, before dissatisfaction and wear."
+    """A running sum down each column, from the bill with nothing to what was paid."""
+    by_type = pd.DataFrame(result.summary["savings"]).T.rename(index=type_label).astype(float)
+    if len(by_type) > 1:
+        by_type.loc["All"] = by_type.sum()
+    steps = {"saved_by_market": "− Saved by the market", "paid": "= Paid"}
+    meaning = f"Savings are on the bill, before {_OWN}."
     if "saved_by_trading" in by_type:
-        del names["saved_by_market"]
+        by_type["optimising"] = by_type["baseline_optimised"] + by_type["own_cost_optimised"]
+        by_type["trading"], steps = by_type["paid"] + by_type["own_cost"], _TO_PAID
         meaning = (
             "Scheduling is what a home gains by optimising alone at its tariff, and trading is "
-            "what the market adds to that. Both count dissatisfaction and wear."
+            f"what the market adds to that. A cost is a bill with its {_OWN}."
         )
-    names = {column: title for column, title in names.items() if column in by_type}
-    table = by_type[list(names)].rename(columns=names).astype(float)
-    table.insert(0, "Homes", by_type["homes"].astype(int))
-    table.insert(0, "Type", [type_label(kind) for kind in by_type.index])
-    text = (
-        f"Totals in {units_of(result).currency}. With no market, appliances run at their nominal "
-        "times, a battery serves only its own home, and every home deals with the utility alone. "
-        f"{meaning}"
+    steps = {key: title for key, title in (_TO_NO_MARKET | steps).items() if key in by_type}
+    by_type.index = pd.Index(
+        [f"{k}, {counted(int(n), 'home')}" for k, n in by_type["homes"].items()]
     )
+    table = by_type[list(steps)].rename(columns=steps).T
+    text = (
+        "Each column adds up from the top, but for rounding. With no market, appliances run at "
+        "their nominal times, a battery serves only its own home, and every home deals with the "
+        f"utility alone. {meaning}"
+    )
+    table = table.rename_axis(f"Totals in {units_of(result).currency}").reset_index()
     return Section("Who gained", text, table, _charts(result, "savings", "gains"), decimals=2)
 
 
