@@ -1,7 +1,7 @@
 """The pages in headless Chromium, with no network."""
 
 import shutil
-from itertools import pairwise
+from itertools import pairwise, product
 
 import pandas as pd
 import pytest
@@ -74,7 +74,7 @@ def test_a_run_is_drawn_with_units_and_its_names_stay_text(show, awkward, awkwar
         "Convergence",
         "Bills",
     ]
-    assert page.locator(".chart").count() == 8
+    assert page.locator(".chart").count() == 9
     assert {"Price (<b>$/kWh)", "Power (kW)", "Energy (kWh)"} <= set(texts(page, ".ytitle"))
     assert set(awkward_names) <= set(texts(page, "td"))
     assert set(awkward_names) <= set(texts(page, ".xtick"))
@@ -153,3 +153,46 @@ def test_a_studys_chart_keeps_names_as_text(show, awkward_names):
     page.locator(".point path").last.hover(force=True)
     assert awkward_names[-1] in page.wait_for_selector(".hovertext").text_content()
     assert "<i>" in texts(page, "td")
+
+
+def test_hovering_anywhere_on_a_step_shows_its_own_slot(show):
+    time = {"step": "1h", "slots": 4, "start": "2025-06-02T00:30"}
+    market = scenario(utility([0.1, 0.2, 0.3, 0.4]), home("h", load([5, 6, 7, 8])), time=time)
+    page = show(gridbazaar.run(market, "central"))
+    for caption, shown in (("Clearing price", "0.{}"), ("Supply above", "Grid : {1}")):
+        figure = page.locator("figure", has_text=caption)
+        area = figure.locator(".nsewdrag")
+        for slot, part in product(range(4), (0.1, 0.9)):
+            x = area.bounding_box()["width"] * (slot + part) / 4
+            area.hover(position={"x": x, "y": 50}, force=True)
+            page.wait_for_timeout(150)  # Plotly answers the pointer 20 times a second.
+            label = figure.locator(".hoverlayer .legend").text_content()
+            assert f"0{slot}:30" in label and shown.format(slot + 1, slot + 5) in label
+
+
+BROKEN_WORDS = """() => [...document.querySelectorAll("td, .value")].flatMap((cell) => {
+  const text = cell.firstChild, range = document.createRange();
+  return [...(text?.data ?? "").matchAll(/\\S+/g)].filter((word) => {
+    range.setStart(text, word.index);
+    range.setEnd(text, word.index + word[0].length);
+    return range.getClientRects().length > 1;
+  }).map((word) => word[0]);
+})"""
+
+
+def test_a_phone_breaks_no_number_tells_of_hidden_columns_and_links_the_statements(show):
+    homes = home("battery-home", load(12345.678), count=2), home("solar", pv(20000))
+    market = scenario(utility(max_import=1e6), *homes, sharing={"key": "pro_rata"})
+    page = show(gridbazaar.run(market, "central"), width=360)
+    assert page.evaluate(BROKEN_WORDS) == []
+    hint = page.locator("section", has=page.get_by_role("heading", name="Community"))
+    hint = hint.get_by_text("Scroll sideways")
+    assert hint.is_visible()
+    page.set_viewport_size({"width": 1280, "height": 900})
+    hint.wait_for(state="hidden")
+    link = page.get_by_role("link", name="statements").evaluate("link => link.href")
+    statements = page.context.new_page()
+    statements.set_viewport_size({"width": 360, "height": 3000})
+    statements.goto(link)
+    assert texts(statements, "h2") == ["battery-home-001", "battery-home-002", "solar"]
+    assert statements.evaluate(BROKEN_WORDS) == []

@@ -76,7 +76,7 @@ def _members(result: ResultData) -> Section:
         table["Gain from membership"] = members["paid_alone"] - members["paid"]
     text = (
         f"Energy in {units.energy} and money in {units.currency}. {_rule_in_words(result)} "
-        f"{_leaving(result)} Each member's statements are in statements.html."
+        f"{_leaving(result)}"
     )
     return Section("Community", text, table, _coverage(result), decimals=2, table_last=True)
 
@@ -143,7 +143,9 @@ def render_settlement(result: ResultData) -> str:
         notices.append(f"{more:,} more are in summary.json.")
     verdict = f"Settled, revision {summary['settlement']['revision']}"
     shown = [Fact("Members pay", paid, currency, "with all charges"), *facts(result)]
-    header = Header(verdict, "doubtful" if notices else "good", "", about, shown, notices)
+    header = Header(
+        verdict, "doubtful" if notices else "good", "", about, shown, notices, has_statements=True
+    )
     invoices = result.tables["invoices"].rename(columns=str.capitalize)
     due = (
         f"In {currency}. A settlement adds a row where a month's total has changed. Only the "

@@ -142,6 +142,8 @@ class TimeAxis:
         """A value that holds through each slot, the last one included."""
         held = points(values)
         trace = self._trace(name, 0, [*held, *held[-1:]])
+        # With a period, hovering finds the slot under the pointer and not the nearest start.
+        trace |= {"xperiod": trace["dx"], "xperiod0": trace["x0"], "xperiodalignment": "start"}
         return trace | {"line": {"color": colour, "shape": "hv", "width": self._width, **line}}
 
     def levels(self, name: str, values: ArrayLike, colour: str) -> Trace:

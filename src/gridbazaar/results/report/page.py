@@ -20,6 +20,7 @@ from gridbazaar.results.report.figures import Figure
 
 _ASSETS = Path(__file__).with_name("assets")
 _SHORT_TABLE, _PAGE_ROWS, _MOST_ROWS = 30, 15, 100_000
+_PROSE = 20
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Header:
     about: str = ""
     facts: Sequence[Fact] = ()
     notices: Sequence[str] = ()
+    has_statements: bool = False
 
 
 def render_page(
@@ -100,17 +102,25 @@ def _chart(figure: Figure) -> dict[str, Any]:
 def _table(frame: pd.DataFrame, section: Section) -> dict[str, Any]:
     """A long table shows its first rows, and the page's script searches and sorts the rest."""
     columns = [column for _, column in frame.head(_MOST_ROWS).items()]
-    rows = list(zip(*(column_texts(column, section.decimals) for column in columns), strict=True))
+    cells = [column_texts(column, section.decimals) for column in columns]
+    rows = list(zip(*cells, strict=True))
     is_long = len(rows) > _SHORT_TABLE
     return {
         "names": [heading(name) for name in frame.columns],
-        "numeric": [is_numeric(column) for column in columns],
+        "classes": [_class_of(*pair) for pair in zip(columns, cells, strict=True)],
         "first": rows[:_PAGE_ROWS] if is_long else rows,
         "rows": rows,
         "searchable": is_long or section.searchable,
         "last": is_long or section.searchable or section.table_last,
         "left_out": len(frame) - len(rows),
     }
+
+
+def _class_of(column: "pd.Series[Any]", texts: Sequence[str]) -> str:
+    """Only prose wraps, as a browser would break a date or a numbered name at its hyphen."""
+    if is_numeric(column):
+        return "number"
+    return "prose" if max(map(len, texts), default=0) > _PROSE else "label"
 
 
 def _json(value: Any) -> str:

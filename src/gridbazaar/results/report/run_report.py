@@ -230,6 +230,7 @@ def header(result: ResultData) -> Header:
     plain = Header(
         verdict, "bad", summary["description"], _about(summary), (), [*_notices(summary)]
     )
+    plain = replace(plain, has_statements="community" in summary)
     if not result.converged:
         return plain
     cleared = replace(plain, tone="good", facts=[*_facts(result), *community.facts(result)])

@@ -51,6 +51,12 @@ function enliven(box) {
     filter();
   }
 
+  const frame = box.querySelector(".scroll");
+  const sizes = new ResizeObserver(() => {
+    box.querySelector(".wide").hidden = frame.scrollWidth <= frame.clientWidth;
+  });
+  [frame, body].forEach((element) => sizes.observe(element));
+
   heads.forEach((head, column) => head.addEventListener("click", () => sort(head, column)));
   if (!search) return;
   search.addEventListener("input", filter);
