@@ -110,7 +110,7 @@ def test_missing_agents_and_a_failed_ac_check_qualify_the_verdict(plain):
     check = pd.DataFrame({"slot": [0, 1], "passed": [True, False]})
     top = run_report.header(replace(plain, tables=plain.tables | {"ac_check": check}))
     assert top.tone == "doubtful"
-    assert "1 slot, from slot 1" in top.notices[0]
+    assert "1 slot, from slot 1 (01:00)" in top.notices[0]
 
 
 @pytest.mark.parametrize(
@@ -168,3 +168,16 @@ def test_who_gained_adds_up_from_the_top():
     # 0.90 with no plan; 0.30 and 0.10 of wear with one; 0.10 less with the neighbour's PV.
     expected = [0.9, 0, 0.9, 0, 0.5, 0.4, 0.1, 0.3, 0.1, 0.2]
     assert table["All, 2 homes"].tolist() == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("start", "names"),
+    [({"start": "2025-02-28"}, ("28 Feb 2025", "1 Mar 2025")), ({}, ("Day 1", "Day 2"))],
+)
+def test_days_are_dates_or_count_from_one_and_are_stored_from_zero(start, names):
+    time = {"step": "12h", "days": 2, **start}
+    result = gridbazaar.run(scenario(utility(), home("h", load(1)), time=time))
+    assert result.plot("daily_rounds").data[0].x == names
+    title = result.plot("convergence").layout.title.text.lower()
+    assert any(f"on {name.lower()}," in title for name in names)
+    assert set(result.rounds["day"]) == {0, 1}

@@ -35,10 +35,10 @@ def tied(request):
 def test_ties_and_units_are_stored_listed_and_drawn(tied, tmp_path):
     stored = gridbazaar.load_result(tied.save(tmp_path))
     assert limits_section(stored).table.to_numpy().tolist() == [
-        ["utility/grid: most import", 2, "5 kW", "2 Jun 21:00 to 23:00"],
-        ["diesel/generator: least output", 2, "1 kW", "2 Jun 20:00 to 21:00; 2 Jun 23:00 to 24:00"],
-        ["utility/grid: most export", 1, "3 kW", "2 Jun 23:00 to 24:00"],
-        ["diesel/generator: most output", 1, "4 kW", "2 Jun 22:00 to 23:00"],
+        ["utility/grid: most import", "2 Jun 21:00 to 23:00", 2, "5 kW"],
+        ["diesel/generator: least output", "2 Jun 20:00 to 21:00; 2 Jun 23:00 to 24:00", 2, "1 kW"],
+        ["utility/grid: most export", "2 Jun 23:00 to 24:00", 1, "3 kW"],
+        ["diesel/generator: most output", "2 Jun 22:00 to 23:00", 1, "4 kW"],
     ]
     bar, mark = stored.plot("limits").data[0], stored.plot("load").data[-1]
     assert (bar.base, bar.x) == (("2025-06-02T21:00:00",), (2 * 3_600_000,))
@@ -68,7 +68,7 @@ def test_a_ramp_binds_across_midnight():
         time={"step": "12h", "days": 2},
     )
     row = limits_section(gridbazaar.run(market, "central")).table.to_numpy().tolist()
-    assert row == [["slow/generator: most rise", 24, "3 kW", "day 2, 00:00 to 24:00"]]
+    assert row == [["slow/generator: most rise", "day 2, 00:00 to 24:00", 24, "3 kW"]]
 
 
 @pytest.mark.parametrize("mode", ["mesa", "central"])

@@ -18,6 +18,10 @@ CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 QUIET += ["--no-first-run", "--disable-component-update", "--disable-sync"]
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on PATH")
+CHART_FITS = """() => {
+  const box = document.querySelector("img.widget-image").getBoundingClientRect();
+  return box.width > 300 && box.right <= innerWidth && box.bottom <= innerHeight;
+}"""
 playwright = pytest.importorskip("playwright.sync_api")
 
 
@@ -72,12 +76,18 @@ def test_step_sliders_play_and_reset(address, tmp_path):
         before = chart.get_attribute("src")
         for played in range(1, 5):
             press("Step")
-            shows(f"round {played} (")
+            shows(f"2 Jun 2025, round {played} (")
         playwright.expect(chart).not_to_have_attribute("src", before)
         page.screenshot(path=tmp_path / "page.png")
+        for width, height in ((390, 800), (1024, 768), (1366, 768)):
+            page.set_viewport_size({"width": width, "height": height})
+            page.wait_for_function(CHART_FITS, timeout=20_000)
+        playwright.expect(page.get_by_text("takes effect when you press Reset")).to_be_visible()
 
         solar = page.locator(".v-input", has_text="Solar homes").get_by_role("slider")
         solar.press("ArrowRight")
+        playwright.expect(solar).to_have_attribute("aria-valuenow", "5")
+        assert solar.evaluate("thumb => getComputedStyle(thumb, '::after').content") == '"5"'
         page.locator(".v-select").click()
         page.get_by_role("option", name="double-auction").click()
         press("Reset")

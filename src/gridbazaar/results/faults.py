@@ -1,6 +1,7 @@
 """What went wrong in a run: agents' faults, breaches that the audit found, and unmet needs."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import date, timedelta
 from itertools import groupby
 from typing import Any
 
@@ -77,6 +78,14 @@ def day_ranges(days: Sequence[int]) -> str:
     groups = groupby(enumerate(days), key=lambda pair: pair[1] - pair[0])
     runs = [[day for _, day in group] for _, group in groups]
     return ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+
+
+def day_name(start: str | None, day: int) -> str:
+    """For people: the date, or else the number from 1. Stored days count from 0."""
+    if not start:
+        return f"day {day + 1}"
+    when = date.fromisoformat(start[:10]) + timedelta(day)
+    return f"{when.day} {when:%b %Y}"
 
 
 def _on(days: Sequence[int]) -> str:

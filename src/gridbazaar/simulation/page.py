@@ -7,6 +7,7 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import InputError
+from gridbazaar.results.faults import day_name
 from gridbazaar.scenario.catalogue import MECHANISMS
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
 from gridbazaar.simulation.model import MarketModel
@@ -22,6 +23,24 @@ except ImportError as missing:
 _EARLIER_ROUNDS = 8
 _COLOUR = "#1f6fb2"
 _LEAST_SHOWN = 1e-8
+# Mesa gives a component half of the width and a fixed height, and its sliders show no value.
+_STYLE = """
+.vue-grid-layout:has(.market-state), .vue-grid-item:has(.market-state) {
+  position: static !important; width: auto !important; height: auto !important;
+  transform: none !important; touch-action: auto !important;
+}
+.vue-grid-item:has(.market-state) .vue-resizable-handle,
+.v-tabs:has(+ .v-tabs-items .market-state), .v-slider__thumb-label-container { display: none; }
+.market-view img {
+  max-width: 100%; max-height: max(100vh - 220px, 300px);
+  object-fit: contain; object-position: left;
+}
+.v-navigation-drawer { max-width: 88vw !important; min-width: 0 !important; }
+.v-input__slider { margin-top: 12px; }
+.v-slider__thumb-container::after {
+  content: attr(aria-valuenow); position: absolute; bottom: 6px; transform: translateX(-50%);
+}
+"""
 
 
 def market_page(scenario: ScenarioLike, sliders: Mapping[str, Any] | None = None) -> Any:
@@ -54,6 +73,9 @@ def market_page(scenario: ScenarioLike, sliders: Mapping[str, Any] | None = None
     def page() -> None:
         # Each visitor gets a model of their own.
         model = solara.use_memo(lambda: Market(**first), [])
+        solara.Style(_STYLE)
+        with solara.Sidebar():
+            solara.Info("A change to the model parameters takes effect when you press Reset.")
         SolaraViz(model, components=[(_Rounds, 0)], model_params=inputs, name=loaded.name)
 
     return solara.component(page)
@@ -61,7 +83,7 @@ def market_page(scenario: ScenarioLike, sliders: Mapping[str, Any] | None = None
 
 def _rounds(model: Any) -> None:
     update_counter.get()
-    with solara.Column(style={"width": "min(900px, 68vw)"}):
+    with solara.Column(classes=["market-view"]):
         if model.refusal:
             solara.Error(model.refusal)
         solara.Text(_state(model), classes=["market-state"], style={"font-size": "1.2rem"})
@@ -82,9 +104,10 @@ def _state(model: MarketModel) -> str:
         )
     if not operator.rounds:
         return f"{len(model.agents)} agents have joined. Press Step to play a round."
-    latest = operator.rounds[-1]
+    latest, time = operator.rounds[-1], operator.setting.time
+    day = day_name(time.first.isoformat() if time.start else None, latest.day).title()
     return (
-        f"Day {latest.day}, round {latest.round} ({latest.phase}). "
+        f"{day}, round {latest.round} ({latest.phase}). "
         f"The imbalance is {latest.imbalance:.2%} of the peak."
     )
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.results.data import ResultData
+from gridbazaar.results.faults import day_name
 from gridbazaar.results.report import delivery, energy, figures, limits, money, network
 from gridbazaar.results.report.figures import Figure, axis, bars, figure
 
@@ -20,7 +21,7 @@ def convergence(result: ResultData) -> Figure | None:
     rounds = rounds[rounds["day"] == day]
     title = "How the rounds converged" if result.converged else "The imbalance in each round"
     if len(counts) > 1:
-        title += f" on day {day + 1}, the {'slowest' if result.converged else 'last'}"
+        title += f" on {day_name(result.summary['start'], day)}, the {'slowest' if result.converged else 'last'}"
     mode = "lines" if len(rounds) > 20 else "lines+markers"
     line = {"type": "scatter", "mode": mode, "x": rounds["round"].tolist()}
     traces = [
@@ -61,8 +62,11 @@ def daily_rounds(result: ResultData) -> Figure | None:
     counts = result.rounds.groupby("day").size()
     if len(counts) < 2:
         return None
-    trace = bars("Rounds", (counts.index + 1).tolist(), counts, figures.BLUE)
-    days = axis("Day", type="category")
+    names = [day_name(result.summary["start"], day).title() for day in counts.index]
+    trace, days = (
+        bars("Rounds", names, counts, figures.BLUE),
+        axis("Day", type="category", nticks=8),
+    )
     return figure("Rounds on each day", [trace], half=True, xaxis=days, yaxis=axis("Rounds"))
 
 

@@ -38,20 +38,22 @@ def limits(result: ResultData) -> Figure | None:
         spans = _spans(own)
         # The outline keeps one slot of a long run visible.
         bars.append(
-            {"type": "bar", "orientation": "h", "name": label, "width": 0.35, "offset": 0.05}
+            {"type": "bar", "orientation": "h", "name": label, "width": 0.3}
             | {"y": [label] * len(spans), "base": [clock.start_of(first) for first, _ in spans]}
             | {"x": [(end - first) * clock.hours * 3_600_000 for first, end in spans]}
             | {"hovertext": [clock.in_words(*span) for span in spans], "hoverinfo": "text"}
             | {"marker": {"color": figures.RED, "line": {"color": figures.RED, "width": 1}}}
         )
+    names = {"type": "category", "range": [len(bars) - 0.5, -0.8], "fixedrange": True}
+    names |= {"showticklabels": False, "dtick": 1}
     # Labels stand above their bars, so that a phone has room for both.
-    names = {"type": "category", "range": [len(bars) - 0.4, -0.6], "fixedrange": True}
-    names |= {"ticklabelposition": "inside top", "ticklabelstandoff": 0, "dtick": 1}
+    above = {"x": 0, "xref": "paper", "xanchor": "left", "yanchor": "bottom", "showarrow": False}
+    texts = [{"text": bar["name"], "y": row - 0.12, **above} for row, bar in enumerate(bars)]
     title = "When each limit binds"
     if labels(rows).nunique() > len(bars):
         title += f", for the {len(bars)} that bind longest"
     figure = clock.figure(title, names, bars)
-    figure["layout"] |= {"height": 110 + 38 * len(bars), "showlegend": False}
+    figure["layout"] |= {"height": 120 + 42 * len(bars), "showlegend": False, "annotations": texts}
     figure["layout"] |= {"hovermode": "closest", "hoverdistance": 20, "barmode": "overlay"}
     return figure
 
@@ -62,7 +64,7 @@ def limits_section(result: ResultData) -> Section:
         spans = _spans(own)
         when = "; ".join(clock.in_words(*span) for span in spans[:_MOST_SPANS])
         more = f"; and {len(spans) - _MOST_SPANS:,} more" * (len(spans) > _MOST_SPANS)
-        table.append((label, len(own) * clock.hours, _bound(result, own), when + more))
+        table.append((label, when + more, len(own) * clock.hours, _bound(result, own)))
     kinds, unknown = "a tie, a line, a voltage, a generator or the reserve", ""
     if BINDING not in result.summary:
         kinds = "a line or the reserve"
@@ -78,7 +80,7 @@ def limits_section(result: ResultData) -> Section:
         f"The run reaches {count}. A limit of {kinds} binds when the schedule stands at it. For "
         f"the reserve, that is when it has a price.{unknown}"
     )
-    frame = pd.DataFrame(table, columns=["Limit", "Hours", "Bound", "When"])
+    frame = pd.DataFrame(table, columns=["Limit", "When", "Hours", "Bound"])
     return Section("Limits", text, frame, [*filter(None, [limits(result)])], table_last=True)
 
 

@@ -18,7 +18,7 @@ from gridbazaar.results.report.energy import (
     supply,
     totals_by_group,
 )
-from gridbazaar.results.report.figures import Figure, units_of
+from gridbazaar.results.report.figures import Figure, TimeAxis, units_of
 from gridbazaar.results.report.limits import limits_section
 from gridbazaar.results.report.money import (
     community_cost_apart,
@@ -90,19 +90,18 @@ def _charts(result: ResultData, *names: str) -> list[Figure]:
     return [figure for name in names if (figure := chart(result, name))]
 
 
-_OWN = "dissatisfaction and wear"
 _TO_NO_MARKET = {
     "baseline_passive": "Bill with no market, PV or batteries",
     "saved_by_assets": "− Saved by PV and batteries",
     "baseline_alone": "= Bill with no market",
 }
 _TO_PAID = {
-    "own_cost_alone": f"+ Its {_OWN}",
+    "own_cost_alone": "+ Own costs with no market",
     "saved_by_scheduling": "− Saved by scheduling",
     "optimising": "= Cost of optimising alone",
     "saved_by_trading": "− Saved by trading",
     "trading": "= Cost with the market",
-    "own_cost": f"− Its {_OWN}",
+    "own_cost": "− Own costs with the market",
     "paid": "= Paid",
 }
 
@@ -113,13 +112,14 @@ def _who_gained(result: ResultData) -> Section:
     if len(by_type) > 1:
         by_type.loc["All"] = by_type.sum()
     steps = {"saved_by_market": "− Saved by the market", "paid": "= Paid"}
-    meaning = f"Savings are on the bill, before {_OWN}."
+    meaning = "Savings are on the bill, before dissatisfaction and wear."
     if "saved_by_trading" in by_type:
         by_type["optimising"] = by_type["baseline_optimised"] + by_type["own_cost_optimised"]
         by_type["trading"], steps = by_type["paid"] + by_type["own_cost"], _TO_PAID
         meaning = (
             "Scheduling is what a home gains by optimising alone at its tariff, and trading is "
-            f"what the market adds to that. A cost is a bill with its {_OWN}."
+            "what the market adds to that. Own costs are dissatisfaction, wear and fuel, less "
+            "any benefit from elastic loads."
         )
     steps = {key: title for key, title in (_TO_NO_MARKET | steps).items() if key in by_type}
     by_type.index = pd.Index(
@@ -163,8 +163,9 @@ def _unmet(result: ResultData) -> pd.DataFrame | None:
     if (rows := result.tables.get("unmet")) is None:
         return None
     lacking = f"Energy lacking ({units_of(result).energy})"
-    columns = {lacking: ("energy", "sum"), "Slots": ("slot", "size"), "First slot": ("slot", "min")}
+    columns = {lacking: ("energy", "sum"), "Slots": ("slot", "size"), "From": ("slot", "min")}
     totals = rows.groupby(["agent", "device"]).agg(**columns).nlargest(_MOST_UNMET, lacking)
+    totals["From"] = totals["From"].map(TimeAxis(result).in_words)
     return totals.rename_axis(["Agent", "Device"]).reset_index()
 
 
@@ -284,7 +285,7 @@ def ac_check(result: ResultData) -> str:
         return "An AC power flow confirms the schedules in every slot."
     return (
         f"An AC power flow does not confirm the schedules in {counted(len(failed), 'slot')}, "
-        f"from slot {failed[0]}. The figures are in ac_check.csv."
+        f"from slot {failed[0]} ({TimeAxis(result).in_words(failed[0])}). The figures are in ac_check.csv."
     )
 
 
