@@ -9,6 +9,7 @@ from support import agent, battery, home, load, pv, scenario, utility
 
 import gridbazaar
 from gridbazaar import InputError
+from gridbazaar.results.faults import fault_notices
 from gridbazaar.results.report import run_report
 from gridbazaar.results.report.charts import CHARTS, chart
 from gridbazaar.results.report.money import gap_in_words, pricing_in_words
@@ -181,3 +182,19 @@ def test_days_are_dates_or_count_from_one_and_are_stored_from_zero(start, names)
     title = result.plot("convergence").layout.title.text.lower()
     assert any(f"on {name.lower()}," in title for name in names)
     assert set(result.rounds["day"]) == {0, 1}
+
+
+@pytest.mark.parametrize(
+    ("time", "when"),
+    [
+        ({"days": 5, "start": None}, " on day 1, day 3 to day 4"),
+        (
+            {"days": 5, "start": "2025-02-27T00:00+01:00"},
+            " on 27 Feb 2025, 1 Mar 2025 to 2 Mar 2025",
+        ),
+        ({"days": 1, "start": "2025-02-27T00:00+01:00"}, ""),
+    ],
+)
+def test_a_fault_names_its_days_as_the_charts_do(time, when):
+    summary = {"faults": {"h": "why"}, "fault_days": {"h": [0, 2, 3]}, "missing_days": {}, **time}
+    assert fault_notices(summary) == [f"agent 'h' had a fault{when}: why"]

@@ -3,11 +3,14 @@
 from dataclasses import replace
 from itertools import pairwise
 
+import numpy as np
+import pandas as pd
 import pytest
 from support import agent, home, load, pv, scenario, utility
 
 import gridbazaar
 from gridbazaar.cli.output import conclude
+from gridbazaar.results.report.binding import Bounded, binding_limits
 from gridbazaar.results.report.limits import limits_section
 
 
@@ -131,3 +134,9 @@ def test_a_voltage_binds_at_either_end():
     result = gridbazaar.run(market, "central")
     assert slots_of(result) == {("bus end", "least voltage"): [1], ("bus end", "most voltage"): [2]}
     assert result.plot("voltages").data[-1].y == (0.95, 0.95, None, 1.05, 1.05, None)
+
+
+def test_an_infinite_bound_never_binds():
+    prices = pd.DataFrame({"slot": [0, 1], "time": pd.date_range("2025-06-02", periods=2)})
+    tie = Bounded("a/tie", "most import", np.arange(2), np.array([5.0, 5]), np.array([np.inf, 5]))
+    assert binding_limits(prices, {}, [tie])["slot"].tolist() == [1]

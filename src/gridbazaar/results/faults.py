@@ -1,7 +1,8 @@
 """What went wrong in a run: agents' faults, breaches that the audit found, and unmet needs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date, timedelta
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -60,9 +61,9 @@ def fault_notices(summary: Mapping[str, Any]) -> list[str]:
     for name, cause in summary["faults"].items():
         days = summary.get("fault_days", {}).get(name, [])
         absent = summary.get("missing_days", {}).get(name, [])
-        what = f"had a fault{_on(days)}"
+        what = f"had a fault{_on(summary, days)}"
         if name in missing:
-            what = f"was missing{_on(absent)}" + (f", and {what}" if days != absent else "")
+            what = f"was missing{_on(summary, absent)}" + f", and {what}" * (days != absent)
         notices.append(f"agent '{name}' {what}: {cause}")
     return notices
 
@@ -73,11 +74,11 @@ def require_no_faults(summary: Mapping[str, Any]) -> None:
         raise SolveError(f"the run is strict, and {notices[0]}{others}")
 
 
-def day_ranges(days: Sequence[int]) -> str:
+def day_ranges(days: Sequence[int], name: Callable[[int], str] = str, to: str = "-") -> str:
     """Such as `0, 2-5`."""
     groups = groupby(enumerate(days), key=lambda pair: pair[1] - pair[0])
-    runs = [[day for _, day in group] for _, group in groups]
-    return ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    runs = [[name(day) for _, day in group] for _, group in groups]
+    return ", ".join(f"{run[0]}{to}{run[-1]}" if run[1:] else run[0] for run in runs)
 
 
 def day_name(start: str | None, day: int) -> str:
@@ -88,8 +89,11 @@ def day_name(start: str | None, day: int) -> str:
     return f"{when.day} {when:%b %Y}"
 
 
-def _on(days: Sequence[int]) -> str:
-    return f" on day{'s' * (len(days) > 1)} {day_ranges(days)}" if days else ""
+def _on(summary: Mapping[str, Any], days: Sequence[int]) -> str:
+    """One clearing needs no day. It may span several, or be a live market's hundredth."""
+    if not days or summary.get("days") == 1:
+        return ""
+    return f" on {day_ranges(days, partial(day_name, summary.get('start')), ' to ')}"
 
 
 def until_first_breach(

@@ -30,8 +30,8 @@ class Bounded(NamedTuple):
     """A bound from below starts with `least`."""
     slots: Indices
     value: Array
+    """It is NaN where the limit does not apply."""
     bound: Array
-    """It is NaN where it does not apply."""
 
 
 def binding_limits(
@@ -42,8 +42,9 @@ def binding_limits(
     for part, limit, slots, value, bound in (*known, *_of_lines(tables)):
         room = value - bound if limit.startswith("least") else bound - value
         near = (_NEAR_VOLTAGE if limit in VOLTAGES else _NEAR) * np.abs(bound)
+        at = np.isfinite(room) & (room <= near + 1e-6 * largest(value[np.isfinite(value)]))
         # A bound that is always zero, such as that of a tie with no exports, is not news.
-        if (at := room <= near + 1e-6 * largest(value[value == value])).any() and (bound > 0).any():
+        if at.any() and (bound > 0).any():
             rows = {"slot": slots[at], "value": value[at] + 0.0, "bound": bound[at] + 0.0}
             frames.append(pd.DataFrame(rows).assign(part=part, limit=limit))
     if "reserve_price" in prices:

@@ -21,7 +21,8 @@ def convergence(result: ResultData) -> Figure | None:
     rounds = rounds[rounds["day"] == day]
     title = "How the rounds converged" if result.converged else "The imbalance in each round"
     if len(counts) > 1:
-        title += f" on {day_name(result.summary['start'], day)}, the {'slowest' if result.converged else 'last'}"
+        name = day_name(result.summary["start"], day)
+        title += f" on {name}, the {'slowest' if result.converged else 'last'}"
     mode = "lines" if len(rounds) > 20 else "lines+markers"
     line = {"type": "scatter", "mode": mode, "x": rounds["round"].tolist()}
     traces = [

@@ -134,9 +134,8 @@ def _rules(result: ResultData) -> Section:
 def render_settlement(result: ResultData) -> str:
     summary, currency = result.summary, units_of(result).currency
     times, members = result.prices["time"], result.tables["members"]
-    about = (
-        f"{counted(len(members), 'member')} · {times.iloc[0]:%Y-%m-%d} to {times.iloc[-1]:%Y-%m-%d}"
-    )
+    period = " to ".join(f"{time.day} {time:%B %Y}" for time in times.iloc[[0, -1]])
+    about = f"{counted(len(members), 'member')} · {period}"
     paid = figure(members["paid"].sum(), 2)
     notices = summary["warnings"][:_MOST_NOTICES]
     if more := len(summary["warnings"]) - len(notices):

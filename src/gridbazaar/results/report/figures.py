@@ -176,7 +176,7 @@ class TimeAxis:
 
     def start_of(self, slot: int) -> str:
         start = self.times[0].tz_localize(None) + pd.Timedelta(hours=slot * self.hours)
-        return start.round("ms").isoformat()
+        return str(start.round("ms").isoformat())
 
     def in_words(self, first: int, end: int | None = None) -> str:
         """The local time at which a slot starts, or that from it to the start of `end`."""

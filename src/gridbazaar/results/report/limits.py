@@ -26,7 +26,7 @@ def binding(result: ResultData, *only: str) -> pd.DataFrame:
     if result.summary.get(BINDING):
         rows = result.tables[BINDING]
     else:
-        rows = binding_limits(result.prices, result.tables)
+        rows = binding_limits(result.prices, {} if BINDING in result.summary else result.tables)
     return rows[rows["limit"].isin(only)] if only else rows
 
 

@@ -84,7 +84,7 @@ def price_map(result: ResultData) -> Figure | None:
     return figures.figure(
         "The price by day and time of day",
         [trace],
-        xaxis={"title": {"text": "Day"}},
+        xaxis=axis("Day", type="category", nticks=8),
         yaxis=axis("Local time of day (h)", dtick=6, range=[0, 24]),
     )
 

@@ -285,7 +285,8 @@ def ac_check(result: ResultData) -> str:
         return "An AC power flow confirms the schedules in every slot."
     return (
         f"An AC power flow does not confirm the schedules in {counted(len(failed), 'slot')}, "
-        f"from slot {failed[0]} ({TimeAxis(result).in_words(failed[0])}). The figures are in ac_check.csv."
+        f"from slot {failed[0]} ({TimeAxis(result).in_words(failed[0])}). "
+        "The figures are in ac_check.csv."
     )
 
 
