@@ -97,7 +97,7 @@ def test_a_week_of_many_homes_fits_a_phone_and_can_be_searched_sorted_and_zoomed
     )
     page = show(gridbazaar.run(market, "central"), width=390)
     assert "Energy supplied each day" in texts(page, "figcaption")
-    days = texts(page.locator("figure", has_text="The price by day"), ".xtick")
+    days = texts(page.locator("figure", has_text="The price by day"), ".xtick text")
     assert days[0] == "2025-06-02" and set(days) <= {f"2025-06-0{day}" for day in range(2, 9)}
     bills = page.locator("section").last
     assert texts(bills, ".count") == ["1–15 of 44"]

@@ -176,7 +176,7 @@ class TimeAxis:
 
     def start_of(self, slot: int) -> str:
         start = self.times[0].tz_localize(None) + pd.Timedelta(hours=slot * self.hours)
-        return str(start.round("ms").isoformat())
+        return start.round("ms").isoformat()
 
     def in_words(self, first: int, end: int | None = None) -> str:
         """The local time at which a slot starts, or that from it to the start of `end`."""
@@ -192,7 +192,7 @@ class TimeAxis:
     def _day_of(self, time: pd.Timestamp) -> str:
         if self._summary["start"]:
             return f"{time.day} {time:%b} "
-        return f"day {(time - self.times[0]).days + 1}, " * (self.days > 1)
+        return f"day {(time - self.times[0]).days + 1}, " if self.days > 1 else ""
 
     @property
     def _width(self) -> float:
