@@ -9,8 +9,10 @@ from support import agent, battery, home, load, pv, scenario, utility
 
 import gridbazaar
 from gridbazaar import InputError
+from gridbazaar.results.faults import fault_notices
 from gridbazaar.results.report import run_report
 from gridbazaar.results.report.charts import CHARTS, chart
+from gridbazaar.results.report.money import gap_in_words, pricing_in_words
 from gridbazaar.results.report.page import column_texts
 from gridbazaar.results.report.run_report import render_report
 
@@ -54,7 +56,8 @@ def test_the_lead_says_what_it_cost_and_who_gained(sunny):
     assert run_report.lead(sunny) == (
         "Trading saved households 0.20 EUR, against each home optimising alone. No home is worse "
         "off. The market was solved as one central problem, at a total cost of 0.30 EUR. The gap "
-        "is 0.00%; no schedule has a cost below 0.30 EUR."
+        "to the least possible cost is 0.00% of the value of the energy consumed; no schedule has "
+        "a cost below 0.30 EUR."
     )
 
 
@@ -108,7 +111,7 @@ def test_missing_agents_and_a_failed_ac_check_qualify_the_verdict(plain):
     check = pd.DataFrame({"slot": [0, 1], "passed": [True, False]})
     top = run_report.header(replace(plain, tables=plain.tables | {"ac_check": check}))
     assert top.tone == "doubtful"
-    assert "1 slot, from slot 1" in top.notices[0]
+    assert "1 slot, from slot 1 (01:00)" in top.notices[0]
 
 
 @pytest.mark.parametrize(
@@ -124,3 +127,74 @@ def test_missing_agents_and_a_failed_ac_check_qualify_the_verdict(plain):
 )
 def test_numbers_as_people_read_them(values, texts):
     assert column_texts(pd.Series(values)) == texts
+
+
+def test_the_gap_is_given_with_the_cost_that_it_measures_or_else_a_reason(plain):
+    # 10 kWh at 0.20 and a fee of 0.10.
+    fee = {"kind": "energy_fee", "import": 0.1}
+    charged = gridbazaar.run(scenario(utility(), home("h", load([1, 2, 3, 4])), charges=[fee]))
+    assert "the cost with charges is 3.00, and no schedule's is below 3.00 EUR" in gap_in_words(
+        charged.summary
+    )
+    older = replace(plain, summary=plain.summary | {"gap": None})
+    assert run_report.lead(older).endswith("is unknown, as none was recorded.")
+    private = replace(older, summary=older.summary | {"total_cost": None})
+    assert run_report.lead(private).endswith("the operator does not know the devices' costs.")
+
+
+def test_only_a_plain_market_says_that_every_agent_trades_at_its_price(plain):
+    assert pricing_in_words(plain).endswith("Every agent trades at it.")
+    homes = utility(), home("h", load(1)), home("solar", pv(1))
+    keyed = scenario(*homes, sharing={"key": "pro_rata"})
+    line = {"from": "a", "to": "b", "r": 0.05, "x": 0.01}
+    wired = scenario(utility(), home("h", load(1), bus="b"))
+    wired["network"] = {"kv": 0.4, "buses": ["a", "b"], "lines": [line]}
+    for market, words in ((keyed, "billed by the sharing key"), (wired, "each bus has its own")):
+        text = pricing_in_words(gridbazaar.run(market, "central"))
+        assert words in text and "Every agent" not in text
+
+
+def test_who_gained_adds_up_from_the_top():
+    """The battery buys 2 kWh at 0.10 for the dear slot. Exports earn nothing."""
+    market = scenario(
+        utility([0.1, 0.4], sell=0, max_export=10),
+        home("h", load([1, 2]), battery(capacity=2, wear=0.05)),
+        home("solar", pv([1, 0])),
+        slots=2,
+    )
+    result = gridbazaar.run(market, "central")
+    table = run_report._who_gained(result).table
+    signs = [label[0] for label in table["Totals in EUR"]]
+    assert signs == ["B", "−", "=", "+", "−", "=", "−", "=", "−", "="]
+    # 0.90 with no plan; 0.30 and 0.10 of wear with one; 0.10 less with the neighbour's PV.
+    expected = [0.9, 0, 0.9, 0, 0.5, 0.4, 0.1, 0.3, 0.1, 0.2]
+    assert table["All, 2 homes"].tolist() == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("start", "names"),
+    [({"start": "2025-02-28"}, ("28 Feb 2025", "1 Mar 2025")), ({}, ("Day 1", "Day 2"))],
+)
+def test_days_are_dates_or_count_from_one_and_are_stored_from_zero(start, names):
+    time = {"step": "12h", "days": 2, **start}
+    result = gridbazaar.run(scenario(utility(), home("h", load(1)), time=time))
+    assert result.plot("daily_rounds").data[0].x == names
+    title = result.plot("convergence").layout.title.text.lower()
+    assert any(f"on {name.lower()}," in title for name in names)
+    assert set(result.rounds["day"]) == {0, 1}
+
+
+@pytest.mark.parametrize(
+    ("time", "when"),
+    [
+        ({"days": 5, "start": None}, " on day 1, day 3 to day 4"),
+        (
+            {"days": 5, "start": "2025-02-27T00:00+01:00"},
+            " on 27 Feb 2025, 1 Mar 2025 to 2 Mar 2025",
+        ),
+        ({"days": 1, "start": "2025-02-27T00:00+01:00"}, ""),
+    ],
+)
+def test_a_fault_names_its_days_as_the_charts_do(time, when):
+    summary = {"faults": {"h": "why"}, "fault_days": {"h": [0, 2, 3]}, "missing_days": {}, **time}
+    assert fault_notices(summary) == [f"agent 'h' had a fault{when}: why"]

@@ -108,6 +108,9 @@ class TimeLeft:
         return self._words
 
 
+_MOST_LIMITS = 3
+
+
 def conclude(summary: Mapping[str, Any], folder: Path, warned: Collection[str] = ()) -> None:
     """Print how the run went, and exit with status 3 unless it converged."""
     from gridbazaar.results.faults import fault_notices
@@ -130,8 +133,7 @@ def conclude(summary: Mapping[str, Any], folder: Path, warned: Collection[str] =
         say(f"  Community cost   {cost:z,.2f} {units['currency']} (members' bills and own costs)")
     if summary["total_cost"] is not None:
         say(f"  Total cost       {summary['total_cost']:,.2f} {units['currency']}")
-    if gap := money.gap_in_words(summary):
-        say(f"  Gap              {gap}")
+    say(f"  Gap              {money.gap_in_words(summary)}")
     before = summary.get("baselines", {}).get("optimised", {})
     say(f"  Peak supply      {_beside(summary, before, 'peak', ' ' + units['power'])}")
     say(f"  Peak to average  {_beside(summary, before, 'peak_to_average')}")
@@ -141,6 +143,10 @@ def conclude(summary: Mapping[str, Any], folder: Path, warned: Collection[str] =
         )
     if network := summary.get("network"):
         say(f"  AC check         {_ac_check(network, units['power'])}")
+    if limits := summary.get("binding_limits"):
+        hours = [f"{label} for {n * summary['step_hours']:g} h" for label, n in limits.items()]
+        more = f"; and {len(hours) - _MOST_LIMITS:,} more" * (len(hours) > _MOST_LIMITS)
+        say(f"  Limits reached   {'; '.join(hours[:_MOST_LIMITS])}{more}")
     if "savings" in summary:
         out.print(_savings(summary["savings"], units["currency"]))
     say(f"Results are in {folder}")

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.results.data import ResultData
-from gridbazaar.results.report import delivery, energy, figures, money, network
+from gridbazaar.results.faults import day_name
+from gridbazaar.results.report import delivery, energy, figures, limits, money, network
 from gridbazaar.results.report.figures import Figure, axis, bars, figure
 
 _FLOOR = 1e-9
@@ -18,9 +19,10 @@ def convergence(result: ResultData) -> Figure | None:
     counts = rounds.groupby("day").size()
     day = int(counts.index[int(counts.argmax()) if result.converged else -1])
     rounds = rounds[rounds["day"] == day]
-    title = "How the rounds closed the gap" if result.converged else "The gap in each round"
+    title = "How the rounds converged" if result.converged else "The imbalance in each round"
     if len(counts) > 1:
-        title += f" on day {day + 1}, the {'slowest' if result.converged else 'last'}"
+        name = day_name(result.summary["start"], day)
+        title += f" on {name}, the {'slowest' if result.converged else 'last'}"
     mode = "lines" if len(rounds) > 20 else "lines+markers"
     line = {"type": "scatter", "mode": mode, "x": rounds["round"].tolist()}
     traces = [
@@ -61,8 +63,11 @@ def daily_rounds(result: ResultData) -> Figure | None:
     counts = result.rounds.groupby("day").size()
     if len(counts) < 2:
         return None
-    trace = bars("Rounds", (counts.index + 1).tolist(), counts, figures.BLUE)
-    days = axis("Day", type="category")
+    names = [day_name(result.summary["start"], day).title() for day in counts.index]
+    trace, days = (
+        bars("Rounds", names, counts, figures.BLUE),
+        axis("Day", type="category", nticks=8),
+    )
     return figure("Rounds on each day", [trace], half=True, xaxis=days, yaxis=axis("Rounds"))
 
 
@@ -76,6 +81,7 @@ _SETTLED: dict[str, Callable[[ResultData], Figure | None]] = {
     "daily_supply": energy.daily_supply,
     "load": energy.load,
     "load_duration": energy.load_duration,
+    "limits": limits.limits,
     "delivery": delivery.delivery,
     "storage": energy.storage,
     "cars": energy.cars,

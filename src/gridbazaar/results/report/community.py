@@ -76,7 +76,7 @@ def _members(result: ResultData) -> Section:
         table["Gain from membership"] = members["paid_alone"] - members["paid"]
     text = (
         f"Energy in {units.energy} and money in {units.currency}. {_rule_in_words(result)} "
-        f"{_leaving(result)} Each member's statements are in statements.html."
+        f"{_leaving(result)}"
     )
     return Section("Community", text, table, _coverage(result), decimals=2, table_last=True)
 
@@ -134,16 +134,17 @@ def _rules(result: ResultData) -> Section:
 def render_settlement(result: ResultData) -> str:
     summary, currency = result.summary, units_of(result).currency
     times, members = result.prices["time"], result.tables["members"]
-    about = (
-        f"{counted(len(members), 'member')} · {times.iloc[0]:%Y-%m-%d} to {times.iloc[-1]:%Y-%m-%d}"
-    )
+    period = " to ".join(f"{time.day} {time:%B %Y}" for time in times.iloc[[0, -1]])
+    about = f"{counted(len(members), 'member')} · {period}"
     paid = figure(members["paid"].sum(), 2)
     notices = summary["warnings"][:_MOST_NOTICES]
     if more := len(summary["warnings"]) - len(notices):
         notices.append(f"{more:,} more are in summary.json.")
     verdict = f"Settled, revision {summary['settlement']['revision']}"
     shown = [Fact("Members pay", paid, currency, "with all charges"), *facts(result)]
-    header = Header(verdict, "doubtful" if notices else "good", "", about, shown, notices)
+    header = Header(
+        verdict, "doubtful" if notices else "good", "", about, shown, notices, has_statements=True
+    )
     invoices = result.tables["invoices"].rename(columns=str.capitalize)
     due = (
         f"In {currency}. A settlement adds a row where a month's total has changed. Only the "

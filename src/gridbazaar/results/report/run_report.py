@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.results.data import ResultData
 from gridbazaar.results.faults import fault_notices, missing_agents
 from gridbazaar.results.report import community
@@ -19,11 +18,13 @@ from gridbazaar.results.report.energy import (
     supply,
     totals_by_group,
 )
-from gridbazaar.results.report.figures import Figure, units_of
+from gridbazaar.results.report.figures import Figure, TimeAxis, units_of
+from gridbazaar.results.report.limits import limits_section
 from gridbazaar.results.report.money import (
     community_cost_apart,
     gain_in_words,
     gap_in_words,
+    pricing_in_words,
     saved_by_home,
     total_saved,
     type_label,
@@ -38,15 +39,14 @@ from gridbazaar.results.report.page import (
     figure,
     render_page,
 )
-from gridbazaar.scenario.catalogue import MECHANISMS
 
-_MOST_UNMET = 20
+_MOST_UNMET, _MOST_UNSORTED = 20, 8
 _UNMET = (
     "These devices had the largest shortfalls, although they came as near to their needs as they "
     "could. The file unmet.csv lists every device and slot."
 )
 _ROUNDS = (
-    "Imbalance is the worst gap between demand and supply, as a share of the peak. Movement is how "
+    "Imbalance is the worst mismatch of demand and supply, as a share of the peak. Movement is how "
     "far bids still shift. Both rise for a moment when agents commit to start times."
 )
 
@@ -54,7 +54,7 @@ _ROUNDS = (
 def render_report(result: ResultData) -> str:
     if "settlement" in result.summary:
         return community.render_settlement(result)
-    sections = [s for s in _sections(result) if s.figures or s.table is not None]
+    sections = [s for s in _sections(result) if s.figures or s.table is not None or s.stands_alone]
     return render_page(result.summary["name"], lead(result), sections, header(result))
 
 
@@ -67,13 +67,10 @@ def _sections(result: ResultData) -> Iterator[Section]:
     if result.summary.get("savings"):
         yield _who_gained(result)
     yield from community.sections(result)
-    pricing = (
-        result.summary.get("pricing")
-        or MECHANISMS.get(result.summary["mechanism"], Mechanism).description
-    )
-    yield Section("Prices", pricing, None, _charts(result, "prices", "price_map"))
+    yield Section("Prices", pricing_in_words(result), None, _charts(result, "prices", "price_map"))
     yield _supply(result)
     yield _load(result)
+    yield limits_section(result)
     yield from delivery_sections(result)
     yield Section("Storage", figures=_charts(result, "storage"))
     yield Section(
@@ -93,34 +90,48 @@ def _charts(result: ResultData, *names: str) -> list[Figure]:
     return [figure for name in names if (figure := chart(result, name))]
 
 
+_TO_NO_MARKET = {
+    "baseline_passive": "Bill with no market, PV or batteries",
+    "saved_by_assets": "− Saved by PV and batteries",
+    "baseline_alone": "= Bill with no market",
+}
+_TO_PAID = {
+    "own_cost_alone": "+ Own costs with no market",
+    "saved_by_scheduling": "− Saved by scheduling",
+    "optimising": "= Cost of optimising alone",
+    "saved_by_trading": "− Saved by trading",
+    "trading": "= Cost with the market",
+    "own_cost": "− Own costs with the market",
+    "paid": "= Paid",
+}
+
+
 def _who_gained(result: ResultData) -> Section:
-    by_type = pd.DataFrame(result.summary["savings"]).T
-    names = {
-        "paid": "Paid",
-        "baseline_alone": "With no market",
-        "baseline_optimised": "Optimising alone",
-        "saved_by_trading": "Saved by trading",
-        "saved_by_scheduling": "Saved by scheduling",
-        "saved_by_market": "Saved by the market",
-        "saved_by_assets": "Saved by PV and batteries",
-        "own_cost": "Dissatisfaction and wear",
-    }
+    """A running sum down each column, from the bill with nothing to what was paid."""
+    by_type = pd.DataFrame(result.summary["savings"]).T.rename(index=type_label).astype(float)
+    if len(by_type) > 1:
+        by_type.loc["All"] = by_type.sum()
+    steps = {"saved_by_market": "− Saved by the market", "paid": "= Paid"}
     meaning = "Savings are on the bill, before dissatisfaction and wear."
     if "saved_by_trading" in by_type:
-        del names["saved_by_market"]
+        by_type["optimising"] = by_type["baseline_optimised"] + by_type["own_cost_optimised"]
+        by_type["trading"], steps = by_type["paid"] + by_type["own_cost"], _TO_PAID
         meaning = (
             "Scheduling is what a home gains by optimising alone at its tariff, and trading is "
-            "what the market adds to that. Both count dissatisfaction and wear."
+            "what the market adds to that. Own costs are dissatisfaction, wear and fuel, less "
+            "any benefit from elastic loads."
         )
-    names = {column: title for column, title in names.items() if column in by_type}
-    table = by_type[list(names)].rename(columns=names).astype(float)
-    table.insert(0, "Homes", by_type["homes"].astype(int))
-    table.insert(0, "Type", [type_label(kind) for kind in by_type.index])
-    text = (
-        f"Totals in {units_of(result).currency}. With no market, appliances run at their nominal "
-        "times, a battery serves only its own home, and every home deals with the utility alone. "
-        f"{meaning}"
+    steps = {key: title for key, title in (_TO_NO_MARKET | steps).items() if key in by_type}
+    by_type.index = pd.Index(
+        [f"{k}, {counted(int(n), 'home')}" for k, n in by_type["homes"].items()]
     )
+    table = by_type[list(steps)].rename(columns=steps).T
+    text = (
+        "Each column adds up from the top, but for rounding. With no market, appliances run at "
+        "their nominal times, a battery serves only its own home, and every home deals with the "
+        f"utility alone. {meaning}"
+    )
+    table = table.rename_axis(f"Totals in {units_of(result).currency}").reset_index()
     return Section("Who gained", text, table, _charts(result, "savings", "gains"), decimals=2)
 
 
@@ -152,8 +163,9 @@ def _unmet(result: ResultData) -> pd.DataFrame | None:
     if (rows := result.tables.get("unmet")) is None:
         return None
     lacking = f"Energy lacking ({units_of(result).energy})"
-    columns = {lacking: ("energy", "sum"), "Slots": ("slot", "size"), "First slot": ("slot", "min")}
+    columns = {lacking: ("energy", "sum"), "Slots": ("slot", "size"), "From": ("slot", "min")}
     totals = rows.groupby(["agent", "device"]).agg(**columns).nlargest(_MOST_UNMET, lacking)
+    totals["From"] = totals["From"].map(TimeAxis(result).in_words)
     return totals.rename_axis(["Agent", "Device"]).reset_index()
 
 
@@ -175,6 +187,8 @@ def _network(result: ResultData) -> Iterator[Section]:
             f"Loss ({units.energy})": result.summary["step_hours"] * lines["loss"].sum(),
         }
         table = pd.DataFrame(columns).dropna(axis=1, how="all").rename_axis("Line").reset_index()
+        if len(table) > _MOST_UNSORTED:
+            table = table.sort_values([*table.columns[-2:0:-1]], ascending=False)
         yield Section("Lines", "", table, _charts(result, "lines"), table_last=True)
 
 
@@ -217,6 +231,7 @@ def header(result: ResultData) -> Header:
     plain = Header(
         verdict, "bad", summary["description"], _about(summary), (), [*_notices(summary)]
     )
+    plain = replace(plain, has_statements="community" in summary)
     if not result.converged:
         return plain
     cleared = replace(plain, tone="good", facts=[*_facts(result), *community.facts(result)])
@@ -247,8 +262,9 @@ def lead(result: ResultData) -> str:
         if summary["mode"] == "central"
         else f"cleared in {counted(summary['rounds'], 'round')}"
     )
+    gap = f"The gap to the least possible cost is {gap_in_words(summary)}."
     if result.total_cost is None:
-        return f"The market {how}. This is the operator's view: devices and costs stay private."
+        return f"The market {how}. This is the operator's view: devices stay private. {gap}"
     cost = f"{figure(result.total_cost, 2)} {units_of(result).currency}"
     cleared = f"The market {how}, at a total cost of {cost}."
     if (own := community_cost_apart(summary)) is not None:
@@ -256,8 +272,7 @@ def lead(result: ResultData) -> str:
             f"The market {how}. The community's cost is {figure(own, 2)} "
             f"{units_of(result).currency}, and the total cost of all devices is {cost}."
         )
-    if gap := gap_in_words(summary):
-        cleared += f" The gap is {gap}."
+    cleared += f" {gap}"
     if summary.get("savings") and "worse_off" in summary:
         return f"{gain_in_words(summary)} {cleared}"
     return f"{cleared} {_bills_in_words(result)}".strip()
@@ -270,7 +285,8 @@ def ac_check(result: ResultData) -> str:
         return "An AC power flow confirms the schedules in every slot."
     return (
         f"An AC power flow does not confirm the schedules in {counted(len(failed), 'slot')}, "
-        f"from slot {failed[0]}. The figures are in ac_check.csv."
+        f"from slot {failed[0]} ({TimeAxis(result).in_words(failed[0])}). "
+        "The figures are in ac_check.csv."
     )
 
 
