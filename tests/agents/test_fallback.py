@@ -61,7 +61,9 @@ def test_every_fault_is_reported_with_its_days(method, tmp_path):
     assert list(result.tables["faults"]["day"]) == [0, 2]
     header = run_report.header(result)
     assert header.verdict == "Cleared, with 1 agent failing"
-    assert header.notices[0].startswith("Agent 'h' had a fault on days 0, 2: strategy: ValueError")
+    assert header.notices[0].startswith(
+        "Agent 'h' had a fault on day 1, day 3: strategy: ValueError"
+    )
 
 
 def test_a_strategy_that_fails_on_and_off_does_not_keep_prices_from_settling():
@@ -81,7 +83,7 @@ def test_an_agent_with_no_devices_is_missing_on_the_days_on_which_it_fails():
     given = scenario(utility(), home("h", strategy=Trader), time={"step": "6h", "days": 3})
     summary = gridbazaar.run(given).summary
     assert summary["missing_days"] == {"h": [1, 2]}
-    assert fault_notices(summary)[0].startswith("agent 'h' was missing on days 1-2: ")
+    assert fault_notices(summary)[0].startswith("agent 'h' was missing on day 2 to day 3: ")
 
 
 def test_a_broken_strategy_is_not_the_cheapest_in_a_sweep():
@@ -93,7 +95,7 @@ def test_a_broken_strategy_is_not_the_cheapest_in_a_sweep():
 
 def test_a_strict_run_ends_with_status_3_and_keeps_its_results(tmp_path):
     assert gridbazaar.run(market("optimiser"), strict=True).converged
-    with pytest.raises(GridbazaarError, match="'h' had a fault on day 1") as failure:
+    with pytest.raises(GridbazaarError, match="'h' had a fault on day 2") as failure:
         gridbazaar.run(market(failing_in("settled", [1])), strict=True)
     assert failure.value.exit_status == 3
     code = "from gridbazaar import Strategy\nclass Broken(Strategy):\n  def bid(self, quote): 1 / 0"

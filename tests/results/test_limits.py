@@ -10,7 +10,7 @@ from support import agent, home, load, pv, scenario, utility
 
 import gridbazaar
 from gridbazaar.cli.output import conclude
-from gridbazaar.results.report.binding import Bounded, binding_limits
+from gridbazaar.results.binding import Bounded, binding_limits
 from gridbazaar.results.report.limits import limits_section
 
 

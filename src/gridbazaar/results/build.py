@@ -21,6 +21,7 @@ from gridbazaar.results.analysis.bound import lookahead_warnings, offer_warnings
 from gridbazaar.results.analysis.causes import explain_infeasibility
 from gridbazaar.results.analysis.meanwhile import Meanwhile
 from gridbazaar.results.analysis.savings import add_savings
+from gridbazaar.results.binding import BINDING, binding_limits, of_devices, slot_counts
 from gridbazaar.results.community import add_community
 from gridbazaar.results.data import FORMAT
 from gridbazaar.results.faults import (
@@ -31,7 +32,6 @@ from gridbazaar.results.faults import (
     unmet_warnings,
     until_first_breach,
 )
-from gridbazaar.results.report.binding import BINDING, binding_limits, of_devices, slot_counts
 from gridbazaar.results.result import Result
 from gridbazaar.scenario.part_readers import load_mechanism
 from gridbazaar.scenario.scenario import Scenario

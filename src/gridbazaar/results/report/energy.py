@@ -11,9 +11,9 @@ from gridbazaar.common.arrays import Array, Indices, largest
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.heating import HeatPump, WaterHeater
 from gridbazaar.devices.vehicle import Vehicle
+from gridbazaar.results.binding import IMPORT
 from gridbazaar.results.data import HOME_TYPES, ResultData
 from gridbazaar.results.report import figures
-from gridbazaar.results.report.binding import IMPORT
 from gridbazaar.results.report.figures import MANY_DAYS, Figure, TimeAxis, axis, points, units_of
 from gridbazaar.results.report.limits import binding, marks
 from gridbazaar.scenario.catalogue import DEVICES

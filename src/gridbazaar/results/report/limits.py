@@ -5,9 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from gridbazaar.results.data import ResultData
-from gridbazaar.results.report import figures
-from gridbazaar.results.report.binding import (
+from gridbazaar.results.binding import (
     BINDING,
     LOADING,
     VOLTAGES,
@@ -15,6 +13,8 @@ from gridbazaar.results.report.binding import (
     labels,
     slot_counts,
 )
+from gridbazaar.results.data import ResultData
+from gridbazaar.results.report import figures
 from gridbazaar.results.report.figures import Figure, TimeAxis, Trace, units_of
 from gridbazaar.results.report.page import NOTHING, Section, counted
 

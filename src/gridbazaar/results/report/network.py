@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from gridbazaar.results.binding import LOADING, VOLTAGES
 from gridbazaar.results.data import ResultData
 from gridbazaar.results.report import figures
-from gridbazaar.results.report.binding import LOADING, VOLTAGES
 from gridbazaar.results.report.figures import Figure, TimeAxis, axis, units_of
 from gridbazaar.results.report.limits import binding, marks
 
