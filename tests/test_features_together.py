@@ -61,6 +61,14 @@ def test_a_battery_that_charges_only_from_the_sun_keeps_what_it_cannot_win_back(
     assert power_of(result, "ann", "battery").sum() >= -1e-4
 
 
+@in_both_modes
+def test_a_battery_does_not_empty_itself_under_a_flat_price(mode):
+    # It must end as full as it began, so a cycle only adds losses to the 96 kWh at 0.30.
+    store = battery(10, 3, initial=10, charge_efficiency=0.9, discharge_efficiency=0.9)
+    result = cleared(scenario(utility(0.3), home("ann", load(1), store), time=FOUR_DAYS), mode)
+    assert result.community_cost == about(28.8)
+
+
 def test_a_car_takes_no_more_sun_than_it_can_use_before_the_run_ends():
     # It holds all that its four trips need, so the first day's 24 kWh of sun are sold at 0.15.
     sun, full = pv([4] + [0] * 15), COMMUTER | {"capacity": 100, "final": 0}

@@ -110,7 +110,7 @@ class AnswerValidator:
     def _note_strategy(self, answer: Bid | Receipt) -> None:
         name, cause = answer.agent, _printable(answer.fault)
         if cause and name not in self.faults:
-            log.warning("agent '%s' has a fault on day %d: %s", name, answer.day, cause)
+            log.warning("agent '%s' has a fault in round %d: %s", name, answer.round, cause)
             self.faults[name] = cause
         if isinstance(answer, Bid):
             (self.fell_back.add if cause else self.fell_back.discard)(name)

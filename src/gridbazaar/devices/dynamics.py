@@ -12,6 +12,8 @@ from gridbazaar.time.horizon import Horizon
 
 # Stored energy is valued a little below what it may save, so that using it now beats hoarding it.
 _DISCOUNT = 0.9
+# Just too little for buying to pay, and too much for discharging to.
+_NEARLY = 0.98
 # The share of the price that stored energy is still worth when wear would cost more than it saves.
 _LEAST_WORTH = 0.1
 # An hour, as a share of the price. Any less would be lost in the tolerance of the rounds.
@@ -133,6 +135,17 @@ class Dynamics(NamedTuple):
         if not horizon.catching_up or self.cools:
             return self
         return self._replace(end_value=float(self._unspent(horizon.catching_up.usual)))
+
+    def refilled(self, horizon: Horizon) -> "Dynamics":
+        """The same battery, if what it gives now must be bought again before the run ends.
+
+        Under a flat price it would otherwise empty itself, and pay for the losses and the wear.
+        """
+        if not (horizon.catching_up and horizon.outlook) or horizon.hours_after > PACE_HOURS:
+            return self
+        again = _NEARLY * horizon.outlook.cheap / self.charge_gain[-1]
+        is_owed = self.initial <= self.final + _TRIFLE * self.ceiling[-1]
+        return self._replace(end_value=np.maximum(self.end_value, is_owed * again)[()])
 
     def keeping_pace(
         self, spare: float, horizon: Horizon, opened: float | None, more: float = 0.0

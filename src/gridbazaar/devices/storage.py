@@ -337,7 +337,7 @@ class Battery(ElectricStore):
         if np.count_nonzero(is_low := self.initial < self.min_energy):
             reached = np.minimum(store.floor, store.fullest(horizon.hours))
             store = store._replace(floor=np.where(is_low, reached, store.floor))
-        store = store.ending(self.target, horizon)
+        store = store.ending(self.target, horizon).refilled(horizon)
         # Where the market's supply is short, the operator values its energy from the offers.
         return store if self.spare is None else self._paced(store, self.spare, horizon)
 

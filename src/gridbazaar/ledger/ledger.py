@@ -99,18 +99,15 @@ class Ledger:
         )
         every = [table.levies()] if table else []
         if community := self.community_levy(meters, table):
-            assert meters.supplier is not None
-            every.append({meters.supplier: community.mirrored()})
+            every.append(_on_supplier(meters, community))
             price = meters.market_price - charges_in(meters, meters.market_price, community)
             meters = replace(meters, market_price=price)
         return reduce(combined, [*every, self._posted(meters)], {})
 
     def without_rates(self, meters: Meters) -> Posted:
         """The levies apart from the rates on energy, of meters that are `prepared`."""
-        if not (community := self.community_levy(meters, None)):
-            return self._posted(meters)
-        assert meters.supplier is not None
-        return combined(self._posted(meters), {meters.supplier: community.mirrored()})
+        community, posted = self.community_levy(meters, None), self._posted(meters)
+        return combined(posted, _on_supplier(meters, community)) if community else posted
 
     def _posted(self, meters: Meters) -> Posted:
         """Those of single agents."""
@@ -204,6 +201,12 @@ class Ledger:
             return replace(meters, carried=self._carried, split=None)
         key = self._sharing.during(meters.horizon)
         return replace(meters, carried=self._carried, split=key.split, keyed=key.payers(meters))
+
+
+def _on_supplier(meters: Meters, community: Levy) -> Posted:
+    """The supplier's meter mirrors the community's."""
+    assert meters.supplier is not None
+    return {meters.supplier: community.mirrored()}
 
 
 def charges_in(meters: Meters, price: Array, levy: Levy) -> Array:
