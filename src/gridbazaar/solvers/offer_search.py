@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -80,6 +81,8 @@ class OfferSearch:
     """What moving undeclared devices is taken to cost, as a share of the typical price."""
     limits: list[tuple[Array, float]] = field(default_factory=list)
     """Learnt from a network: weights with a row per bidder, and the most weighted sum of power."""
+    areas: Sequence[tuple[Mask, Array, Array]] = ()
+    """The bidders beyond a line, and the least and the most of their summed power."""
 
     def best(self, one_way: Mask, effort: Effort) -> AwardsFound:
         """Stores get a direction in the slots of `one_way`, and in any where they would do both."""
@@ -96,7 +99,7 @@ class OfferSearch:
         return model.bound(effort)
 
     def rounded_power(self) -> Array | None:
-        """Each bidder's power, with the choices rounded and not searched for."""
+        """Each bidder's power, with choices that are good but not proven."""
         model, _, meters, _ = self._model(np.zeros(self.horizon.slots, bool), rounds=True)
         values = model.dive()
         return None if values is None else np.array([values[net] for _, net in meters])
@@ -115,6 +118,8 @@ class OfferSearch:
         parts = [part for own in written for part in own]
         if self.reserve is not None and (held := [t for part in parts for t in part.headroom]):
             model.require(held, lower=self.reserve)
+        for inside, lower, upper in self.areas:
+            model.require([*compress(meters, inside)], lower, upper)
         for weights, limit in self.limits:
             rows = zip(weights, meters, strict=True)
             model.require([(weight[None], net) for weight, (_, net) in rows], upper=limit)

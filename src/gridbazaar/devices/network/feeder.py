@@ -1,5 +1,6 @@
 """The buses, lines and connections of a radial network."""
 
+from collections import defaultdict
 from typing import Literal
 
 from gridbazaar.common.fields import Model, Name, NonNegative, Number, Positive, Series
@@ -99,3 +100,23 @@ class Feeder(Model):
     """1 in the slots where the wider grid holds the slack's voltage."""
     supply_price: Series | None = None
     """What the cheapest grid or generator asks, as a scale for when prices fall to nothing."""
+
+    def beyond_limited_lines(self) -> list[tuple[set[str], float]]:
+        """For each line with a limit, the connections that it feeds. None if there are ties."""
+        if len(self.lines) >= len(self.buses):
+            return []
+        at: dict[str, list[Line]] = defaultdict(list)
+        for line in self.lines:
+            at[line.start].append(line)
+            at[line.end].append(line)
+        feeding: dict[str, tuple[Line, ...]] = {self.slack: ()}
+        for bus in (reached := [self.slack]):
+            for line in at[bus]:
+                if (other := line.end if line.start == bus else line.start) not in feeding:
+                    feeding[other] = (*feeding[bus], *[line] * bool(line.limit))
+                    reached.append(other)
+        fed: dict[str, set[str]] = defaultdict(set)
+        for connection in self.connections:
+            for line in feeding.get(connection.bus, ()):
+                fed[line.name].add(connection.name)
+        return [(fed[line.name], line.limit) for line in self.lines if line.limit]

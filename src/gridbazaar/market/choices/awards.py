@@ -1,12 +1,15 @@
 """Making the integer choices from the agents' offers, and learning from infeasible awards."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 
 from gridbazaar.common.arrays import Array, largest
 from gridbazaar.ledger.charges.base import Levy
 from gridbazaar.market.bid_table import BidTable
+from gridbazaar.market.choices.areas import Area, areas_in
 from gridbazaar.market.choices.commitment import NEGATIVE
 from gridbazaar.protocols.messages import ENERGY, RESERVE
 from gridbazaar.protocols.offers import Band, Limit, Rest, Store, Tie, Unit
@@ -32,10 +35,13 @@ class AwardSearch:
         levies: Mapping[int, Levy],
     ) -> None:
         self._book, self._price, self._bids = book, price, book.bids.copy()
-        put_levies(bidders := bidders_in(book, price), levies)
-        self._bidders = bidders = _few_enough(book, bidders)
+        areas, plain = areas_in(book, price, scale)
+        put_levies(bidders := bidders_in(book, plain), levies)
+        self._bidders = bidders = _few_enough(book, bidders, areas)
         size = max(book.peak(), _largest_minimum(book))
         self._search = OfferSearch(bidders, horizon, price[0], size, scale, _reserve(book))
+        firsts = [bidder.agents[0] for bidder in bidders]
+        self._search.areas = [(agents[firsts], *bounds) for agents, *bounds in areas]
         self.is_exact = all(bidder.is_exact for bidder in bidders) and not book.has_buses
         """Whether the offers describe the whole market, so that what is found holds for it."""
         self._is_charged = bool(levies)
@@ -121,16 +127,17 @@ def put_levies(bidders: Sequence[Bidder], levies: Mapping[int, Levy]) -> None:
         bidder.fee = 0.0 if levy.shift is None else levy.shift
 
 
-def _few_enough(book: BidTable, bidders: list[Bidder]) -> list[Bidder]:
+def _few_enough(book: BidTable, bidders: list[Bidder], areas: Sequence[Area]) -> list[Bidder]:
     stores = sum(isinstance(e.form, Store) for bidder in bidders for e in bidder.entries)
     few = max(_FEW_STORES, _FEW_STORE_SLOTS // book.bids.shape[1])
     if book.agents <= _FEW_AGENTS and stores <= few:
         return bidders
     apart = np.isin(book.kinds, ("utility", "operator"))
     apart |= [any(isinstance(e.form, Unit | Tie) for e in bidder.entries) for bidder in bidders]
-    crowd = [bidder for bidder, alone in zip(bidders, apart, strict=True) if not alone]
-    kept = [bidder for bidder, alone in zip(bidders, apart, strict=True) if alone]
-    return [*kept, _together(crowd)] if crowd else kept
+    crowds = defaultdict(list)
+    for row in np.flatnonzero(~apart).tolist():
+        crowds[tuple(area.agents[row] for area in areas)].append(bidders[row])
+    return [*compress(bidders, apart), *map(_together, crowds.values())]
 
 
 def _bidder(book: BidTable, agent: int, bid: Array, price: Array, size: float) -> Bidder:

@@ -5,6 +5,7 @@ import numpy as np
 from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.common.seeding import GOLDEN_RATIO, stream
 from gridbazaar.market.bid_table import BidTable
+from gridbazaar.market.choices.areas import CONGESTED, areas_in
 from gridbazaar.protocols.offers import Band, Limit, Rest
 
 BATCHES = 3
@@ -13,8 +14,6 @@ _FEW = 32
 # Agents times slots. Choosing more meters' directions takes far longer than the rounds do, which
 # pays only where the rates are concave.
 _MOST_METERED, _MOST_IF_CONCAVE = 600, 3000
-# As a share of the typical price. Losses alone keep the prices at the buses closer than this.
-_CONGESTED = 0.1
 NEGATIVE = 0.02
 """At a price this share of the typical one below zero, a battery would gain by wasting energy."""
 
@@ -22,9 +21,9 @@ NEGATIVE = 0.02
 def offers_wanted(book: BidTable, price: Array, scale: float) -> str:
     """Which offers a search needs: `all`, the `large` ones, or none if rounding will do."""
     choosing = sum(join.lumpy for join in book.joins)
-    # An offer says nothing of the lines, so where they bind, rounding at the prices does better.
-    at_buses = price[np.unique(book.market[: book.agents])]
-    few = choosing <= _FEW and np.ptp(at_buses, axis=0).max() <= _CONGESTED * scale
+    # An offer says nothing of voltages, so where they bind, rounding at the prices does better.
+    at_buses = areas_in(book, price, scale)[1][np.unique(book.market[: book.agents])]
+    few = choosing <= _FEW and np.ptp(at_buses, axis=0).max() <= CONGESTED * scale
     if any(join.needs_award for join in book.joins) or price.min() < -NEGATIVE * scale:
         return "all" if few else "large"
     return "all" if few and choosing else ""
