@@ -300,6 +300,16 @@ def test_the_operator_of_a_network_pays_no_uplift_for_what_its_lines_carry():
     assert cleared(market).bills.set_index("agent")["uplift"]["ann"] == about(0.5)
 
 
+@pytest.mark.parametrize("powers", [(5, 4, 3, 3), (7, 6, 4, 2), (8, 5, 5, 4)])
+def test_cars_with_a_least_charge_fill_a_line_as_well_as_they_can(powers):
+    # Each charges for one hour. Just 10 kW fit in the hour at 0.10, and the rest pay 0.20.
+    cars = [car(max_charge=kw, min_charge=kw, initial=10, final=10 + kw) for kw in powers]
+    homes = [home(f"h{n}", one, power_factor=1) for n, one in enumerate(cars)]
+    market = on_a_line(scenario(utility([0.2, 0.1, 0.4, 0.2]), *homes))
+    market["network"]["lines"][0]["limit"] = 10.3
+    assert cleared(market).total_cost == about(0.1 * 10 + 0.2 * (sum(powers) - 10))
+
+
 def on_a_line(market):
     grid, *others = market["agents"]
     agents = [grid | {"bus": "root"}, *(other | {"bus": "far"} for other in others)]

@@ -136,6 +136,32 @@ def test_members_are_told_what_the_utility_gains_by_buying_back(again, fee):
     assert "cost the members 3.00 EUR" in forecast_cost_in_words(result.summary)
 
 
+def test_a_member_alone_would_pay_no_premium_on_its_imbalance():
+    """24 kWh at 0.20 and a fee of 0.10. The market adds a quarter of 24 kWh at 0.20."""
+    fee = {"kind": "energy_fee", "import": 0.1}
+    ann = home("ann", expecting(load(1), power=2))
+    result = gb.run(scenario(utility(0.2), ann, slots=2, step="12h", charges=[fee]))
+    paid = result.tables["members"].loc[0, ["paid", "paid_alone"]].tolist()
+    assert paid == pytest.approx([8.4, 7.2], rel=1e-3)
+    assert result.summary["community"]["gain_by_leaving"] == ["ann"]
+
+
+def test_a_run_with_no_cost_of_forecasts_says_why():
+    ann = home("ann", expecting(load([1, 4])), connection={"max_import": 3})
+    summary = gb.run(scenario(utility(), ann, slots=2)).summary
+    assert "unknown, as needs that went unmet have no price" in forecast_cost_in_words(summary)
+
+
+@pytest.mark.parametrize(("final", "peak", "warns"), [(8, 3, True), (0, 1, False)])
+def test_a_peak_from_refilling_at_the_end_of_a_run_is_named(final, peak, warns):
+    """The battery covers the unforeseen 2 kWh, and takes them back in the last hour."""
+    store = battery(8, 4, initial=8, final=final, wear=1)
+    ann = home("ann", expecting(load([3] + [1] * 7)), store)
+    summary = gb.run(scenario(utility(), ann, slots=8)).summary
+    assert summary["peak"] == pytest.approx(peak, abs=0.01)
+    assert any("until then it was 1.00 kW" in text for text in summary["warnings"]) == warns
+
+
 def test_a_peak_that_a_forecast_missed_counts_in_what_its_errors_cost_the_members():
     """Known, the 4 kWh are bought at 2 kW. Unforeseen, at 4 kW, and each kW costs 0.50.
 

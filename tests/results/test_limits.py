@@ -140,3 +140,10 @@ def test_an_infinite_bound_never_binds():
     prices = pd.DataFrame({"slot": [0, 1], "time": pd.date_range("2025-06-02", periods=2)})
     tie = Bounded("a/tie", "most import", np.arange(2), np.array([5.0, 5]), np.array([np.inf, 5]))
     assert binding_limits(prices, {}, [tie])["slot"].tolist() == [1]
+
+
+def test_a_limit_that_binds_in_a_single_slot_is_drawn():
+    result = gridbazaar.run(scenario(utility(max_import=5), home("h", load([1, 5, 1])), slots=3))
+    section = limits_section(result)
+    assert section.table[["When", "Hours"]].to_numpy().tolist() == [["01:00 to 02:00", 1]]
+    assert len(section.figures) == 1

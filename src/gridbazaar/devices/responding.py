@@ -22,7 +22,7 @@ from gridbazaar.time.horizon import Horizon
 _STEPS = [0.0, *np.geomspace(1e-5, 1, 48).tolist()]
 _ROUNDING = 1e-7
 # The share of its capacity that a battery counts on charging in an hour, beyond its plan.
-_CATCHING_UP = 0.25
+CATCHING_UP = 0.25
 
 
 class Move(NamedTuple):
@@ -173,7 +173,7 @@ class StoreResponder(Responder):
             self._wishes = np.copysign(plan.power, gained + hours * believed.drain).tolist()
         # A thermal store counts its energy from a temperature that depends on its series.
         offset = store.initial - believed.initial
-        pace = _CATCHING_UP * believed.ceiling * (device.role == "storage")
+        pace = CATCHING_UP * believed.ceiling * (device.role == "storage")
         planned = np.maximum(self._wishes, np.minimum(pace, believed.max_charge))
         needed = believed._replace(max_charge=planned).needed(hours)
         bounds = (

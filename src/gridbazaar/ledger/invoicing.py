@@ -21,6 +21,8 @@ from gridbazaar.ledger.meters import Meters
 from gridbazaar.ledger.statements import Statements
 from gridbazaar.ledger.usage import AgentIndex, BillingTerms, Usage, stretches
 
+# A member that deals with its supplier alone has none of these.
+_OF_A_MARKET = ("imbalance", "imbalance_premium", "uplift")
 _HALF_CENT = 0.005
 OWN_PRICE = "fixed"
 """What the tables call a price of shared energy that is a series."""
@@ -182,7 +184,8 @@ class SharingComparison:
                 rule = sharing.model_copy(update={"price": price})
                 self._paid[key, name][rows] += _repriced(split, accounts, rule, taxes)
         ledger = Ledger(terms.charges, carried=self._carried["alone"])
-        alone = ledger.close(replace(meters, alone=True), fixed, meters.grid_prices)
+        own = {item: amounts for item, amounts in fixed.items() if item.name not in _OF_A_MARKET}
+        alone = ledger.close(replace(meters, alone=True), own, meters.grid_prices)
         self.paid_alone[rows] += alone.paid
 
     def table(self) -> pd.DataFrame:

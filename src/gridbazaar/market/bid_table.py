@@ -76,8 +76,7 @@ class BidTable:
         self.rows = [(self.names[agent], product) for agent, product in rows]
         self._lay_out(rows)
         self.bids = np.zeros((len(self.owner), slots))
-        self.exactness = np.where(np.arange(slots) < (exact or slots), 1.0, _AHEAD)
-        """By slot, how much a gap counts."""
+        self.need_exactly(exact or slots)
         if held:
             place = {name: row for row, name in enumerate(self.rows)}
             self.bids[[place[name] for name in held.rows]] = held.bids[: len(held.rows)]
@@ -110,6 +109,10 @@ class BidTable:
         ranges += [Range(nothing, nothing)] * (len(self.owner) - len(rows))
         self.lower = np.array([known.lower for known in ranges], np.float64)
         self.upper = np.array([known.upper for known in ranges], np.float64)
+
+    def need_exactly(self, slots: int) -> None:
+        self.exactness = np.where(np.arange(self.bids.shape[1]) < slots, 1.0, _AHEAD)
+        """By slot, how much a gap counts."""
 
     def _lay_out(self, rows: list[tuple[int, str]]) -> None:
         owners = [agent for agent, _ in rows]

@@ -174,6 +174,8 @@ class _Deliveries:
         rounds.quoted = everyone & (self._responds | planning)
         responding = np.flatnonzero(self._responds & everyone).tolist()
         rounds.quoter.further = {row: self._call(row, None) for row in responding}
+        # Nobody can move in the open slots, where the trade's last rounding error is still left.
+        book.need_exactly(self._slots)
         rounds.restart(rounds.pricing.price, book.bids.copy())
         yield from rounds.finish("deliver")
         self._price = rounds.pricing.price

@@ -27,6 +27,7 @@ from gridbazaar.results.data import FORMAT
 from gridbazaar.results.faults import (
     fault_summary,
     fault_table,
+    refill_warnings,
     spill_warnings,
     unmet_table,
     unmet_warnings,
@@ -102,6 +103,7 @@ def full_result(
     if result.converged:
         result.summary["total_cost"] = float(result.tables["devices"]["cost"].sum())
         result.summary["community_cost"] = _community_cost(result, scenario)
+        result.summary["warnings"] += refill_warnings(result.tables, scenario)
         result.summary["warnings"] += lookahead_warnings(scenario, result.tables["devices"])
         if record.no_baselines:
             result.summary["warnings"].append(f"there are no savings, as {record.no_baselines}")

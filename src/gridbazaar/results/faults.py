@@ -1,5 +1,6 @@
 """What went wrong in a run: agents' faults, breaches that the audit found, and unmet needs."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date, timedelta
 from functools import partial
@@ -15,10 +16,13 @@ from gridbazaar.common.fields import Units
 from gridbazaar.common.plugins import is_built_in
 from gridbazaar.devices.audit import BREACH
 from gridbazaar.devices.base import SPILLED, UNMET, UNMET_DEGREES
+from gridbazaar.devices.responding import CATCHING_UP
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.tables import DeviceDay, SlotTables, entries
 from gridbazaar.scenario.scenario import Scenario
+
+_CLEARLY = 1.05
 
 
 def fault_summary(days: Sequence[DayOutcome]) -> dict[str, Any]:
@@ -148,6 +152,28 @@ def unmet_warnings(table: pd.DataFrame | None, units: Units) -> list[str]:
     return [
         f"the needs of {names} could not be met in full: {totals.sum():.4g} {units.energy} "
         f"was lacking{degrees}; unmet.csv has the slots, from {table['time'].min():%Y-%m-%d %H:%M}"
+    ]
+
+
+def refill_warnings(tables: Mapping[str, pd.DataFrame], scenario: Scenario) -> list[str]:
+    """Batteries that have held a meter refill as late as they can, and so all at once."""
+    if "positions" not in tables:
+        return []
+    supplied, positions = tables["load"]["supplied"].to_numpy(), tables["positions"]
+    before, at = (
+        supplied[: -math.ceil(1 / CATCHING_UP / scenario.setting.time.hours)],
+        supplied.argmax(),
+    )
+    if not len(before) or supplied[at] <= _CLEARLY * before.max():
+        return []
+    owners = [a.name for a in scenario.agents if any(d.role == "storage" for d in a.devices)]
+    rows = positions[(positions["slot"] == at) & positions["agent"].isin(owners)]
+    if (rows["delivered"] - rows["day_ahead"]).sum() < (supplied[at] - before.max()) / 2:
+        return []
+    return [
+        "the peak supply falls in the run's last hours, when batteries that have made up for "
+        f"forecast errors must refill to their `final`; until then it was {before.max():,.2f} "
+        f"{scenario.setting.units.power}. With a lower `final`, they need not"
     ]
 
 

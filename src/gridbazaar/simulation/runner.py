@@ -56,20 +56,23 @@ def run(
 
 
 def _add_forecast_cost(result: Result, scenario: Scenario) -> None:
-    """Clear the same days again with foresight. Users' strategies are not run a second time.
-
-    A need that went unmet has no price, and would make the errors look cheap.
-    """
-    agents = scenario.agents
-    if any(agent.strategy for agent in agents) or not any(agent.is_unsure for agent in agents):
+    """Clear the same days again with foresight, or say why that would tell nothing."""
+    if not any(agent.is_unsure for agent in scenario.agents):
         return
-    unmet = result.tables["unmet"]["energy"].sum() if "unmet" in result.tables else 0.0
-    used = result.tables["devices"]["energy"].clip(lower=0).sum()
-    if result.summary["faults"] or unmet > _MOST_UNMET * used:
-        return
-    record = _in_this_process(scenario.with_foresight(), None)
-    if all(day.status == "converged" and not day.faults for day in record.days):
-        summary, (total, community) = result.summary, _costs(record, scenario)
+    summary, tables = result.summary, result.tables
+    unmet = tables["unmet"]["energy"].sum() if "unmet" in tables else 0.0
+    if any(agent.strategy for agent in scenario.agents):
+        summary["no_forecast_cost"] = "strategies are not run a second time"
+    elif summary["faults"]:
+        summary["no_forecast_cost"] = "an agent had a fault"
+    elif unmet > _MOST_UNMET * tables["devices"]["energy"].clip(lower=0).sum():
+        summary["no_forecast_cost"] = "needs that went unmet have no price"
+    else:
+        record = _in_this_process(scenario.with_foresight(), None)
+        if any(day.status != "converged" or day.faults for day in record.days):
+            summary["no_forecast_cost"] = "the same days do not clear when they are known"
+            return
+        total, community = _costs(record, scenario)
         summary["forecast_cost"] = summary["total_cost"] - total
         summary["community_forecast_cost"] = summary["community_cost"] - community
 

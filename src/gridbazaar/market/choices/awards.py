@@ -41,7 +41,7 @@ class AwardSearch:
         size = max(book.peak(), _largest_minimum(book))
         self._search = OfferSearch(bidders, horizon, price[0], size, scale, _reserve(book))
         firsts = [bidder.agents[0] for bidder in bidders]
-        self._search.areas = [(agents[firsts], *bounds) for agents, *bounds in areas]
+        self._search.areas = [area._replace(agents=area.agents[firsts]) for area in areas]
         self.is_exact = all(bidder.is_exact for bidder in bidders) and not book.has_buses
         """Whether the offers describe the whole market, so that what is found holds for it."""
         self._is_charged = bool(levies)

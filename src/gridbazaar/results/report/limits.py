@@ -98,9 +98,9 @@ def marks(clock: TimeAxis, rows: pd.DataFrame, scale: float = 1) -> list[Trace]:
 
 
 def _longest(rows: pd.DataFrame, most: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    by_label = rows.groupby(labels(rows))
+    every = labels(rows).to_numpy()
     for label in slot_counts(rows).index[:most]:
-        yield label, by_label.get_group(label)
+        yield label, rows[every == label]
 
 
 def _spans(rows: pd.DataFrame) -> list[tuple[int, int]]:

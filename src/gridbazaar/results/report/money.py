@@ -229,7 +229,9 @@ def _amount(money: float) -> str:
 
 
 def forecast_cost_in_words(summary: Mapping[str, Any]) -> str:
-    """It is empty unless the days were also cleared with foresight."""
+    """It is empty for a run with no forecasts."""
+    if reason := summary.get("no_forecast_cost"):
+        return f"The cost of forecast errors is unknown, as {reason}."
     if (total := summary.get("forecast_cost")) is None:
         return ""
     own, currency = summary.get("community_forecast_cost", total), summary["units"]["currency"]
