@@ -6,6 +6,8 @@ from support import agent, battery, home, load, paid_by, power_of, pv, scenario,
 
 import gridbazaar
 from gridbazaar import Charge
+from gridbazaar.agents.validation import flaw_in_offer
+from gridbazaar.protocols.offers import Store
 from gridbazaar.results.report.money import gain_in_words
 from gridbazaar.results.report.run_report import render_report
 
@@ -399,3 +401,21 @@ def test_a_run_with_no_bound_says_why():
     assert result.summary["bound"] is None
     assert result.summary["no_bound"].startswith("the charge 'lump' is not a fixed surcharge")
     assert any("there is no bound" in warning for warning in result.summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("steps", "flaw"),
+    [
+        (((2.0, 0.5), (4.0, 0.2)), None),
+        (((float("nan"), 0.5),), "needs finite numbers"),
+        (((2.0, 0.2), (4.0, 0.5)), "out of range"),
+        (((2.0, 0.05),), "out of range"),
+    ],
+)
+def test_the_worth_of_an_offered_stores_energy_must_be_finite_and_fall(steps, flaw):
+    ones = np.ones(2)
+    rows = dict.fromkeys(("max_charge", "max_discharge", "charge_gain", "discharge_gain"), ones)
+    rows |= {"floor": 0 * ones, "ceiling": 5 * ones, "drain": 0 * ones}
+    store = Store(device="car", initial=1.0, retention=1.0, end_value=0.1, end_steps=steps, **rows)
+    found = flaw_in_offer((store,), 2, 1e15)
+    assert flaw in found if flaw else found is None

@@ -34,6 +34,7 @@ from gridbazaar.protocols.offers import (
     Task,
     Tie,
     Unit,
+    rises,
 )
 
 log = logging.getLogger(__name__)
@@ -268,7 +269,9 @@ def flaw_in_offer(offer: Offer, slots: int, largest_number: float) -> str | None
 
 def _is_sound(value: object, slots: int, largest_number: float) -> bool:
     if isinstance(value, AnyForm):
-        return all(_is_sound(field, slots, largest_number) for field in astuple(value))
+        value = astuple(value)
+    if isinstance(value, tuple):
+        return all(_is_sound(part, slots, largest_number) for part in value)
     if isinstance(value, np.ndarray):
         return value.shape == (slots,) and bool(np.abs(value).max() < largest_number)
     return not isinstance(value, int | float) or abs(value) < largest_number
@@ -288,7 +291,9 @@ def _is_consistent(form: AnyForm, slots: int) -> bool:
         case Store():
             gains = np.minimum(form.charge_gain, form.discharge_gain)
             powers = np.minimum(form.max_charge, form.max_discharge)
-            return 0 <= form.retention <= 1 and bool(gains.min() > 0 and powers.min() >= 0)
+            falls = all(rise >= 0 for _, rise in rises(form.end_steps, form.end_value))
+            flows = bool(gains.min() > 0 and powers.min() >= 0)
+            return 0 <= form.retention <= 1 and flows and falls
         case Run():
             return bool(form.starts.any())
         case Task():
