@@ -69,13 +69,14 @@ def catching_up_at(
     charged = price + sum(_at_zero(distinct[key], 1) * n / len(homes) for key, n in counts.items())
     peak = max((sum(one.rate for one in levy.peaks) for levy in distinct.values()), default=0.0)
     dear = _DEAR * largest(charged) + peak * horizon.hours / _PEAK_HOURS
-    usual = max(_cheap(charged) + undercut, _LEAST * float(np.abs(price).mean()))
-    mean = usual + float(charged.mean()) - _cheap(charged)
+    cheap = _cheap(charged)
+    usual = max(cheap + undercut, _LEAST * float(np.abs(price).mean()))
+    mean = usual + float(charged.mean()) - cheap
     return CatchingUp(float(dear), 0.0 if peak else spare, usual, mean)
 
 
 def _cheap(price: Array) -> float:
-    return float(np.sort(price)[int(_CHEAP * (len(price) - 1))])
+    return float(np.quantile(price, _CHEAP, method="lower"))
 
 
 def _at_zero(levy: Levy, side: int) -> Array | float:

@@ -160,10 +160,8 @@ def refill_warnings(tables: Mapping[str, pd.DataFrame], scenario: Scenario) -> l
     if "positions" not in tables:
         return []
     supplied, positions = tables["load"]["supplied"].to_numpy(), tables["positions"]
-    before, at = (
-        supplied[: -math.ceil(1 / CATCHING_UP / scenario.setting.time.hours)],
-        supplied.argmax(),
-    )
+    refilling = math.ceil(1 / CATCHING_UP / scenario.setting.time.hours)
+    before, at = supplied[:-refilling], supplied.argmax()
     if not len(before) or supplied[at] <= _CLEARLY * before.max():
         return []
     owners = [a.name for a in scenario.agents if any(d.role == "storage" for d in a.devices)]

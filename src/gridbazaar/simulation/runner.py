@@ -79,20 +79,19 @@ def _add_forecast_cost(result: Result, scenario: Scenario) -> None:
 
 def _costs(record: Record, scenario: Scenario) -> tuple[float, float]:
     """The total cost and the community's, without the work of building the tables."""
+    hours = scenario.setting.time.hours
     own = {
-        name: float(sum(plan.cost.sum() for plans in history.values() for plan in plans))
+        name: hours * float(sum(plan.cost.sum() for plans in history.values() for plan in plans))
         for name, history in record.histories.items()
     }
     members = {agent.name for agent in scenario.agents if agent.kind in MEMBER_KINDS}
-    bills = (
-        bill
+    paid = sum(
+        amount
         for day in record.days
-        for bill in zip(day.agents, day.accounts.paid.tolist(), strict=True)
+        for name, amount in zip(day.agents, day.accounts.paid.tolist(), strict=True)
+        if name in members
     )
-    paid, hours = sum(paid for name, paid in bills if name in members), scenario.setting.time.hours
-    return hours * sum(own.values()), paid + hours * sum(
-        own[name] for name in own if name in members
-    )
+    return sum(own.values()), paid + sum(cost for name, cost in own.items() if name in members)
 
 
 def clear(

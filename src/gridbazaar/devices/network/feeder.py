@@ -102,7 +102,7 @@ class Feeder(Model):
     """What the cheapest grid or generator asks, as a scale for when prices fall to nothing."""
 
     def beyond_limited_lines(self) -> list[tuple[set[str], float]]:
-        """For each line with a limit, the connections that it feeds. None if there are ties."""
+        """For each line with a limit, the connections that it feeds. It is empty with tie lines."""
         if len(self.lines) >= len(self.buses):
             return []
         at: dict[str, list[Line]] = defaultdict(list)
