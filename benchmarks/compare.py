@@ -58,7 +58,7 @@ class Bench:
 
     def plain(self):
         scenario = self.cases.plain(self.homes)
-        ours, (seconds, cost) = self.ours(scenario), self._clarabel(scenario)
+        ours, seconds, cost = self._beside_clarabel(scenario)
         theirs = f"Clarabel {seconds:.2f} s"
         found = f"{ours.clearing:.2f} s, {_quality(ours, cost)}"
         yield f"{self.homes:,} homes, clearing", found, theirs, seconds / ours.clearing, "15"
@@ -76,15 +76,17 @@ class Bench:
             yield what, f"{ours:.2f} s", f"one such process {theirs:.2f} s", theirs / ours, target
 
     def operator(self):
-        sizes = self.homes, self.options.large
+        sizes = self.homes, self.options.shared, self.options.large
         timings = self._in_turns(*((self.cases.plain(homes), 2, None) for homes in sizes))
-        few, many = (timing.of_processes[1:] for timing in timings)
+        *fewer, many = (timing.of_processes[1:] for timing in timings)
         for at, (what, unit, factor) in enumerate([("time", "ms", 1e3), ("traffic", "kB", 1e-3)]):
             yield (
-                f"The operator's {what} in a round, with {sizes[1]:,} homes on two hosts",
+                f"The operator's {what} in a round, with {sizes[2]:,} homes on two hosts",
                 f"{factor * many[at]:.2f} {unit}",
-                f"{factor * few[at]:.2f} {unit} with {sizes[0]:,}",
-                many[at] / few[at],
+                "; ".join(
+                    f"{factor * f[at]:.2f} with {n:,}" for f, n in zip(fewer, sizes, strict=False)
+                ),
+                many[at] / fewer[0][at],
                 "flat",
             )
 
@@ -104,7 +106,7 @@ class Bench:
 
     def equipped(self):
         scenario = self.cases.equipped(self.homes)
-        ours, (seconds, cost) = self.ours(scenario), self._clarabel(scenario)
+        ours, seconds, cost = self._beside_clarabel(scenario)
         work = f"{self.homes:,} homes with PV, battery, car, heat pump and tank, clearing"
         found = f"{ours.clearing:.2f} s, {_quality(ours, cost)}"
         yield work, found, f"Clarabel {seconds:.2f} s", seconds / ours.clearing, ""
@@ -135,14 +137,19 @@ class Bench:
         )
         return work, found, f"released {beside}", theirs.command / ours.command, target
 
-    def ours(self, scenario):
-        return self._in_turns((scenario, None, None))[0]
+    def _beside_clarabel(self, scenario):
+        """Our timing, and its own time and the optimum. These two take turns as well."""
+        runs, solves = [], []
+        for _ in range(self.options.runs):
+            runs.append(self._run(scenario, HERE / "with_market.py"))
+            solves += measured(sys.executable, HERE / "with_clarabel.py", scenario, EXACT).answer
+        return _medians(runs), median(solve["seconds"] for solve in solves), solves[0]["cost"]
 
     def _in_turns(self, *settings):
         """Each is a scenario, its hosts and their threads. They take turns, as with the release."""
 
         def once(scenario, hosts, threads):
-            flags = ("--mode", "processes", "--processes", hosts) if hosts else ()
+            flags = "--mode", "processes", "--processes", hosts
             return self._run(scenario, HERE / "with_market.py", flags=flags, threads=threads)
 
         runs = [[once(*setting) for setting in settings] for _ in range(self.options.runs)]
@@ -151,17 +158,12 @@ class Bench:
     def _run(self, scenario, *program, flags=(), source=None, threads=None):
         shutil.rmtree(self.out, ignore_errors=True)
         command = sys.executable, *program, "run", scenario, "--out", self.out, *flags
-        run = measured(*command, PYTHONPATH=source, NUMBA_NUM_THREADS=threads)
+        # With a host on every core, watching the memory would take time from one of them.
+        run = measured(*command, watch=not flags, PYTHONPATH=source, NUMBA_NUM_THREADS=threads)
         timed = {} if "-m" in program else run.answer
         summary = json.loads((self.out / "summary.json").read_text())
         apart = (timed["started"], *timed["a_round"]) if "started" in timed else None
         return Timing(run.seconds, timed.get("seconds"), run.megabytes, summary, apart)
-
-    def _clarabel(self, scenario):
-        """Its own time and the optimum. The model is built once, and each solve starts cold."""
-        gaps = [EXACT] * self.options.runs
-        solves = measured(sys.executable, HERE / "with_clarabel.py", scenario, *gaps).answer
-        return median(solve["seconds"] for solve in solves), solves[0]["cost"]
 
 
 def _medians(runs):

@@ -28,14 +28,15 @@ class Measured(NamedTuple):
         return json.loads(self.output.splitlines()[-1])
 
 
-def measured(*arguments, **variables):
+def measured(*arguments, watch=True, **variables):
     """Memory is the sampled total of all processes, and at least the exact peak of the largest."""
     command, peak, ended = list(map(str, arguments)), [0], threading.Event()
     environment = _ENVIRONMENT | {name: str(value) for name, value in variables.items() if value}
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
         child = psutil.Popen(command, stdout=output, stderr=errors, env=environment)
-        threading.Thread(target=_watch, args=(child, peak, ended), daemon=True).start()
+        if watch:
+            threading.Thread(target=_watch, args=(child, peak, ended), daemon=True).start()
         _, status, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - began
         ended.set()

@@ -7,7 +7,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 from broker.harness import PATIENCE, small_market
-from broker.wire import batch, bid, frame
+from broker.wire import batch, bid, frame, message
 from support import battery, home, load
 
 import gridbazaar
@@ -18,9 +18,10 @@ from gridbazaar.broker.connection import Link
 from gridbazaar.broker.fork_server import ChildReports
 from gridbazaar.broker.operator_client import OperatorClient
 from gridbazaar.ledger.charges.base import Levy
+from gridbazaar.market.bundles import Alike, Bundle
 from gridbazaar.market.sheets import BidSheet, Levies, QuoteSheet
 from gridbazaar.protocols import codec
-from gridbazaar.protocols.messages import Bid, Fault, Open, Surcharge, Terms
+from gridbazaar.protocols.messages import Bid, Bill, Fault, Open, Surcharge, Terms
 from gridbazaar.time.horizon import Outlook
 
 
@@ -213,3 +214,76 @@ def test_sheets_give_the_prices_of_one_process_with_fees_and_a_strategy(monkeypa
     expected = gridbazaar.run(market)
     assert list(result.prices["price"]) == pytest.approx(expected.prices["price"], abs=1e-9)
     assert list(result.bills["paid"]) == pytest.approx(expected.bills["paid"], abs=1e-9)
+
+
+def many(model, *names, matrices=()):
+    packed = [struct.pack(f"<{len(values)}d", *values) for values in matrices]
+    return frame("many", arrays=[], messages=[model], agents=names, matrices=packed)
+
+
+def joined(client, answer):
+    """The ranges that the operator accepts, and why it lacks the others."""
+    asked = Bundle([Alike(Open(run="r", day=0, round=0, agent=""), ["ann", "bob", "cy"])])
+    assert not client.gather(asked.names, PATIENCE)
+    with ThreadPoolExecutor(1) as pool:
+        asking = pool.submit(client.ask, asked)
+        answer()
+        answers, validator = Bundle.of(asking.result()), AnswerValidator()
+    ranges = {j.agent: j.ranges["energy"] for j in validator.take_bundle(asked, answers, 2)}
+    return {name: [*r.lower, *r.upper] for name, r in ranges.items()}, validator.missing
+
+
+@pytest.mark.parametrize(
+    ("upper", "of_bob", "cause"),
+    [
+        ((5, 6, 7, 8), {"bob": [3, 4, 7, 8]}, None),
+        ((5, 6, 7, 0), {}, "lower bound above its upper"),
+        ((5, 6, 7, np.inf), {}, "not 2 finite numbers"),
+    ],
+)
+def test_a_link_that_asks_for_bundles_joins_with_one_frame(upper, of_bob, cause, exchange, client):
+    host, cy = exchange.join("ann", "bob", bundles=True), exchange.join("cy", sheets=True)
+
+    def answer():
+        opening = host.expect("many")
+        assert (opening["agents"], opening["messages"][0]["type"]) == (["ann", "bob"], "open")
+        assert [one["agent"] for one in cy.expect("batch")["messages"]] == ["cy"]
+        model = message("join", "", 0, ranges={})
+        host.send(many(model, "ann", "bob", matrices=[(1, 2, 3, 4), upper]))
+        cy.send(batch(message("join", "cy", 0, ranges={"energy": {"lower": 0, "upper": 0}})))
+
+    taken, missing = joined(client, answer)
+    assert taken == {"ann": [1, 2, 5, 6], "cy": [1, 2, 1, 2], **of_bob}
+    assert cause in missing["bob"] if cause else not missing
+
+
+@pytest.mark.parametrize(
+    "payload",
+    [many(message("receipt", "ann"), "ann", "cy"), many(message("open", "ann"), "ann", "bob")],
+)
+def test_a_bundle_cannot_speak_for_another_link_or_for_the_operator(payload, exchange):
+    operator, host = exchange.join("operator"), exchange.join("ann", "bob", bundles=True)
+    host.send(payload)
+    assert host.expect("error")["code"] == "forbidden"
+    assert operator.all_so_far() == []
+
+
+@pytest.mark.parametrize("limit", [codec.MAX_FRAME_BYTES, 260])
+def test_many_bills_arrive_as_the_very_bills_that_they_stand_for(limit, monkeypatch):
+    monkeypatch.setattr(codec, "MAX_FRAME_BYTES", limit)
+    address, price = {"run": "r", "day": 0, "round": 3}, np.array([0.1, 0.2])
+    model = Bill(
+        **address, agent="", power=price, price=price, paid=0, items={"bought": 0, "vat": 0}
+    )
+    power, due = (
+        np.array([[1.0, 2], [3, 4], [0, 0]]),
+        np.array([[0.6, 0.5, 0.1], [1.1, 1.1, 0], [0] * 3]),
+    )
+    frames = [*map(codec.decode, sheet_frames.packed_alike(Alike(model, [*"abc"], (power, due))))]
+    assert (len(frames) > 1) == (limit == 260)
+    bills = Bundle([sheet_frames.alike_in(one, codec.requests_in(one)) for one in frames])
+    assert [(one.agent, one.power.tolist(), one.paid, one.items) for one in bills] == [
+        ("a", [1, 2], 0.6, {"bought": 0.5, "vat": 0.1}),
+        ("b", [3, 4], 1.1, {"bought": 1.1}),
+        ("c", [0, 0], 0, {}),
+    ]

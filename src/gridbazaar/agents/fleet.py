@@ -25,6 +25,8 @@ class Fleet:
     ) -> None:
         """`devices` are those of the members, stacked for the whole run."""
         self.members, self._whole, self._time = members, devices, time
+        self.names = [member.name for member in members]
+        self.has_tariff: Mask = np.array([member.spec.tariff is not None for member in members])
         self.history: History = {}
         """The stacked plans of the periods in which it booked for all its members."""
 

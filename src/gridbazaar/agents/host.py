@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import compress
+from contextlib import suppress
+from itertools import chain, groupby
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,11 @@ from gridbazaar.agents.group import HostedGroup
 from gridbazaar.agents.history import History
 from gridbazaar.agents.optimisers import Optimisers
 from gridbazaar.agents.participant import Participant
-from gridbazaar.common.arrays import Array, Indices
+from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.common.errors import GridbazaarError
 from gridbazaar.common.plugins import describe_failure
 from gridbazaar.market import groups
+from gridbazaar.market.bundles import Alike, Bundle
 from gridbazaar.market.setting import AgentSpec, Setting, Stack, stacks_among
 from gridbazaar.market.sheets import BidSheet, Quoted, QuoteList, QuoteSheet
 from gridbazaar.protocols.messages import (
@@ -92,10 +94,28 @@ class Host:
 
     def handle(self, messages: Sequence[FromOperator]) -> Sequence[FromAgent]:
         """Answer each message except Close. An agent that raises an error answers with a Fault."""
+        if isinstance(messages, Bundle):
+            alike = [answer for one in messages.alike for answer in self._answer_alike(one)]
+            answered = set(chain.from_iterable(one.agents for one in alike))
+            return Bundle(alike, self._answer_each(messages.without(answered)))
         if not isinstance(messages, QuoteSheet):
             return self._answer_each(messages)
         places, power, others = self._answer_sheet(messages)
         return BidSheet(messages, places, power, others + self._answer_each(messages.others))
+
+    def _answer_alike(self, requests: Alike[Any]) -> list[Alike[Any]]:
+        """The answers of the fleets' members that have nothing of their own to say."""
+        model, names = requests.model, requests.agents
+        if isinstance(model, Bill):
+            booked = self._book_fleets(model.day, names, requests.matrices[0])
+            return [Alike(Receipt(**addressed(model)), names).part(np.flatnonzero(booked))]
+        # An error is met again, and reported, when each answers for itself.
+        with suppress(Exception):
+            together = self._together(model.day)
+            asked = np.zeros(len(together.number) + 1, np.bool_)
+            asked[together.numbers_of(names)] = True
+            return together.join_fleets(model, asked[:-1], _group_of(together))
+        return []
 
     def _answer_sheet(self, sheet: QuoteSheet) -> tuple[Indices, Array, list[FromAgent]]:
         """A row of power for some places, and a message for each of the others."""
@@ -103,8 +123,7 @@ class Host:
         if id(sheet.everyone) not in self._numbers:
             if len(self._numbers) > len(self._groups):
                 self._numbers.clear()
-            found = np.array([together.number.get(name, -1) for name in sheet.everyone])
-            self._numbers[id(sheet.everyone)] = sheet.everyone, found
+            self._numbers[id(sheet.everyone)] = sheet.everyone, together.numbers_of(sheet.everyone)
         numbers = self._numbers[id(sheet.everyone)][1][sheet.agents]
         if sheet.phase == "deliver" or any("auction" in f for f in sheet.further.values()):
             numbers = np.full_like(numbers, -1)
@@ -135,7 +154,10 @@ class Host:
             return []
         answers: list[FromAgent] = []
         quotes: dict[object, list[Quote]] = defaultdict(list)
-        self._book_fleets([message for message in messages if type(message) is Bill])
+        bills = [message for message in messages if type(message) is Bill]
+        for (day, _), alike in groupby(bills, lambda bill: (bill.day, len(bill.power))):
+            names, powers = zip(*((bill.agent, bill.power) for bill in alike), strict=True)
+            self._book_fleets(day, names, np.array(powers))
         for message in messages:
             if isinstance(message, Close):
                 continue
@@ -148,8 +170,8 @@ class Host:
                     answers.append(self._answer(participant, message))
             except Exception as error:
                 answers.append(fault_for(message, error))
-        for alike in quotes.values():
-            answers += self._answer_quotes(alike)
+        for of_one_day in quotes.values():
+            answers += self._answer_quotes(of_one_day)
         return answers
 
     def _answer_quotes(self, quotes: list[Quote]) -> list[FromAgent]:
@@ -170,9 +192,7 @@ class Host:
             return self._sum_up(message)
         if isinstance(message, Open) and participant.optimises:
             together = self._together(message.day)
-            return together.join(
-                message, _GROUP if len(together.number) >= groups.LEAST_GROUP else ""
-            )
+            return together.join(message, _group_of(together))
         if isinstance(message, Bill) and message.day in participant.history:
             return Receipt(**addressed(message))
         # A bill for an earlier period must not disturb the others, so only this agent turns back.
@@ -211,26 +231,20 @@ class Host:
             raise GridbazaarError("it does not have the rows of its group")
         return self._groups[signal.agent].answer(signal, bid)
 
-    def _book_fleets(self, bills: Sequence[Bill]) -> None:
+    def _book_fleets(self, day: int, names: Sequence[str], powers: Array) -> Mask:
         """Book for the members that are billed as they solved. The others book as they settle."""
-        if not (bills and (together := self._optimisers)):
-            return
-        due = [
-            (together.number[bill.agent], bill.power)
-            for bill in bills
-            if bill.day == together.period
-            and bill.agent in together.number
-            and bill.day not in self.participants[bill.agent].history
-            and bill.power.shape == together.power.shape[1:]
-        ]
-        if due:
-            self._groups.clear()
-            numbers, powers = (np.array(part) for part in zip(*due, strict=True))
-            chosen = np.zeros(len(together.power), np.bool_)
-            chosen[numbers] = (powers == together.power[numbers]).all(axis=1)
-            booked = together.book_fleets(chosen)
-            for number, power in compress(due, booked[numbers].tolist()):
-                together.participants[number].power = power
+        together = self._optimisers
+        if not (together and day == together.period and powers.shape[1] == together.power.shape[1]):
+            return np.zeros(len(names), np.bool_)
+        self._groups.clear()
+        numbers, members = together.numbers_of(names), together.participants
+        chosen = np.zeros(len(members) + 1, np.bool_)
+        chosen[numbers] = (powers == together.power[numbers]).all(axis=1) if members else False
+        chosen[:-1] &= np.array([day not in member.history for member in members], np.bool_)
+        booked = np.append(together.book_fleets(chosen[:-1]), False)[numbers]
+        for place in np.flatnonzero(booked).tolist():
+            members[numbers[place]].power = powers[place]
+        return booked
 
     def _together(self, period: int) -> Optimisers:
         """The optimisers, set up for a period."""
@@ -248,6 +262,10 @@ class Host:
         if self._today is None or self._today[0] != day:
             self._today = day, self._setting.horizon(day)
         return self._today[1]
+
+
+def _group_of(together: Optimisers) -> str:
+    return _GROUP if len(together.number) >= groups.LEAST_GROUP else ""
 
 
 def _asks_a_solver(quote: Quote) -> bool:

@@ -22,6 +22,7 @@ from gridbazaar.common.plugins import defined_at, describe_failure, is_built_in
 from gridbazaar.devices.base import Plan
 from gridbazaar.ledger.ledger import Positions
 from gridbazaar.market.bid_table import BidTable
+from gridbazaar.market.bundles import Alike, Bundle
 from gridbazaar.market.clearing import Clearing, keep_positions
 from gridbazaar.market.groups import Playing
 from gridbazaar.market.mechanisms.base import Steps, ledger_for
@@ -134,7 +135,7 @@ class Operator:
         """Whether the current exchange is a round, and not an opening or a settlement."""
         if isinstance(self.outgoing, QuoteSheet):
             return bool(self.outgoing)
-        return any(isinstance(message, Quote) for message in self.outgoing)
+        return any(isinstance(message, Quote) for message in Bundle.of(self.outgoing).others)
 
     @property
     def day(self) -> int:
@@ -220,8 +221,10 @@ class Operator:
         self._validator.new_day()
         self.own.begin(period, horizon)
         day, played = self._day_of(period), len(self.rounds)
-        joins = [self.own.join(self._invitation(self.own.name))]
-        joins += _only(Join, (yield from self._exchange([*map(self._invitation, self._others)])))
+        own = self.own.join(self._invitation(self.own.name))
+        invitations = Bundle[Open]([Alike(self._invitation(""), list(self._others))])
+        answers = Bundle.of((yield from self._exchange(invitations)))
+        joins = Bundle(answers.alike, [own, *_only(Join, answers.others)])
         members = {self.own.name: self.own.spec, **self._others}
         cleared, book, self._keeps_rows, failure = None, None, False, None
         exact = horizon.settled if horizon.begun else horizon.traded
@@ -244,8 +247,8 @@ class Operator:
             log.log(logging.WARNING if self.setting.time.live else logging.INFO, "%s", note)
         cleared, accounts = settle(self._ledger, book, horizon, cleared)
         outcome = settled_day(day, self._horizon, book, cleared, accounts, dict(self.missing))
-        bills = make_bills(self.run, period, len(self.rounds), book, cleared, accounts)
-        self.own.settle(bills.pop(book.operator))
+        own_bill, bills = make_bills(self.run, period, len(self.rounds), book, cleared, accounts)
+        self.own.settle(own_bill)
         open_tariffs = accounts.tariffs if horizon.still_open else {}
         self._close(
             SettledPeriod(
@@ -285,7 +288,7 @@ class Operator:
         add_period(self.days, period.outcome)
 
     def _clear(
-        self, book: BidTable, joins: list[Join], failure: NotCleared | None
+        self, book: BidTable, joins: Bundle[Join], failure: NotCleared | None
     ) -> Playing[Cleared | None]:
         """Run the rounds. None if they must start again, with any late agents added to `joins`.
 
@@ -320,7 +323,7 @@ class Operator:
                         "the host of agent '%s' gave no sums; prices are formed again", lost[0]
                     )
                 if latecomers or lost:
-                    joins += latecomers
+                    joins.others = [*joins.others, *latecomers]
                     self._keeps_rows |= bool(lost)
                     day = self._day_of(self.period)
                     self.rounds.append(Round(day, len(self.rounds) + 1, "restart", 1.0, 1.0))
@@ -347,6 +350,8 @@ class Operator:
         answers = yield requests
         if isinstance(answers, BidSheet) and answers.quotes is requests:
             return self._validator.take_sheet(answers, self._horizon.slots)
+        if isinstance(answers, Bundle) and isinstance(requests, Bundle):
+            return self._validator.take_bundle(requests, answers, self._horizon.slots)
         return self._validator.take(requests, answers, self._horizon.slots)
 
     def _invitation(self, name: str) -> Open:

@@ -7,6 +7,7 @@ Its answers are the same either way.
 
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,10 @@ from gridbazaar.agents.fleet import Fleet
 from gridbazaar.agents.participant import Participant
 from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.common.errors import SolveError
+from gridbazaar.market.bundles import Alike
 from gridbazaar.market.setting import Stack
 from gridbazaar.market.sheets import Quoted
-from gridbazaar.protocols.messages import ENERGY, Join, Open, Range
+from gridbazaar.protocols.messages import ENERGY, Join, Open, Range, addressed
 from gridbazaar.solvers.agent_problem import UNSETTLED, Amounts, attempts
 from gridbazaar.solvers.compiled.layout import BURNING, SOLVED, Answers
 from gridbazaar.solvers.compiled.pack import Asked, Pack, solve_packs
@@ -78,6 +80,10 @@ class Optimisers:
             if fleet.begin(period, horizon):
                 self._fleet[numbers], self._column[numbers] = place, np.arange(len(numbers))
 
+    def numbers_of(self, names: Sequence[str]) -> Indices:
+        """With −1 for an agent that is not among them."""
+        return np.fromiter(map(self.number.get, names, repeat(_NONE)), np.intp, len(names))
+
     def alone(self, number: int) -> Participant:
         """The participant, set up for the period and knowing its latest bid."""
         participant, is_member = self.participants[number], self._fleet[number] != _NONE
@@ -102,15 +108,20 @@ class Optimisers:
         spec, horizon = self.participants[number].spec, self._horizon
         owned = [device.during(horizon) for device in spec.devices] if spec.tariff else ()
         return Join(
-            run=invitation.run,
-            day=invitation.day,
-            round=invitation.round,
-            agent=invitation.agent,
+            **addressed(invitation),
             ranges={ENERGY: Range(lower[column], upper[column])},
             tariff=spec.declared_tariff(owned, horizon) if spec.tariff else None,
             group=group,
             responds=True,
         )
+
+    def join_fleets(self, invitation: Open, asked: Mask, group: str = "") -> list[Alike[Join]]:
+        """For those that are `asked`, are in a fleet, and have only their range to declare."""
+        model, found = Join(**addressed(invitation), ranges={}, group=group, responds=True), []
+        for place, (fleet, numbers) in enumerate(self._fleets):
+            if (ready := (asked & (self._fleet == place))[numbers] & ~fleet.has_tariff).any():
+                found.append(Alike(model, fleet.names, fleet.ranges).part(np.flatnonzero(ready)))
+        return found
 
     def respond(
         self, quotes: Quoted, places: Indices, numbers: Indices

@@ -2,11 +2,14 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from itertools import chain
+from typing import Any
 
 import numpy as np
 from msgspec.structs import astuple
 
 from gridbazaar.common.arrays import Array
+from gridbazaar.market.bundles import Alike, Bundle
 from gridbazaar.market.groups import has_lengths
 from gridbazaar.market.sheets import BidSheet
 from gridbazaar.protocols.messages import (
@@ -22,6 +25,7 @@ from gridbazaar.protocols.messages import (
     Receipt,
     Signal,
     Sums,
+    addressed,
 )
 from gridbazaar.protocols.offers import (
     AnyForm,
@@ -72,17 +76,12 @@ class AnswerValidator:
         usable: list[FromAgent] = []
         causes: dict[str, str] = {}
         powers_sound = _all_sound([bid.power for bid in answers if type(bid) is Bid], slots)
-        ranges_sound = _all_ranges_sound([join for join in answers if type(join) is Join], slots)
         for answer in answers:
             request = requests.get(answer.agent)
             if request is None or not belongs_to(answer, request):
                 continue
-            if type(answer) is Join and ranges_sound:
-                flaw = _flaw_in_terms(answer, slots)
-            else:
-                plain = powers_sound and _is_energy_only(answer, request)
-                flaw = None if plain else _flaw(answer, request, slots)
-            if flaw:
+            plain = powers_sound and _is_energy_only(answer, request)
+            if flaw := None if plain else _flaw(answer, request, slots):
                 causes[answer.agent] = flaw
                 continue
             del requests[answer.agent]
@@ -107,6 +106,15 @@ class AnswerValidator:
             return self.take(sheet.quotes, sheet, slots)
         others = self.take(sheet.other_requests(), sheet.others, slots)
         return BidSheet(sheet.quotes, sheet.places, sheet.power, others)
+
+    def take_bundle(
+        self, asked: Bundle[FromOperator], answers: Bundle[FromAgent], slots: int
+    ) -> Sequence[FromAgent]:
+        """The same for a bundle, whose carrier has matched those that are alike to requests."""
+        if self.missing or self.fell_back or not all(_is_plain(a, slots) for a in answers.alike):
+            return self.take(asked, answers, slots)
+        answered = set(chain.from_iterable(alike.agents for alike in answers.alike))
+        return Bundle(answers.alike, self.take(asked.without(answered), answers.others, slots))
 
     def _note_strategy(self, answer: Bid | Receipt) -> None:
         name, cause = answer.agent, _printable(answer.fault)
@@ -236,18 +244,21 @@ def _all_sound(rows: Sequence[Array], slots: int) -> bool:
     return _sound(np.concatenate(rows), len(rows) * slots)
 
 
-def _all_ranges_sound(joins: Sequence[Join], slots: int) -> bool:
-    """The same for a day's declarations, if all are of energy alone."""
-    ranges = [
-        known for join in joins if len(join.ranges) == 1 and (known := join.ranges.get(ENERGY))
-    ]
-    if not joins or len(ranges) < len(joins):
-        return False
-    lower, upper = [known.lower for known in ranges], [known.upper for known in ranges]
-    if {row.shape for row in (*lower, *upper)} != {(slots,)}:
-        return False
-    least, most = np.concatenate(lower), np.concatenate(upper)
-    return _sound(least, len(least)) and _sound(most, len(most)) and bool((least <= most).all())
+def _is_plain(alike: Alike[Any], slots: int) -> bool:
+    """Whether these are bare receipts, or sound declarations of nothing but a range."""
+    model = alike.model
+    if type(model) is Receipt:
+        return not (model.fault or model.warning)
+    bare = Join(**addressed(model), ranges={}, group=model.group, responds=model.responds)
+    lower, upper = alike.matrices
+    return (
+        model.ask is None
+        and not model.ranges
+        and model == bare
+        and lower.shape == upper.shape == (len(alike.agents), slots)
+        and all(_sound(rows.ravel(), rows.size) for rows in alike.matrices)
+        and bool((lower <= upper).all())
+    )
 
 
 def _sound(values: Array, slots: int) -> bool:

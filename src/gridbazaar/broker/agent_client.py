@@ -17,13 +17,14 @@ import numpy as np
 from gridbazaar.agents.host import Host, fault_for
 from gridbazaar.agents.participant import Participant
 from gridbazaar.broker.connection import Link
-from gridbazaar.broker.sheet_frames import quotes_in
+from gridbazaar.broker.sheet_frames import alike_in, quotes_in
 from gridbazaar.common.errors import InputError, UnreachableError
+from gridbazaar.market.bundles import Bundle, first_of
 from gridbazaar.market.rows import load_kernels
 from gridbazaar.market.setting import AgentSpec, MarketRules, Setting
-from gridbazaar.market.sheets import QuoteSheet
+from gridbazaar.market.sheets import Lazy, QuoteSheet, addressees
 from gridbazaar.protocols import codec
-from gridbazaar.protocols.codec import AnyFrame, Batch, Beat, Quotes, Refused, Welcome
+from gridbazaar.protocols.codec import AnyFrame, Batch, Beat, Many, Quotes, Refused, Welcome
 from gridbazaar.protocols.messages import (
     Bill,
     Close,
@@ -49,31 +50,25 @@ class OwnBooks(Protocol):
 class _Worker:
     def __init__(self, host: Host) -> None:
         self.host = host
-        self.backlog: list[FromOperator | QuoteSheet] = []
+        self.backlog: list[Sequence[FromOperator]] = []
         self.thread: Thread | None = None
 
     @property
     def ready(self) -> bool:
         return bool(self.backlog) and not (self.thread and self.thread.is_alive())
 
-    def take_sheets(self) -> list[QuoteSheet]:
-        """Take the sheets, unless the backlog is of several rounds and needs sorting out."""
-        sheets = [one for one in self.backlog if isinstance(one, QuoteSheet)]
-        if not sheets or len({(one.day, one.round) for one in self.backlog}) > 1:
-            return []
-        self.backlog = [one for one in self.backlog if not isinstance(one, QuoteSheet)]
-        return sheets
-
-    def take(self) -> list[FromOperator]:
-        """Take the backlog: every bill, and each agent's latest other request."""
-        backlog: list[FromOperator] = []
-        for one in self.backlog:
-            backlog += one if isinstance(one, QuoteSheet) else [one]
-        self.backlog = []
+    def take(self) -> list[Sequence[FromOperator]]:
+        """Take the backlog, day by day: every bill, and each agent's latest other request."""
+        parts, self.backlog = self.backlog, []
+        names = [name for part in parts for name in addressees(part)] if parts[1:] else []
+        if len(set(names)) == len(names) and len({first_of(part).day for part in parts}) == 1:
+            sheets = [part for part in parts if isinstance(part, Lazy)]
+            singles = [one for part in parts if not isinstance(part, Lazy) for one in part]
+            return [*sheets, singles]
+        backlog = [request for part in parts for request in part]
         latest = {request.agent: request for request in backlog}
-        if len(latest) == len(backlog):
-            return backlog
-        return [one for one in backlog if isinstance(one, Bill) or latest[one.agent] is one]
+        due = (one for one in backlog if isinstance(one, Bill) or latest[one.agent] is one)
+        return [list(requests) for _, requests in groupby(due, lambda request: request.day)]
 
 
 class AgentWorkers:
@@ -99,25 +94,27 @@ class AgentWorkers:
             self._books.recall(worker.host.participants[name])
 
     def add(self, requests: Sequence[FromOperator]) -> None:
-        if isinstance(requests, QuoteSheet) and self._fits(requests):
-            shared = self._shared.host.participants
-            own = np.array([name in shared for name in requests.names])
-            self._shared.backlog.append(
-                requests if own.all() else requests.part(np.flatnonzero(own))
-            )
-            requests = [requests.quote(place) for place in np.flatnonzero(~own).tolist()]
+        if isinstance(requests, Bundle) and first_of(requests).run != self.run:
+            self._begin(first_of(requests).run)
+        if isinstance(requests, Bundle) or (
+            isinstance(requests, QuoteSheet) and self._fits(requests)
+        ):
+            own = np.array([*map(self._shared.host.participants.__contains__, requests.names)])
+            if own.any():
+                self._shared.backlog.append(
+                    requests if own.all() else requests.part(np.flatnonzero(own))
+                )
+            requests = [*map(requests.request, np.flatnonzero(~own).tolist())]
         for request in requests:
             if request.run != self.run:
                 self._begin(request.run)
             if worker := self._worker_of.get(request.agent):
-                worker.backlog.append(request)
+                worker.backlog.append([request])
 
     def work(self, post: Callable[[Sequence[FromAgent]], None]) -> None:
         """Answer what can be answered now, and post it with any late answers."""
-        for sheet in self._shared.take_sheets():
-            post(self._shared.host.handle(sheet))
-        if self._shared.ready:
-            post(self._answer(self._shared, self._shared.take()))
+        for requests in self._shared.take() if self._shared.ready else ():
+            post(self._answer(self._shared, requests))
         # The wait is halved after each strategy that hangs, so that together they cannot use up the
         # others' deadline.
         patience = self._setting.market.deadline / 4
@@ -165,24 +162,28 @@ class AgentWorkers:
     def _answer_apart(
         self,
         worker: _Worker,
-        requests: list[FromOperator],
+        backlog: list[Sequence[FromOperator]],
         finished: "SimpleQueue[list[FromAgent] | Exception]",
     ) -> None:
         try:
-            finished.put(self._answer(worker, requests))
+            finished.put([answer for part in backlog for answer in self._answer(worker, part)])
         except Exception as error:
             finished.put(error)
 
-    def _answer(self, worker: _Worker, requests: list[FromOperator]) -> list[FromAgent]:
-        answers: list[FromAgent] = []
-        for _, group in groupby(requests, key=lambda request: request.day):
-            of_one_day = list(group)
-            answered = worker.host.handle(of_one_day)
-            if booked := {answer.agent for answer in answered if type(answer) is Receipt}:
-                bills = [one for one in of_one_day if type(one) is Bill and one.agent in booked]
-                self._books.record(bills, worker.host)
-            answers += answered
+    def _answer(self, worker: _Worker, requests: Sequence[FromOperator]) -> Sequence[FromAgent]:
+        answers = worker.host.handle(requests)
+        if bills := _receipted(requests, answers):
+            self._books.record(bills, worker.host)
         return answers
+
+
+def _receipted(requests: Sequence[FromOperator], answers: Sequence[FromAgent]) -> list[Bill]:
+    if isinstance(requests, QuoteSheet):
+        return []
+    given = Bundle.of(answers)
+    booked = {answer.agent for answer in given.others if type(answer) is Receipt}
+    booked.update(*(one.agents for one in given.alike if type(one.model) is Receipt))
+    return [one for one in requests if type(one) is Bill and one.agent in booked] if booked else []
 
 
 log = logging.getLogger(__name__)
@@ -292,7 +293,8 @@ def _take(
     batch: Batch, link: Link, workers: Workers, check: Callable[[FromOperator], None]
 ) -> Ending | None:
     try:
-        requests: list[FromOperator] = codec.requests_in(batch)
+        requests = codec.requests_in(batch)
+        alike = alike_in(batch, requests) if isinstance(batch, Many) else None
     except Refused as refusal:
         log.warning("ignored a batch from the operator: %s", refusal.error.reason)
         return None
@@ -306,7 +308,7 @@ def _take(
         link.post([refusal.fault])
         time.sleep(_NOTICE_SECONDS)  # Closing the link drops what has not left.
         raise
-    workers.add(requests)
+    workers.add(Bundle([alike]) if alike else requests)
     return None
 
 

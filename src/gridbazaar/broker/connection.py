@@ -12,8 +12,9 @@ from typing import TypeAlias
 import zmq
 
 from gridbazaar.broker.keys import BrokerAddress, Identity
-from gridbazaar.broker.sheet_frames import packed_bids
+from gridbazaar.broker.sheet_frames import packed_alike, packed_bids
 from gridbazaar.common.errors import InputError, UnreachableError, listing
+from gridbazaar.market.bundles import Bundle
 from gridbazaar.market.sheets import BidSheet
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import (
@@ -46,7 +47,7 @@ class Link:
     ) -> None:
         """`wait` is how long the broker may be out of reach. `greeting` replaces the Hello.
 
-        With `sheets`, a link for several agents asks to get their quotes together.
+        With `sheets`, a link for several agents asks to get their requests together.
         """
         self._sheets = sheets and len(identities) > 1
         self._broker, self.wait, self._greeting = broker, wait, greeting
@@ -66,8 +67,12 @@ class Link:
     def post(self, messages: Sequence[Message]) -> None:
         if isinstance(messages, BidSheet):
             self.send_packed(packed_bids(messages))
-        elif messages:
-            self.send_packed(codec.pack(messages))
+            return
+        bundle = Bundle.of(messages)
+        for alike in bundle.alike:
+            self.send_packed(packed_alike(alike))
+        if bundle.others:
+            self.send_packed(codec.pack(bundle.others))
 
     def send_packed(self, payloads: Iterable[bytes]) -> None:
         for payload in payloads:
@@ -129,7 +134,8 @@ class Link:
             for name, guest in self._identities.items()
             if guest is not caller
         }
-        socket.send(codec.encode(self._greeting or Hello(proofs=proofs, sheets=self._sheets)))
+        hello = Hello(proofs=proofs, sheets=self._sheets, bundles=self._sheets)
+        socket.send(codec.encode(self._greeting or hello))
 
     def _look_up_is_due(self) -> bool:
         """While the broker is out of reach, its name may have got another address."""

@@ -3,17 +3,20 @@
 import itertools
 import logging
 import time
+from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
 from gridbazaar.agents.validation import belongs_to
 from gridbazaar.broker.connection import Link
-from gridbazaar.broker.sheet_frames import bids_in, fit_frames, packed_quotes
+from gridbazaar.broker.sheet_frames import alike_in, bids_in, fit_frames, packed_quotes
 from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.common.errors import UnreachableError
+from gridbazaar.market.bundles import Alike, Bundle
 from gridbazaar.market.sheets import BidSheet, QuoteSheet, addressees
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import (
@@ -21,6 +24,7 @@ from gridbazaar.protocols.codec import (
     Bids,
     Code,
     Error,
+    Many,
     Ping,
     Presence,
     Progress,
@@ -53,17 +57,23 @@ class Awaited:
         self.requests = requests
         self._sheet = requests if isinstance(requests, QuoteSheet) else None
         self.names = addressees(requests)
-        self.pending = {name: place for place, name in enumerate(self.names)}
+        self.pending = dict(zip(self.names, range(len(self.names)), strict=True))
         """By agent, the place of a request that is still open."""
         self.awaited = self.pending.keys() - silent
         self.started, self.last_answer = time.monotonic(), 0.0
         self._answered: dict[str, FromAgent | Bids] = {}
+        self._alike: list[Alike[Any]] = []
         self._messages: list[FromAgent] = []
         self._places: list[int] = []
         self._rows: list[Array] = []
 
     def request_at(self, place: int) -> FromOperator:
-        return self._sheet.request(place) if self._sheet else self.requests[place]
+        requests = self.requests
+        return (
+            requests.request(place)
+            if isinstance(requests, QuoteSheet | Bundle)
+            else requests[place]
+        )
 
     def request_to(self, name: str) -> FromOperator | None:
         """None unless it is still open."""
@@ -92,11 +102,28 @@ class Awaited:
         ):
             return False
         self._rows.append(codec.rows_in(bids.power, len(answered)))
-        self._places += map(self.pending.pop, answered)
+        self._places += self._cross_off(answered)
+        return True
+
+    def take_alike(self, alike: Alike[Any]) -> bool:
+        """The same for answers to the requests that were alike."""
+        asked, answered = Bundle.of(self.requests).alike, dict.fromkeys(alike.agents, alike.model)
+        if not (
+            asked
+            and belongs_to(alike.model, asked[0].model)
+            and len(answered) == len(alike.agents)
+            and answered.keys() <= self.pending.keys()
+        ):
+            return False
+        self._alike.append(alike)
+        self._cross_off(answered)
+        return True
+
+    def _cross_off(self, answered: Mapping[str, FromAgent | Bids]) -> list[int]:
         self.awaited.difference_update(answered)
         self._answered |= answered
         self.last_answer = time.monotonic()
-        return True
+        return [*map(self.pending.pop, answered)]
 
     def is_repeat(self, answer: FromAgent) -> bool:
         if (taken := self._answered.get(answer.agent)) is None:
@@ -106,6 +133,8 @@ class Awaited:
     def close(self) -> Sequence[FromAgent]:
         """Take no more answers, and return those that came."""
         self.pending, self.awaited = {}, set()
+        if self._alike:
+            return Bundle(self._alike, self._messages)
         if not (self._sheet and self._places):
             return self._messages
         places, power = np.array(self._places), np.concatenate(self._rows)
@@ -128,8 +157,7 @@ class OperatorClient:
         """The agents that missed a deadline, and are not waited for."""
         self.owed: dict[str, dict[int, Bill]] = {}
         """By agent and day, the bills with no receipt. They are sent at each new connection."""
-        self._hosted: dict[int, list[str]] = {}
-        self._takes_sheets: set[int] = set()
+        self._hosted: dict[int, Presence] = {}
         self._lapses: Counter[str] = Counter()
         self._exchange = Awaited()
         self._progress: Progress | None = None
@@ -245,22 +273,18 @@ class OperatorClient:
         self._connections += 1
         self.link_of.clear()
         self._hosted.clear()
-        self._takes_sheets.clear()
         self._exchange.started = time.monotonic()
         if self._progress:
             self._link.send(self._progress)
 
     def _place(self, presence: Presence) -> None:
         """Record which agents a link hosts, and send again what they may have lost."""
-        for name in self._hosted.pop(presence.link, ()):
+        for name in self._hosted.pop(presence.link, presence).agents:
             if self.link_of.get(name) == presence.link:
                 del self.link_of[name]
-        self._takes_sheets.discard(presence.link)
         if not (names := presence.agents):
             return
-        self._hosted[presence.link] = names
-        if presence.sheets:
-            self._takes_sheets.add(presence.link)
+        self._hosted[presence.link] = presence
         self.link_of |= dict.fromkeys(names, presence.link)
         self._arrived |= dict.fromkeys(names, time.monotonic())
         self._without_recap.update(names if self._terms else ())
@@ -280,16 +304,22 @@ class OperatorClient:
                 self._exchange.awaited.add(name)
 
     def _post(self, exchange: Awaited) -> None:
-        by_link: dict[int, list[int]] = defaultdict(list)
+        by_link: dict[int | None, list[int]] = defaultdict(list)
         for place, link in enumerate(map(self.link_of.get, exchange.names)):
-            if link is not None:
-                by_link[link].append(place)
+            by_link[link].append(place)
         requests = exchange.requests
         for link, places in by_link.items():
+            if link is None:
+                continue
+            host = self._hosted[link]
             # A recap needs a message to go with.
-            recaps = self._without_recap and self._without_recap.intersection(self._hosted[link])
-            if isinstance(requests, QuoteSheet) and link in self._takes_sheets and not recaps:
-                places = self._post_plain(requests, np.array(places))
+            if not self._without_recap or self._without_recap.isdisjoint(host.agents):
+                if isinstance(requests, QuoteSheet) and host.sheets:
+                    places = self._post_plain(requests, np.array(places))
+                elif isinstance(requests, Bundle) and host.bundles:
+                    count = bisect_left(places, len(requests) - len(requests.others))
+                    self._link.post(requests.part(np.array(places[:count], np.intp)))
+                    places = places[count:]
             self._send([exchange.request_at(place) for place in places])
 
     def _post_plain(self, sheet: QuoteSheet, places: Indices) -> list[int]:
@@ -315,7 +345,18 @@ class OperatorClient:
             if isinstance(frame, Bids) and exchange.take_rows(frame):
                 self.silent.difference_update(frame.agents)
                 return
+            answers: Sequence[FromAgent]
             answers = bids_in(frame) if isinstance(frame, Bids) else codec.answers_in(frame)
+            if isinstance(frame, Many):
+                alike = alike_in(frame, answers)
+                placed = self._placed(replace(alike.model, agent=alike.agents[0]))
+                # A receipt for a bill that is owed is crossed off by itself.
+                if not self.owed and exchange.take_alike(
+                    Alike(placed, alike.agents, alike.matrices)
+                ):
+                    self.silent.difference_update(frame.agents)
+                    return
+                answers = Bundle([alike])
         except Refused as refusal:
             log.warning("ignored a batch of answers: %s", refusal.error.reason)
             return

@@ -18,6 +18,7 @@ from gridbazaar.protocols.codec import (
     Error,
     Frame,
     Hello,
+    Many,
     Payload,
     Ping,
     Presence,
@@ -41,6 +42,7 @@ class _Peer:
     number: int
     agents: set[str]
     sheets: bool
+    bundles: bool
 
 
 class Router:
@@ -125,7 +127,9 @@ class Router:
         if peer in self._links:
             self._drop(self._links[peer])
         self._evict(names & self._link_of.keys(), "replaced", "a newer process has taken its place")
-        link = self._links[peer] = _Peer(peer, key, next(self._numbers), names, hello.sheets)
+        link = self._links[peer] = _Peer(
+            peer, key, next(self._numbers), names, hello.sheets, hello.bundles
+        )
         self._link_of |= dict.fromkeys(names, link)
         log.info("connected: %s", listing(names))
         self._send(peer, Welcome(agents=sorted(names), sums=True))
@@ -155,12 +159,13 @@ class Router:
         elif isinstance(frame, Error):
             if link := self._link_of.get(frame.agent or ""):
                 self._forward(link, payload)
-        elif isinstance(frame, Batch):
-            self._to_agents([address.agent for address in codec.addresses_in(frame)], payload)
-        elif isinstance(frame, Quotes):
-            if (link := self._link_of.get(frame.agents[0])) and not link.sheets:
+        elif isinstance(frame, Quotes | Many):
+            link = self._link_of.get(frame.agents[0])
+            if link and not (link.sheets if isinstance(frame, Quotes) else link.bundles):
                 raise Refused("stale", "the link of these agents takes no sheets")
             self._to_agents(frame.agents, payload)
+        elif isinstance(frame, Batch):
+            self._to_agents([address.agent for address in codec.addresses_in(frame)], payload)
         else:
             raise Refused("forbidden", f"the operator cannot send '{type(frame).__name__.lower()}'")
 
@@ -181,7 +186,9 @@ class Router:
             addresses = codec.addresses_in(frame)
             if not _REQUESTS.isdisjoint([address.type for address in addresses]):
                 raise Refused("forbidden", "only the operator can post quotes and other requests")
-            _require_own(link, [address.agent for address in addresses])
+            _require_own(
+                link, frame.agents if isinstance(frame, Many) else (a.agent for a in addresses)
+            )
             codec.answers_in(frame)
         if self._operator:
             self._forward(self._operator, payload)
@@ -227,7 +234,8 @@ class Router:
 
     def _announce(self, link: _Peer) -> None:
         if (operator := self._operator) and link is not operator:
-            presence = Presence(link=link.number, agents=sorted(link.agents), sheets=link.sheets)
+            takes = {"sheets": link.sheets, "bundles": link.bundles}
+            presence = Presence(link=link.number, agents=sorted(link.agents), **takes)
             self._forward(operator, codec.encode(presence))
 
     def _forward(self, link: _Peer, payload: Payload) -> None:

@@ -1,15 +1,19 @@
-"""Sheets of quotes and of bids as frames, for a link that hosts many agents."""
+"""Sheets of quotes and of bids, and bundles, as frames, for a link that hosts many agents."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from gridbazaar.common.arrays import Array, Indices, Mask
 from gridbazaar.ledger.charges.base import Levy
+from gridbazaar.market.bundles import Alike
 from gridbazaar.market.sheets import BidSheet, Levies, QuoteSheet
 from gridbazaar.protocols import codec
-from gridbazaar.protocols.codec import FLOAT64, Bids, Quotes, Refused
-from gridbazaar.protocols.messages import Bid, Surcharge, Terms
+from gridbazaar.protocols.codec import FLOAT64, Bids, Many, Quotes, Refused
+from gridbazaar.protocols.messages import Bid, Bill, Join, Message, Open, Receipt, Surcharge, Terms
+
+_MATRICES: dict[type[Message], int] = {Open: 0, Join: 2, Bill: 2, Receipt: 0}
 
 
 def fit_frames(sheet: QuoteSheet) -> Mask:
@@ -92,6 +96,30 @@ def bids_in(frame: Bids) -> list[Bid]:
         Bid(run=frame.run, day=frame.day, round=frame.round, agent=name, power=power)
         for name, power in rows
     ]
+
+
+def packed_alike(alike: Alike[Any]) -> Iterator[bytes]:
+    """As one frame, or as several if one would be too large."""
+    if not (count := len(alike.agents)):
+        return
+    parts, matrices = codec.batched([alike.model])[0], [*map(_bytes, alike.matrices)]
+    payload = codec.encode(Many(**parts, agents=alike.agents, matrices=matrices))
+    if len(payload) <= codec.MAX_FRAME_BYTES or count == 1:
+        yield payload
+    else:
+        for half in np.array_split(np.arange(count), 2):
+            yield from packed_alike(alike.part(half))
+
+
+def alike_in(frame: Many, messages: Sequence[Message]) -> Alike[Any]:
+    """`messages` are those of the frame."""
+    model = messages[0] if len(messages) == 1 else None
+    if model is None or len(frame.matrices) != _MATRICES.get(type(model)):
+        raise Refused("malformed", "'many' needs one opening, bill or answer, with its matrices")
+    matrices = tuple(codec.rows_in(matrix, len(frame.agents)) for matrix in frame.matrices)
+    if isinstance(model, Bill) and matrices[1].shape[1] != 1 + len(model.items):
+        raise Refused("malformed", "many bills need a column for the total, and one for each item")
+    return Alike(model, frame.agents, matrices)
 
 
 def _prices(sheet: QuoteSheet) -> tuple[list[memoryview], list[int]]:

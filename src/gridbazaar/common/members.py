@@ -1,9 +1,12 @@
 """What the operator knows of an agent, and how a scenario picks agents by name."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from fnmatch import fnmatchcase
-from typing import Annotated, Literal, TypeAlias
+from functools import cached_property
+from typing import Annotated, Any, Literal, TypeAlias, get_args
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field
 
 from gridbazaar.common.errors import InputError, suggestion
@@ -34,6 +37,23 @@ class Member(Model):
     """The bus that it is connected to, if there is a network."""
     meter: Name | None = None
     """Its name in the meter files, if that differs from `name`."""
+
+
+class Members(tuple[Member, ...]):
+    """Members in a fixed order, whose names and kinds are looked up once."""
+
+    @classmethod
+    def of(cls, members: Iterable[Member]) -> "Members":
+        return members if isinstance(members, Members) else cls(members)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [member.name for member in self]
+
+    @cached_property
+    def kinds(self) -> NDArray[Any]:
+        known = {kind: code for code, kind in enumerate(get_args(AgentKind))}
+        return np.array(list(known))[[known[member.kind] for member in self]]
 
 
 def picked_or_refused(pattern: str, names: Collection[str], refusal: str) -> list[str]:

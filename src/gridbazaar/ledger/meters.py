@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridbazaar.common.arrays import Array, Indices, Mask
-from gridbazaar.common.members import Member
+from gridbazaar.common.members import Member, Members
 from gridbazaar.ledger.accounts import BillLine
 from gridbazaar.ledger.keys import Flows, covered, only_rows
 from gridbazaar.protocols.messages import Join
@@ -160,11 +160,11 @@ class Meters:
 
     @cached_property
     def names(self) -> list[str]:
-        return [member.name for member in self.members]
+        return Members.of(self.members).names
 
     @cached_property
     def kinds(self) -> NDArray[Any]:
-        return np.array([member.kind for member in self.members])
+        return Members.of(self.members).kinds
 
     def first(self, kind: str) -> int | None:
         """The row of the first agent of a kind."""

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 from msgspec.structs import astuple
 
 from gridbazaar.common.arrays import Array, Indices, Mask, largest
-from gridbazaar.common.members import Member
+from gridbazaar.common.members import Member, Members
 from gridbazaar.devices.base import sparse
+from gridbazaar.market.bundles import Bundle
 from gridbazaar.market.rows import added, total_of
 from gridbazaar.market.sheets import BidSheet, Levies, QuoteSheet
 from gridbazaar.protocols.messages import (
@@ -20,7 +22,6 @@ from gridbazaar.protocols.messages import (
     Join,
     Phase,
     Quote,
-    Range,
     Terms,
 )
 from gridbazaar.protocols.offers import Award, Offer
@@ -57,24 +58,28 @@ class BidTable:
         exact: int | None = None,
     ) -> None:
         """`held` is the table of an earlier start, whose bids stand until there are new ones."""
-        self.joins = sorted(joins, key=lambda join: join.agent)
-        self.members = [members[join.agent] for join in self.joins]
-        self.names = [member.name for member in self.members]
-        self.index = {name: agent for agent, name in enumerate(self.names)}
-        self.kinds = np.array([member.kind for member in self.members])
+        bundle = Bundle.of(joins)
+        declared = {join.agent: join for join in bundle.others}
+        for alike in bundle.alike:
+            declared |= dict.fromkeys(alike.agents, alike.model)
+        self.names = sorted(declared)
+        self.joins = [*map(declared.__getitem__, self.names)]
+        """Agents that joined alike share one, which has neither their names nor their ranges."""
+        self.members = Members(map(members.__getitem__, self.names))
+        self.index = dict(zip(self.names, range(len(declared)), strict=True))
+        self.kinds = self.members.kinds
         self.may_deviate: Mask = np.array([join.may_deviate for join in self.joins])
         self.is_foreseen = not self.may_deviate.any()
         """Whether no agent has said that it may deviate, so that a shortage is no surprise."""
         self.operator = int(np.argmax(self.kinds == "operator"))
         self.utilities = np.flatnonzero(self.kinds == "utility")
-        rows = [(agent, ENERGY) for agent in range(len(self.joins))]
         self.extra_rows: dict[int, dict[str, int]] = {}
-        for agent, join in enumerate(self.joins):
-            for product in sorted(join.ranges.keys() - {ENERGY}) if len(join.ranges) > 1 else ():
-                self.extra_rows.setdefault(agent, {})[product] = len(rows)
-                rows.append((agent, product))
-        self.rows = [(self.names[agent], product) for agent, product in rows]
-        self._lay_out(rows)
+        self.rows = [*zip(self.names, repeat(ENERGY))]
+        for name in sorted(join.agent for join in bundle.others if len(join.ranges) > 1):
+            for product in sorted(declared[name].ranges.keys() - {ENERGY}):
+                self.extra_rows.setdefault(self.index[name], {})[product] = len(self.rows)
+                self.rows.append((name, product))
+        self._lay_out()
         self.bids = np.zeros((len(self.owner), slots))
         self.need_exactly(exact or slots)
         if held:
@@ -103,20 +108,30 @@ class BidTable:
         """For the agents that a network asks: what they report, and what its last bid assumed."""
         self.summed: tuple[Indices, list[Array]] | None = None
         """While hosts keep some rows: those whose bids are current here, and the hosts' sums."""
-        self._every_row, endless = np.arange(len(self.owner)), np.full(slots, np.inf)
-        unknown, nothing = Range(-endless, endless), np.zeros(slots)
-        ranges = [self.joins[agent].ranges[product] or unknown for agent, product in rows]
-        ranges += [Range(nothing, nothing)] * (len(self.owner) - len(rows))
-        self.lower = np.array([known.lower for known in ranges], np.float64)
-        self.upper = np.array([known.upper for known in ranges], np.float64)
+        self._every_row = np.arange(len(self.owner))
+        self.lower, self.upper = self._ranges(bundle)
+
+    def _ranges(self, joins: Bundle[Join]) -> tuple[Array, Array]:
+        lower, upper = np.zeros(self.bids.shape), np.zeros(self.bids.shape)
+        for alike in joins.alike:
+            rows = [*map(self.index.__getitem__, alike.agents)]
+            lower[rows], upper[rows] = alike.matrices
+        for join in joins.others:
+            agent = self.index[join.agent]
+            for product, row in {ENERGY: agent, **self.extra_rows.get(agent, {})}.items():
+                known = join.ranges[product]
+                lower[row], upper[row] = (known.lower, known.upper) if known else (-np.inf, np.inf)
+        return lower, upper
 
     def need_exactly(self, slots: int) -> None:
         self.exactness = np.where(np.arange(self.bids.shape[1]) < slots, 1.0, _AHEAD)
         """By slot, how much a gap counts."""
 
-    def _lay_out(self, rows: list[tuple[int, str]]) -> None:
-        owners = [agent for agent, _ in rows]
-        names = [market_of(product, self.members[agent]) for agent, product in rows]
+    def _lay_out(self) -> None:
+        extras = [(agent, product) for agent, own in self.extra_rows.items() for product in own]
+        owners = [*range(self.agents), *(agent for agent, _ in extras)]
+        names = [ENERGY if one.bus is None else market_of(ENERGY, one) for one in self.members]
+        names += [market_of(product, self.members[agent]) for agent, product in extras]
         served = {name for name, agent in zip(names, owners, strict=True) if agent != self.operator}
         unserved = sorted(set(names) - served)
         # The operator's own connection comes first: its price is the one that results lead with.

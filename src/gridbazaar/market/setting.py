@@ -228,8 +228,11 @@ class AgentSpec(Member):
 
     @property
     def member(self) -> Member:
-        known = {name: getattr(self, name) for name in _MEMBER_FIELDS}
-        return Member.model_construct(_MEMBER_FIELDS, **known)
+        # As unpickling does, which is many times quicker than `model_construct`.
+        member, known = Member.__new__(Member), vars(self)
+        fields = {name: known[name] for name in _MEMBER_FIELDS}
+        member.__setstate__({"__dict__": fields, "__pydantic_fields_set__": _MEMBER_FIELDS})
+        return member
 
     @property
     def type(self) -> str:

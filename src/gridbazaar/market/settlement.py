@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace as changed
 
 from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.devices.switching import starts_in
@@ -13,6 +14,7 @@ from gridbazaar.ledger.charges.base import Posted
 from gridbazaar.ledger.ledger import Ledger, charges_in
 from gridbazaar.ledger.meters import Meters
 from gridbazaar.market.bid_table import BidTable
+from gridbazaar.market.bundles import Alike, Bundle
 from gridbazaar.protocols.messages import ENERGY, RESERVE, Bill
 from gridbazaar.protocols.offers import Unit
 from gridbazaar.time.horizon import Horizon
@@ -146,32 +148,32 @@ def make_bills(
     book: BidTable,
     cleared: Cleared,
     money: Accounts,
-) -> list[Bill]:
-    traded, delivered = cleared
-    items = {item: amounts.tolist() for item, amounts in money.items.items()}
-    prices = list(traded.price)
-    extras = {
-        agent: {product: delivered.amounts[row] for product, row in products.items()}
-        for agent, products in book.extra_rows.items()
-    }
-    rows = zip(
-        book.names, money.paid.tolist(), delivered.amounts, book.market.tolist(), strict=False
+) -> tuple[Bill, Bundle[Bill]]:
+    """The operator's own bill, and those of the other agents."""
+    price, amounts = cleared.traded.price, cleared.delivered.amounts
+    model = Bill(
+        run=run,
+        day=day,
+        round=last_round,
+        agent="",
+        power=np.empty(0),
+        price=price[0],
+        paid=0.0,
+        items=dict.fromkeys(money.items, 0.0),
     )
-    return [
-        Bill(
-            run=run,
-            day=day,
-            round=last_round,
-            agent=name,
-            power=power,
-            price=prices[market],
-            paid=paid,
-            items={item: amounts[agent] for item, amounts in items.items() if amounts[agent]},
-            extras=extras.get(agent),
-            award=book.awards.get(agent),
-        )
-        for agent, (name, paid, power, market) in enumerate(rows)
-    ]
+    due = np.column_stack([money.paid, *money.items.values()])
+    everyone = Alike(model, book.names, (amounts[: book.agents], due))
+
+    def own_bill(agent: int) -> Bill:
+        extras = {product: amounts[row] for product, row in book.extra_rows.get(agent, {}).items()}
+        own = {"extras": extras or None, "award": book.awards.get(agent)}
+        return changed(everyone.message(agent), price=price[book.market[agent]], **own)
+
+    plain = book.market[: book.agents] == 0
+    plain[[book.operator, *book.extra_rows, *book.awards]] = False
+    others = {agent: own_bill(agent) for agent in np.flatnonzero(~plain).tolist()}
+    own = others.pop(book.operator)
+    return own, Bundle([everyone.part(np.flatnonzero(plain))], [*others.values()])
 
 
 def uplift(book: BidTable, horizon: Horizon, amounts: Array, price: Array) -> Array:

@@ -22,7 +22,7 @@ from gridbazaar.time.horizon import CatchingUp, Outlook
 Item = TypeVar("Item")
 
 
-class _Lazy(Sequence[Item]):
+class Lazy(Sequence[Item]):
     def _make(self) -> list[Item]:
         raise NotImplementedError
 
@@ -56,7 +56,7 @@ class Levies:
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class QuoteSheet(_Lazy[FromOperator]):
+class QuoteSheet(Lazy[FromOperator]):
     """The quotes of one round, which hold until it is answered.
 
     A *place* counts the agents that are asked, and all fields but `agents` go by row.
@@ -184,7 +184,7 @@ class QuoteList:
 Quoted: TypeAlias = QuoteSheet | QuoteList
 
 
-class BidSheet(_Lazy[FromAgent]):
+class BidSheet(Lazy[FromAgent]):
     """The answers to a sheet of quotes: a row of `power` for some places, and messages besides."""
 
     def __init__(
@@ -213,7 +213,7 @@ class BidSheet(_Lazy[FromAgent]):
 
 
 def addressees(requests: Sequence[FromOperator]) -> list[str]:
-    return requests.names if isinstance(requests, QuoteSheet) else [one.agent for one in requests]
+    return getattr(requests, "names", None) or [one.agent for one in requests]
 
 
 def besides_rows(messages: Sequence[Item]) -> Sequence[Item]:

@@ -48,13 +48,15 @@ class Hello(Frame, frozen=True, kw_only=True):
     proofs: Annotated[dict[str, bytes], _FEW] = {}
     sheets: bool = False
     """Whether the link takes Quotes."""
+    bundles: bool = False
+    """Whether it takes Many."""
 
 
 class Welcome(Frame, frozen=True, kw_only=True):
     agents: list[str]
     """Everyone that the link speaks for."""
     sums: bool = False
-    """Whether the broker knows the messages Signal and Sums."""
+    """Whether the broker knows the messages Signal and Sums, and the frame Many."""
 
 
 class Batch(Frame, frozen=True, kw_only=True):
@@ -62,6 +64,16 @@ class Batch(Frame, frozen=True, kw_only=True):
 
     arrays: Raw
     messages: Raw
+
+
+class Many(Batch, frozen=True, kw_only=True):
+    """Stands for an opening, a bill or an answer to one, for each of many agents of a link.
+
+    Its one message is their model. They differ from it by a row of each of the `matrices`.
+    """
+
+    agents: Annotated[list[str], Meta(min_length=1, max_length=MAX_AGENTS)]
+    matrices: Annotated[list[memoryview], Meta(max_length=2)]
 
 
 class Sheet(Frame, frozen=True, kw_only=True):
@@ -100,6 +112,7 @@ class Presence(Frame, frozen=True, kw_only=True):
     link: int
     agents: list[str]
     sheets: bool = False
+    bundles: bool = False
 
 
 class Progress(Frame, frozen=True, kw_only=True):
@@ -152,6 +165,7 @@ AnyFrame: TypeAlias = (
     Hello
     | Welcome
     | Batch
+    | Many
     | Quotes
     | Bids
     | Presence
@@ -214,6 +228,18 @@ def decode(payload: Payload) -> AnyFrame:
 
 def pack(messages: Sequence[Message]) -> Iterator[bytes]:
     """The messages as one batch, or as several if one would be too large."""
+    parts, arrays = batched(messages)
+    payload = encode(Batch(**parts))
+    fits = len(payload) <= MAX_FRAME_BYTES and len(messages) <= MAX_AGENTS
+    if (fits and arrays <= MAX_ARRAYS) or len(messages) == 1:
+        yield payload
+    else:
+        yield from pack(messages[: len(messages) // 2])
+        yield from pack(messages[len(messages) // 2 :])
+
+
+def batched(messages: Sequence[Message]) -> tuple[dict[str, Any], int]:
+    """The fields of a batch, and the number of its arrays."""
     places: dict[bytes, int] = {}
     # Many messages share one array, such as the price. The messages keep each of them alive.
     seen: dict[int, int] = {}
@@ -227,13 +253,7 @@ def pack(messages: Sequence[Message]) -> Iterator[bytes]:
         return known
 
     listed = Raw(msgpack.encode(list(messages), enc_hook=place))
-    payload = encode(Batch(arrays=Raw(msgpack.encode(list(places))), messages=listed))
-    fits = len(payload) <= MAX_FRAME_BYTES and len(messages) <= MAX_AGENTS
-    if (fits and len(places) <= MAX_ARRAYS) or len(messages) == 1:
-        yield payload
-    else:
-        yield from pack(messages[: len(messages) // 2])
-        yield from pack(messages[len(messages) // 2 :])
+    return {"arrays": Raw(msgpack.encode(list(places))), "messages": listed}, len(places)
 
 
 def requests_in(batch: Batch) -> list[FromOperator]:

@@ -65,14 +65,12 @@ class AgentReader:
             for place, entry in enumerate(entries, start=1)
         ]
         devices = [device for device, _ in read]
-        names = Counter(device.name for device in devices)
-        if len(names) < len(devices):
-            twice = names.most_common(1)[0][0]
+        if len({device.name for device in devices}) < len(devices):
+            twice = Counter(device.name for device in devices).most_common(1)[0][0]
             raise InputError(f"two devices are called '{twice}'; give each its own name")
-        draws = Draws(self.setting.seed, (written.get("name"),), column, self._site)
-        limits = draws.fill_fields(
-            {key: written[key] for key in (*_LIMITS, "tariff") if key in written}
-        )
+        if limits := {key: written[key] for key in (*_LIMITS, "tariff") if key in written}:
+            draws = Draws(self.setting.seed, (written.get("name"),), column, self._site)
+            limits = draws.fill_fields(limits)
         fields = {**written, **limits, "devices": devices}
         spec = validated(AgentSpec, fields, self.series, also=GROUP_FIELDS)
         if spec.device_forecasts or any(known for _, known in read):

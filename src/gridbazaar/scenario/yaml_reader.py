@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from yaml import AliasEvent, MappingEndEvent, MappingStartEvent, ScalarEvent, SequenceEndEvent
 
 from gridbazaar.common.errors import InputError
 from gridbazaar.common.fields import folded
@@ -109,29 +110,30 @@ class _Builder:
 
     def _value(self, event: Any, depth: int, naming: bool | None) -> Any:
         kind = type(event)
-        if kind is yaml.AliasEvent:
+        if kind is AliasEvent:
             return self._alias(event, depth)
         self._written += 1
-        if event.tag is not None and not event.tag.endswith((":str", ":int", ":float")):
-            raise _refusal(event, f"the tag '{event.tag}' has no meaning in a scenario")
+        if (tag := event.tag) and not tag.endswith((":str", ":int", ":float")):
+            raise _refusal(event, f"the tag '{tag}' has no meaning in a scenario")
         if event.anchor is not None:
             return self._anchored(event, depth, naming)
-        if kind is yaml.ScalarEvent:
-            if event.tag.endswith(":str") if event.tag else event.style:
+        if kind is ScalarEvent:
+            if tag.endswith(":str") if tag else event.style:
                 return sys.intern(event.value)  # Keys and file names recur for every agent.
             value = self._scalars[event.value]
             return event.value if naming and isinstance(value, bool | float) else value
-        self._reach(event, depth + 1)
-        if kind is yaml.MappingStartEvent:
+        if depth >= self._deepest:
+            self._reach(event, depth + 1)
+        if kind is MappingStartEvent:
             return self._mapping(depth + 1, naming)
         items = []
-        while type(event := self._next()) is not yaml.SequenceEndEvent:
+        while type(event := self._next()) is not SequenceEndEvent:
             items.append(self._value(event, depth + 1, naming))
         return items
 
     def _mapping(self, depth: int, naming: bool | None) -> dict[Hashable, Any]:
         fields: dict[Hashable, Any] = {}
-        while type(event := self._next()) is not yaml.MappingEndEvent:
+        while type(event := self._next()) is not MappingEndEvent:
             key = self._value(event, depth, True)
             if type(key) in _COLLECTIONS:
                 raise _refusal(event, "a key should be a word, not a list or a mapping")

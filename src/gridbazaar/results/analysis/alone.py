@@ -13,6 +13,7 @@ from gridbazaar.agents.optimisers import Optimisers
 from gridbazaar.agents.participant import Participant
 from gridbazaar.common.arrays import Array, largest, read_only
 from gridbazaar.common.errors import GridbazaarError
+from gridbazaar.common.members import Members
 from gridbazaar.common.progress import tracked
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.dynamics import CHEAP_SHARE
@@ -58,8 +59,9 @@ class LoneMeters:
 
     def __init__(self, scenario: Scenario, mechanism: Mechanism, horizon: Horizon) -> None:
         self._horizon, self._joins = horizon, []
-        self._agents = sorted(scenario.agents, key=lambda agent: agent.kind != "household")
-        for agent in self._agents:
+        agents = sorted(scenario.agents, key=lambda agent: agent.kind != "household")
+        self._agents = Members(agents)
+        for agent in agents:
             owned = () if agent.kind == "household" else agent.devices
             devices = [device.during(horizon) for device in owned]
             declared = mechanism.declare(agent, devices, horizon)

@@ -22,12 +22,13 @@ from gridbazaar.devices.base import Plan
 from gridbazaar.devices.portfolio import joint_offer, joint_ranges, own_offer
 from gridbazaar.ledger.charges.base import Posted
 from gridbazaar.market.bid_table import BidTable, Quoter
+from gridbazaar.market.bundles import Alike, Bundle
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.network import informed, reporting, self_supply
 from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.market.setting import AgentSpec, devices_in
 from gridbazaar.market.sheets import Levies
-from gridbazaar.protocols.messages import ENERGY, Open, Terms
+from gridbazaar.protocols.messages import ENERGY, Join, Open, Terms
 from gridbazaar.results.analysis.charged import RunCharges
 from gridbazaar.results.tables import entries, power_by_agent
 from gridbazaar.scenario.scenario import Scenario
@@ -157,7 +158,11 @@ def relaxation(
     agents = [Participant(spec, setting, Mechanism()) for spec in by_name.values()]
     together = Optimisers(agents, scenario._stacks, setting.time)
     together.begin(day, horizon)
-    joins = [together.join(Open(run="", day=0, round=0, agent=name)) for name in by_name]
+    invitations = Bundle[Open]([Alike(Open(run="", day=0, round=0, agent=""), list(by_name))])
+    joins = Bundle[Join](
+        together.join_fleets(invitations.request(0), np.ones(len(agents), np.bool_))
+    )
+    joins.others = [*map(together.join, invitations.without(set(joins.names)))]
     book = BidTable(by_name, joins, horizon.slots)
     together.expect((None, None))
     return Relaxation(together, book)

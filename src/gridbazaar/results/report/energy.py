@@ -100,7 +100,7 @@ def storage(result: ResultData) -> Figure | None:
     rows = states[states["state"] == "energy"]
     if (devices := result.tables.get("devices")) is not None:
         # A car's energy is there for driving, and has a chart of its own.
-        stores = devices.loc[devices["kind"].map(_ROLES) != "load", ["agent", "device"]]
+        stores = devices.loc[~devices["kind"].isin(_kinds_of("load")), ["agent", "device"]]
         rows = rows.merge(stores) if len(stores) < len(devices) else rows
     if rows.empty:
         return None
@@ -170,7 +170,6 @@ _MOST_NAMED = 8
 _SHARED_STORES = "Shared storage"
 _LABELS = {kind: device.chart_label for kind, device in DEVICES.items() if device.chart_label}
 _LABELS |= {"household": "Households, net", "storage": _SHARED_STORES}
-_ROLES = {kind: device.role for kind, device in DEVICES.items()}
 # In the order in which they are stacked, outwards from zero.
 _COLOURS = {
     "Fixed load": "#6b7a90",
@@ -229,19 +228,26 @@ def device_groups(result: ResultData, rows: pd.DataFrame) -> tuple[Indices, list
 
 def _labels(result: ResultData, devices: pd.DataFrame) -> "pd.Series[str]":
     """By the device's kind, or its owner's where that is all we know. A few generators by name."""
-    owner = devices["agent"].map(result.bills.set_index("agent")["type"])
-    owner = owner.mask(owner.isin(HOME_TYPES), "household")
-    kind = owner
+    types = result.bills["type"]
+    owners = types.mask(types.isin(HOME_TYPES), "household").array
+    places = pd.Index(result.bills["agent"]).get_indexer(pd.Index(devices["agent"]))
+    kind = owner = pd.Series(owners.take(places, allow_fill=True), devices.index)
     if "devices" in result.tables:
-        kind = devices.merge(result.tables["devices"], "left", on=["agent", "device"])["kind"]
-        kind = kind.mask(kind == "net", owner)
-    kind = kind.mask((kind.map(_ROLES) == "storage") & (owner != "household"), "storage")
+        if "kind" not in devices:
+            known = result.tables["devices"][["agent", "device", "kind"]]
+            devices = devices.merge(known, "left", on=["agent", "device"])
+        kind = devices["kind"].mask(devices["kind"] == "net", owner)
+    kind = kind.mask(kind.isin(_kinds_of("storage")) & (owner != "household"), "storage")
     labels = kind.map({k: _LABELS.get(k, k.replace("_", " ").capitalize()) for k in kind.unique()})
-    named = kind.map(_ROLES) == "dispatchable"
-    if named.sum() > _MOST_NAMED:
+    named = kind.isin(_kinds_of("dispatchable"))
+    if not 0 < named.sum() <= _MOST_NAMED:
         return labels
     alone = ~devices["agent"].where(named).duplicated(keep=False)
     return labels.mask(named, devices["agent"].where(alone, devices["device"]))
+
+
+def _kinds_of(role: str) -> list[str]:
+    return [kind for kind, device in DEVICES.items() if device.role == role]
 
 
 def coloured(groups: Mapping[str, object]) -> dict[str, str]:
@@ -256,7 +262,5 @@ def totals_by_group(result: ResultData, flows: Flows) -> pd.DataFrame:
     rows = {name: hours * np.abs(flows[name]).sum(axis=1) for name in coloured(flows)}
     totals = pd.DataFrame.from_dict(rows, orient="index", columns=["supplied", "used"])
     if (devices := result.tables.get("devices")) is not None:
-        totals["cost"] = (
-            devices["cost"].groupby(_labels(result, devices[["agent", "device"]])).sum()
-        )
+        totals["cost"] = devices["cost"].groupby(_labels(result, devices)).sum()
     return totals[(totals != 0).any(axis=1)]

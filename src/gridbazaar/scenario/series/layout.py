@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import accumulate, islice, takewhile, zip_longest
+from itertools import accumulate, chain, islice, takewhile, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -159,19 +159,18 @@ def _below(sheet: Spreadsheet, first: int, held: list[Kind]) -> list[list[str]]:
 
 def _first_data_row(kinds: list[list[Kind]]) -> int:
     """Where rows of the commonest shape begin. Titles and export details have other shapes."""
-    different = {
-        row: tuple((n, kind) for n, kind in enumerate(row) if kind in _DATA)
-        for row in set(map(tuple, kinds))
+    counts = Counter(map(tuple, reversed(kinds)))
+    shape_of = {
+        row: tuple((n, kind) for n, kind in enumerate(row) if kind in _DATA) for row in counts
     }
-    shapes = [different[tuple(row)] for row in kinds]
     weights: Counter[tuple[tuple[int, Kind], ...]] = Counter()
-    for shape in reversed(shapes):
-        weights[shape] += len(shape) ** 2
+    for row, count in counts.items():
+        weights[shape_of[row]] += count * len(shape_of[row]) ** 2
     usual = weights.most_common(1)[0][0]
     if not usual:
         return 1
     times = [cell for cell in usual if cell[1] is not Kind.NUMBER]
-    first = shapes.index(usual)
+    first = next(at for at, row in enumerate(kinds) if shape_of[tuple(row)] == usual)
     # Rows above may be data too, with blanks or rubbish among their values.
     while first and _is_data(kinds[first - 1], times, [column for column, _ in usual]):
         first -= 1
@@ -256,7 +255,7 @@ def _usual(column: tuple[Kind, ...]) -> Kind:
 
 
 def _decimal(rows: list[list[str]]) -> str | None:
-    cells = dict.fromkeys(cell for row in rows for cell in row if "," in cell or "." in cell)
+    cells = (cell for cell in dict.fromkeys(chain(*rows)) if "," in cell or "." in cell)
     figures = list(filter(None, map(figure, islice(cells, 1000))))
     points = sum(number.comma != number.comma for number in figures)
     commas = sum(number.point != number.point for number in figures)
