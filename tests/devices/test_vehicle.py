@@ -197,3 +197,15 @@ def test_a_field_that_makes_no_sense_is_named(fields, message):
 def test_weekdays_need_a_start():
     with pytest.raises(InputError, match=r"need a time\.start"):
         gridbazaar.load_scenario(street(car(trips=COMMUTE | {"days": "mon"}), start=None))
+
+
+def test_an_award_stands_although_it_says_nothing_of_the_hours_away():
+    written = car(min_charge=3, trips=[{"away": "06:00-12:00", "energy": 20}], initial=30)
+    loaded = gridbazaar.load_scenario(street(written, step="6h"))
+    [vehicle], horizon = loaded.participants[1].devices, loaded.setting.horizon(0)
+    awarded = vehicle.during(horizon).awarded(np.array([-1.0, 0, 1, -1]), horizon)
+    # Another device of the home has a choice to make while the car's own plan lags behind.
+    early = gridbazaar.Plan(
+        np.array([20 / 6, 0, 0, 0]), np.zeros(4), {"energy": np.array([50.0, 30, 30, 30])}
+    )
+    assert awarded.commit(early, horizon, np.ones(4), 0.5).decided.tolist() == [-1, 0, 1, -1]

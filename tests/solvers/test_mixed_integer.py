@@ -2,7 +2,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import highspy
+import numpy as np
+import pytest
 
+from gridbazaar.solvers.linear import Effort, LinearProgramme
 from gridbazaar.solvers.mixed_integer import solve_mixed_integer
 
 
@@ -20,3 +23,18 @@ def test_the_search_runs_after_highs_was_given_more_threads():
     # HiGHS keeps its threads for each thread that calls it.
     with ThreadPoolExecutor(1) as apart:
         assert apart.submit(search).result() == [1, 0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_constant_in_the_cost_does_not_end_a_search_early(seed):
+    weights = np.random.default_rng(seed).integers(50, 500, 25)
+    worths, room = weights + 60, weights.sum() // 2
+    best = np.zeros(room + 1)
+    for weight, worth in zip(weights, worths, strict=True):
+        best[weight:] = np.maximum(best[weight:], best[:-weight] + worth)
+    model = LinearProgramme(1.0, 1.0)
+    model.offset = 1e7
+    taken = model.shares(0, np.ones(25), -worths, whole=True)
+    model.require([(weights[None] * 1.0, taken)], upper=room)
+    found = model.solve(Effort(gap=1e-3, work=1e6), slack=0.0, stake=best[-1])
+    assert 1e7 - found.cost >= best[-1] * (1 - 1e-3)

@@ -203,7 +203,9 @@ class Storage(Device):
 
     def commit(self, plan: Plan, horizon: Horizon, price: Array, draw: float) -> Self:
         store, energy = self.dynamics(horizon), self.stored(plan)
-        if store.min_charge and (self.decided is None or not self.decided.all()):
+        # An award says nothing of the slots in which it cannot charge.
+        is_open = self.decided is None or not self.decided[store.max_charge > 0].all()
+        if store.min_charge and is_open:
             found = np.array([plan.states.get(name, 0.5) for name in ("_on", "_full")])
             if np.allclose(found, found.round(), rtol=0, atol=1e-7):
                 return self.deciding(charging_choices(*found))

@@ -20,6 +20,8 @@ _GENTLE_ROUNDS, _GENTLE_PUSH = 3, 3.0
 _OPERATOR_PUSH = 0.1
 # An imbalance within this share of the tolerance costs too little to be worth sharing out.
 _REMNANT = 0.1
+# A gap that has grown this much comes from a new whole choice, and needs new prices.
+_GROWTH = 30.0
 _LEAST_TRUST, _LEAST_ROOM = 1e-4, 1e-3
 
 
@@ -73,6 +75,7 @@ class Balancing:
     ) -> None:
         self._book, self._pricing, self._own, self._quoted = book, pricing, own, quoted
         self._remnant, self._kept = _REMNANT * tolerance, book.current
+        self._most = _GROWTH * max(tolerance, book.imbalance())
         trusted = book.rows_of(quoted)
         self._shares = Shares(
             pricing.weight[self._kept],
@@ -87,7 +90,7 @@ class Balancing:
 
     def is_promising(self) -> bool:
         """Whether another round is worth playing, or more exact prices are needed first."""
-        return self._rounds < BALANCE_ROUNDS
+        return self._rounds < BALANCE_ROUNDS and self._book.imbalance() <= self._most
 
     def requests(self) -> tuple[Mask, Terms]:
         """The agents to ask, and their terms. The first are those with the largest ranges."""

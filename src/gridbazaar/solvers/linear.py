@@ -1,7 +1,7 @@
 """Mixed-integer linear programmes, written a vector at a time and solved by HiGHS."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import highspy
@@ -103,13 +103,20 @@ class LinearProgramme:
         first, self._height = self._height, self._height + count
         return np.arange(first, self._height)
 
-    def solve(self, effort: Effort, slack: float) -> Solution:
-        """The best solution that `effort` finds. A gap of the amount `slack` is small enough."""
+    def solve(self, effort: Effort, slack: float, stake: float = np.inf) -> Solution:
+        """The best solution that `effort` finds. A gap of the amount `slack` is small enough.
+
+        The cost may hold a large constant, so the gap is at most a share of what is at `stake`.
+        """
         *_, whole, column_units = np.hstack(self._columns)
         highs, row_units = self._scaled()
         bound = np.inf
         if len(choices := np.flatnonzero(whole)):
             highs.setOptionValue("mip_abs_gap", slack / self._money)
+            if stake < np.inf and run_highs(highs, is_proof=False):
+                relaxed = abs(highs.getObjectiveValue()) * self._money
+                effort = replace(effort, gap=effort.gap * stake / (max(relaxed, stake) or 1.0))
+                highs.clearSolver()
             bound = _choose(highs, choices, effort)
         if not run_highs(highs, is_proof=not len(choices)):
             raise SolveError("the choices that the search found could not be priced")

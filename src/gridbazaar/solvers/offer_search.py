@@ -129,7 +129,8 @@ class OfferSearch:
         model, written, meters, balance = self._model(one_way)
         # Costs may sum to nearly zero, where a relative gap could never be proven.
         slack = 0.05 * effort.gap * self.size * self.scale * self.horizon.slots
-        solution = model.solve(effort, slack)
+        bought = sum(np.maximum(bidder.bid, 0).sum() for bidder in self.bidders)
+        solution = model.solve(effort, slack, self.scale * bought)
         awards, awarded = self._awards(written, solution)
         power = np.array([solution.values[net] for _, net in meters])
         price = -solution.duals[balance]
