@@ -1,7 +1,7 @@
 """The participants of one process. Every mode delivers their messages through a host."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, groupby
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gridbazaar.agents.aggregator import Aggregator
 from gridbazaar.agents.group import HostedGroup
 from gridbazaar.agents.history import History
 from gridbazaar.agents.optimisers import Optimisers
@@ -18,7 +19,7 @@ from gridbazaar.common.errors import GridbazaarError
 from gridbazaar.common.plugins import describe_failure
 from gridbazaar.market import groups
 from gridbazaar.market.bundles import Alike, Bundle
-from gridbazaar.market.setting import AgentSpec, Setting, Stack, stacks_among
+from gridbazaar.market.setting import AgentSpec, Setting, Stack, stacks_among, with_members
 from gridbazaar.market.sheets import BidSheet, Quoted, QuoteList, QuoteSheet
 from gridbazaar.protocols.messages import (
     Bid,
@@ -50,21 +51,49 @@ class Host:
         folder: Path | None = None,
         stacks: Sequence[Stack] | None = None,
     ) -> None:
-        """`stacks` are those among the agents, if they are known already."""
+        """`stacks` are those among the agents, if they are known already.
+
+        An aggregator among them brings the agents under it, which get a host of their own.
+        """
         self.mechanism = load_mechanism(setting, folder)
-        self.participants = {
-            spec.name: Participant(spec, setting, self.mechanism, folder) for spec in specs
-        }
         self._setting, self._folder = setting, folder
+        self.participants: dict[str, Participant] = {}
+        self.areas: dict[str, tuple[Aggregator, Host]] = {}
+        for spec, below in with_members(list(specs)):
+            if spec.kind == "aggregator":
+                self._add_area(spec, below)
+            else:
+                self.participants[spec.name] = Participant(spec, setting, self.mechanism, folder)
         self._today: tuple[int, Horizon] | None = None
         self.regroup()
-        self._stacks = stacks
+        self._stacks = None if self.areas else stacks
         if not all(participant.optimises for participant in self.participants.values()):
             warm_up()  # Now, and not while a strategy's deadline runs.
 
     @property
     def histories(self) -> dict[str, History]:
-        return {name: participant.history for name, participant in self.participants.items()}
+        return {name: one.history for name, one in self.everyone().items()}
+
+    def hosts(self) -> Iterator["Host"]:
+        """Itself, and that of each area at any depth."""
+        yield self
+        for _, host in self.areas.values():
+            yield from host.hosts()
+
+    def aggregators(self) -> dict[str, Aggregator]:
+        return {name: one for host in self.hosts() for name, (one, _) in host.areas.items()}
+
+    def everyone(self) -> dict[str, Participant]:
+        """Also those under aggregators, and the aggregators' own."""
+        found = {name: one.own for name, one in self.aggregators().items()}
+        for host in self.hosts():
+            found |= host.participants
+        return found
+
+    def _add_area(self, spec: AgentSpec, below: Sequence[AgentSpec]) -> None:
+        members = [one.member for one in below if one.under == spec.name]
+        aggregator = Aggregator(spec, self._setting, members, folder=self._folder)
+        self.areas[spec.name] = aggregator, Host(below, self._setting, self._folder)
 
     def __getstate__(self) -> dict[str, Any]:
         """The copies of the participants have problems of their own."""
@@ -160,6 +189,9 @@ class Host:
             self._book_fleets(day, names, np.array(powers))
         for message in messages:
             if isinstance(message, Close):
+                continue
+            if area := self.areas.get(message.agent):
+                answers.append(area[0].answer(message, area[1].handle))
                 continue
             participant = self.participants[message.agent]
             try:

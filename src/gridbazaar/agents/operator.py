@@ -5,7 +5,8 @@ gives `exchanges` a function that delivers requests and returns the answers that
 """
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,28 +25,46 @@ from gridbazaar.ledger.ledger import Positions
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.bundles import Alike, Bundle
 from gridbazaar.market.clearing import Clearing, keep_positions
-from gridbazaar.market.groups import Playing
+from gridbazaar.market.groups import Ending, Playing
 from gridbazaar.market.mechanisms.base import Steps, ledger_for
 from gridbazaar.market.network import with_overload_named
 from gridbazaar.market.outcome import DayOutcome, NotCleared, Round, add_period, settled_day
 from gridbazaar.market.outlook import with_outlook
 from gridbazaar.market.rounds import ClearingInputs
 from gridbazaar.market.setting import AgentSpec, Setting
-from gridbazaar.market.settlement import Cleared, Trades, make_bills, settle
+from gridbazaar.market.settlement import (
+    Cleared,
+    Trades,
+    area_bill,
+    made_whole,
+    make_bills,
+    settle,
+    uplift_rate,
+)
 from gridbazaar.market.sheets import BidSheet, QuoteSheet, besides_rows
 from gridbazaar.protocols.messages import (
+    ENERGY,
+    Bid,
+    Bill,
     Close,
+    Dues,
     FromAgent,
     FromOperator,
     Join,
     Open,
     Quote,
+    Range,
+    Receipt,
+    Status,
     Tariff,
+    addressed,
 )
 from gridbazaar.scenario.part_readers import load_mechanism
-from gridbazaar.time.horizon import Horizon
 
 log = logging.getLogger(__name__)
+
+_REJOINS = 5
+"""How often in a period an aggregator may have the prices formed again."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +102,9 @@ class Exchange:
 
 
 class Operator:
+    area: str | None = None
+    """For an aggregator, its name."""
+
     def __init__(
         self,
         spec: AgentSpec,
@@ -149,7 +171,11 @@ class Operator:
 
     def set_members(self, members: Iterable[Member]) -> None:
         """Set the members from the next day that opens. Call `reopen` to apply them today."""
-        self._members = {member.name: member for member in members if member.name != self.own.name}
+        self._members = {
+            member.name: member
+            for member in members
+            if member.under == self.area and member.name != self.own.name
+        }
 
     def reopen(self) -> None:
         """Open the day again, after a change. `outgoing` then holds new invitations.
@@ -172,7 +198,7 @@ class Operator:
             ended = self.period > period or (self.done and self.days[-1].status != "converged")
             yield Exchange(requests, answers, self.rounds[played:], ended)
 
-    def advance(self, answers: Sequence[FromAgent]) -> None:
+    def advance(self, answers: Sequence[Any]) -> None:
         """Close the current exchange with the answers that came, in any order."""
         self.outgoing: Sequence[FromOperator] = self._script.send(answers)
 
@@ -198,43 +224,53 @@ class Operator:
 
     def _run(self) -> Playing[None]:
         while self.period < self._end:
-            yield from self._trade(self.period, self.setting.horizon(self.period))
+            yield from self._trade()
             if self.days[-1].status != "converged":
                 break
-        last, self.done = self.days[-1], True
+        yield from self._dismiss(self.days[-1].status, self.days[-1].reason)
+
+    def _dismiss(self, status: Status, reason: str) -> Playing[None]:
+        self.done, day, last = True, min(self.period, self._end - 1), len(self.rounds)
         yield [
-            Close(
-                run=self.run,
-                day=min(self.period, self._end - 1),
-                round=len(self.rounds),
-                agent=name,
-                status=last.status,
-                reason=last.reason,
-            )
+            Close(run=self.run, day=day, round=last, agent=name, status=status, reason=reason)
             for name in self._others
         ]
 
-    def _trade(self, period: int, horizon: Horizon) -> Playing[None]:
-        self._horizon, self._others = horizon, self._members
+    def _open(self) -> Playing[None]:
+        self._horizon, self._others = self.setting.horizon(self.period), self._members
         for name in self.missing.keys() - self._others.keys():
             del self.missing[name]
         self._validator.new_day()
-        self.own.begin(period, horizon)
-        day, played = self._day_of(period), len(self.rounds)
-        own = self.own.join(self._invitation(self.own.name))
+        self.own.begin(self.period, self._horizon)
+        self._first_round, self._drafts, self._keeps_rows = len(self.rounds), 0, False
+        self._losses: Counter[str] = Counter()
+        own = self._own_join()
         invitations = Bundle[Open]([Alike(self._invitation(""), list(self._others))])
         answers = Bundle.of((yield from self._exchange(invitations)))
-        joins = Bundle(answers.alike, [own, *_only(Join, answers.others)])
-        members = {self.own.name: self.own.spec, **self._others}
-        cleared, book, self._keeps_rows, failure = None, None, False, None
+        self._joins = Bundle(answers.alike, [own, *_only(Join, answers.others)])
+
+    def _own_join(self) -> Join:
+        return self.own.join(self._invitation(self.own.name))
+
+    def _own_bids(self, book: BidTable) -> Callable[[Quote], Bid]:
+        return OwnBids(self.own, book)
+
+    def _new_book(self, held: BidTable | None) -> BidTable:
+        horizon, members = self._horizon, {self.own.name: self.own.spec, **self._others}
         exact = horizon.settled if horizon.begun else horizon.traded
+        return BidTable(members, self._joins, horizon.slots, held=held, exact=exact)
+
+    def _trade(self) -> Playing[None]:
+        yield from self._open()
+        cleared, book, failure, horizon = None, None, None, self._horizon
         while cleared is None:
-            book = BidTable(members, joins, horizon.slots, held=book, exact=exact)
+            book = self._new_book(book)
             try:
-                cleared = yield from self._clear(book, joins, failure)
+                cleared = yield from self._clear(book, failure)
             except NotCleared as cause:
                 named = with_overload_named(cause, book, self.own.as_bid, self.setting, horizon)
                 if failure or not self._can_keep_positions(book):
+                    day = self._day_of(self.period)
                     outcome = (failure or named).outcome(day, horizon, dict(self.missing))
                     add_period(self.days, self._noted(outcome, book))
                     return
@@ -245,15 +281,49 @@ class Operator:
             note = f"the clearing for {when} failed, so the positions stood: {failure.reason}"
             book.notes.append(note)
             log.log(logging.WARNING if self.setting.time.live else logging.INFO, "%s", note)
-        cleared, accounts = settle(self._ledger, book, horizon, cleared)
+        dues = (yield from self._ask_dues(book, cleared, 0.0)) if book.awards else {}
+        rate = uplift_rate(*made_whole(book, horizon, cleared.traded, dues)) if book.awards else 0.0
+        if self.setting.market.charges:
+            dues = yield from self._ask_dues(book, cleared, rate)
+        yield from self._settle(book, cleared, dues, rate)
+
+    def _ask_dues(self, book: BidTable, cleared: Cleared, rate: float) -> Playing[dict[int, Dues]]:
+        """Send each aggregator a draft of its bill. `rate` is that of the uplift."""
+        if not book.branches:
+            return {}
+        self._drafts += 1
+        drafts = [
+            Bill(
+                run=self.run,
+                day=self.period,
+                round=-self._drafts,
+                agent=book.names[row],
+                power=cleared.delivered.amounts[row],
+                price=cleared.traded.price[0],
+                paid=0.0,
+                items={},
+                area=area_bill(cleared, rate, draft=True),
+            )
+            for row in book.branches.by_row
+        ]
+        receipts = _only(Receipt, (yield from self._exchange(drafts)))
+        return {book.index[one.agent]: one.dues for one in receipts if one.dues}
+
+    def _settle(
+        self, book: BidTable, cleared: Cleared, dues: Mapping[int, Dues], rate: float
+    ) -> Playing[None]:
+        period, horizon = self.period, self.setting.horizon(self.period)
+        given = rate if self.area else None
+        cleared, accounts = settle(self._ledger, book, horizon, cleared, dues, given)
+        day, last = self._day_of(period), len(self.rounds)
         outcome = settled_day(day, self._horizon, book, cleared, accounts, dict(self.missing))
-        own_bill, bills = make_bills(self.run, period, len(self.rounds), book, cleared, accounts)
+        own_bill, bills = make_bills(self.run, period, last, book, cleared, accounts, rate)
         self.own.settle(own_bill)
         open_tariffs = accounts.tariffs if horizon.still_open else {}
         self._close(
             SettledPeriod(
                 self._noted(outcome, book),
-                self.rounds[played:],
+                self.rounds[self._first_round :],
                 dict(zip(book.markets, cleared.traded.price, strict=True)),
                 list(self.own.history[period]),
                 cleared.traded.amounts,
@@ -287,29 +357,35 @@ class Operator:
         self.settled, self.period = period, period.number + 1
         add_period(self.days, period.outcome)
 
-    def _clear(
-        self, book: BidTable, joins: Bundle[Join], failure: NotCleared | None
-    ) -> Playing[Cleared | None]:
-        """Run the rounds. None if they must start again, with any late agents added to `joins`.
-
-        After a `failure`, nothing more is traded.
-        """
-        absent = [name for name in self._others if name not in book.index]
-        self._horizon = ahead = with_outlook(self._horizon, book.joins, self.days)
-        own_bid, opening = OwnBids(self.own, book), self._opening(book)
-        inputs = ClearingInputs(
+    def _inputs(self, book: BidTable) -> ClearingInputs:
+        return ClearingInputs(
             self.run,
             self.period,
             self.setting,
-            ahead,
+            self._horizon,
             book,
             self._ledger,
-            own_bid,
-            opening,
+            self._own_bids(book),
+            self._opening(book),
             self._keeps_rows,
         )
-        clearing = None if failure else Clearing(inputs, self.rounds)
-        steps = self._steps(clearing) if clearing else keep_positions(inputs, self.rounds)
+
+    def _clear(self, book: BidTable, failure: NotCleared | None) -> Playing[Cleared | None]:
+        """Run the rounds. After a `failure`, nothing more is traded."""
+        self._horizon = with_outlook(self._horizon, book.joins, self.days)
+        if failure:
+            return (yield from self._played(keep_positions(self._inputs(book), self.rounds), book))
+        clearing = Clearing(self._inputs(book), self.rounds)
+        return (yield from self._played(self._steps(clearing), book, clearing))
+
+    def _played(
+        self, steps: Playing[Ending], book: BidTable, clearing: Clearing | None = None
+    ) -> Playing[Ending | None]:
+        """None if the rounds must start again with a new book, as the members have changed."""
+        absent = [name for name in self._others if name not in book.index]
+        absent += [
+            name for row in book.cut_off if self._losses[name := book.names[row]] <= _REJOINS
+        ]
         try:
             quotes = next(steps)
             while True:
@@ -317,21 +393,34 @@ class Operator:
                 answers = yield from self._exchange(
                     _together(quotes, [*map(self._invitation, absent)])
                 )
-                latecomers = _only(Join, answers)
+                changes = self._changes(book, _only(Join, answers))
                 if lost := self._validator.lost_groups:
                     log.warning(
                         "the host of agent '%s' gave no sums; prices are formed again", lost[0]
                     )
-                if latecomers or lost:
-                    joins.others = [*joins.others, *latecomers]
+                if changes or lost:
+                    self._joins = Bundle(self._joins.alike, [*self._joins.others, *changes])
                     self._keeps_rows |= bool(lost)
                     day = self._day_of(self.period)
                     self.rounds.append(Round(day, len(self.rounds) + 1, "restart", 1.0, 1.0))
                     return None
                 quotes = steps.send(answers)
         except StopIteration as end:
-            cleared: Cleared = end.value
-            return cleared
+            ending: Ending = end.value
+            return ending
+
+    def _changes(self, book: BidTable, joins: list[Join]) -> list[Join]:
+        """The latecomers, and each aggregator that has joined anew or is held to its last bid."""
+        changes = {join.agent: join for join in joins}
+        for row in book.branches.by_row if joins or self.missing else ():
+            if (name := book.names[row]) in changes or name in self.missing:
+                self._losses[name] += 1
+                if name in self.missing or self._losses[name] > _REJOINS:
+                    held = Range(book.bids[row].copy(), book.bids[row].copy())
+                    address = addressed(self._invitation(name))
+                    changes[name] = Join(**address, ranges={ENERGY: held}, responds=True)
+                    self.missing.setdefault(name, "it kept joining anew")
+        return list(changes.values())
 
     def _steps(self, clearing: Clearing) -> Steps:
         """The mechanism's steps. A failure in a plug-in is reported with its file and line."""

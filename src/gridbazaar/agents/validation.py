@@ -9,13 +9,16 @@ import numpy as np
 from msgspec.structs import astuple
 
 from gridbazaar.common.arrays import Array
+from gridbazaar.market.aggregation.branches import totals_length
 from gridbazaar.market.bundles import Alike, Bundle
 from gridbazaar.market.groups import has_lengths
 from gridbazaar.market.sheets import BidSheet
 from gridbazaar.protocols.messages import (
     ANSWER_TO,
     ENERGY,
+    AreaTerms,
     Bid,
+    Dues,
     Fault,
     FromAgent,
     FromOperator,
@@ -137,7 +140,10 @@ class AnswerValidator:
 
 def belongs_to(answer: FromAgent, request: FromOperator) -> bool:
     return (
-        (type(answer) is ANSWER_TO.get(type(request)) or type(answer) is Fault)
+        (
+            type(answer) in (ANSWER_TO.get(type(request)), Fault)
+            or (type(answer) is Join and type(request) is Quote and request.relay is not None)
+        )
         and answer.round == request.round
         and answer.day == request.day
         and answer.run == request.run
@@ -152,7 +158,13 @@ def belongs_to(answer: FromAgent, request: FromOperator) -> bool:
 def _is_energy_only(answer: FromAgent, request: FromOperator) -> bool:
     if type(answer) is not Bid or type(request) is not Quote:
         return False
-    if answer.self_supply is not None or answer.orders or answer.storage or request.call:
+    if (
+        answer.self_supply is not None
+        or answer.orders
+        or answer.storage
+        or request.call
+        or request.relay
+    ):
         return False
     return not (answer.extras or request.extras or answer.offer or answer.outputs)
 
@@ -165,9 +177,16 @@ def _flaw(answer: FromAgent, request: FromOperator, slots: int) -> str | None:
             return _flaw_in_ranges(answer, slots) or _flaw_in_terms(answer, slots)
         case Sums(), Signal():
             parts = [part for part in (answer.totals, answer.rows) if part is not None]
-            sound = all(np.abs(part).max(initial=0) < _LARGEST_SUM for part in parts)
+            sound = all(_are_totals(part, len(part)) for part in parts)
             return (
                 None if sound and has_lengths(answer, request, slots) else "its sums are unusable"
+            )
+        case Receipt(dues=Dues(losses, consumed, collected)), _:
+            amounts = np.array([losses, consumed, *collected.values()])
+            return (
+                None
+                if _sound(amounts, len(amounts)) and amounts[:2].min() >= 0
+                else "its dues are unusable"
             )
         case Fault(), _:
             return _printable(answer.reason) or "it failed"
@@ -185,11 +204,34 @@ def _flaw_in_bid(answer: Bid, request: Quote, slots: int) -> str | None:
             return f"its {name} is not {slots} finite numbers"
     if not all(_sound(row, slots) for row in (answer.outputs or {}).values()):
         return f"a unit's output is not {slots} finite numbers"
+    if request.relay and not _are_totals(answer.totals, totals_length(request.relay, slots)):
+        return "its sums are unusable"
     if not 0 <= answer.storage < LARGEST_NUMBER:
         return "the power of its stores is not a finite number of at least zero"
     if answer.orders and not _are_sound(answer.orders, slots):
         return f"each of its orders needs a finite power and price, and a slot below {slots}"
     return flaw_in_offer(answer.offer or (), slots, LARGEST_NUMBER)
+
+
+def _are_totals(totals: Array | None, length: int) -> bool:
+    fits = totals is not None and len(totals) == length
+    return fits and bool(np.abs(np.asarray(totals)).max(initial=0) < _LARGEST_SUM)
+
+
+def _is_tree(area: AreaTerms, slots: int) -> bool:
+    """Whether its markets are in order, each after its parent and before that one's next."""
+    path = [0]
+    for place, parent in enumerate(area.parents, start=1):
+        if parent not in path:
+            return False
+        path[path.index(parent) + 1 :] = [place]
+    cells = (len(area.parents) + 1) * slots
+    return (
+        all(_are_totals(m, cells) for m in (area.lower, area.upper, area.weight, area.start))
+        and all(_sound(row, slots) for row in (area.firm, area.flexible))
+        and 0 <= area.size < LARGEST_NUMBER
+        and bool((area.lower <= area.upper).all() and area.weight.min() >= 0)
+    )
 
 
 def _are_sound(orders: Orders, slots: int) -> bool:
@@ -225,6 +267,8 @@ def _flaw_in_terms(join: Join, slots: int) -> str | None:
     declared = astuple(join.response) if join.response else ()
     if not all(_sound(row, slots) and (row >= 0).all() for row in declared):
         return f"its demand response is not {slots} finite numbers of at least zero"
+    if join.area and not _is_tree(join.area, slots):
+        return "the terms of its area are unusable"
     if store := join.store:
         shares = (store.retention, store.charge_efficiency, store.discharge_efficiency)
         if not (0 <= store.energy < LARGEST_NUMBER and all(0 < share <= 1 for share in shares)):

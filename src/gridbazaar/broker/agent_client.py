@@ -91,7 +91,8 @@ class AgentWorkers:
             self._build()
         self.run = run
         for name, worker in self._worker_of.items():
-            self._books.recall(worker.host.participants[name])
+            if name in worker.host.participants:
+                self._books.recall(worker.host.participants[name])
 
     def add(self, requests: Sequence[FromOperator]) -> None:
         if isinstance(requests, Bundle) and first_of(requests).run != self.run:
@@ -145,17 +146,17 @@ class AgentWorkers:
         return sheet.run == self.run and sheet.slots == slots
 
     def _build(self) -> None:
-        plain = [spec for spec, _ in self._agents if spec.strategy is None]
+        plain = [spec for spec, _ in self._agents if spec.strategy is None or spec.under]
         self._shared = _Worker(Host(plain, self._setting, self._agents[0][1]))
         self._apart = [
             _Worker(Host([spec], self._setting, folder))
             for spec, folder in self._agents
-            if spec.strategy is not None
+            if spec.strategy is not None and not spec.under
         ]
         self._worker_of = {
             name: worker
             for worker in (self._shared, *self._apart)
-            for name in worker.host.participants
+            for name in (*worker.host.participants, *worker.host.areas)
         }
         self._finished: SimpleQueue[list[FromAgent] | Exception] = SimpleQueue()
 
@@ -183,7 +184,8 @@ def _receipted(requests: Sequence[FromOperator], answers: Sequence[FromAgent]) -
     given = Bundle.of(answers)
     booked = {answer.agent for answer in given.others if type(answer) is Receipt}
     booked.update(*(one.agents for one in given.alike if type(one.model) is Receipt))
-    return [one for one in requests if type(one) is Bill and one.agent in booked] if booked else []
+    bills = (one for one in requests if type(one) is Bill and one.agent in booked) if booked else ()
+    return [bill for bill in bills if not (bill.area and bill.area.draft)]
 
 
 log = logging.getLogger(__name__)

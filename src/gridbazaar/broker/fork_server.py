@@ -33,6 +33,7 @@ from gridbazaar.broker.keys import BrokerAddress, Identity, Roster
 from gridbazaar.broker.server import Broker
 from gridbazaar.common.errors import GridbazaarError, InputError, UnreachableError, listing
 from gridbazaar.common.plugins import describe_failure
+from gridbazaar.market.outcome import DayOutcome
 from gridbazaar.market.rows import load_kernels
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import Bill
@@ -84,9 +85,29 @@ class ChildReports:
         """A run in processes never resumes."""
 
     def record(self, bills: Sequence[Bill], host: Host) -> None:
-        histories = host.histories
-        days = [(bill.agent, bill.day, histories[bill.agent][bill.day]) for bill in bills]
+        days = []
+        for bill in bills:
+            if bill.agent not in host.areas:
+                days.append((bill.agent, bill.day, host.participants[bill.agent].history[bill.day]))
+                continue
+            aggregator, below = host.areas[bill.agent]
+            booked = below.histories | {bill.agent: aggregator.own.history}
+            days += [
+                (name, bill.day, own[bill.day]) for name, own in booked.items() if bill.day in own
+            ]
+            latest = {
+                n: a.days[-1] for n, a in (below.aggregators() | {bill.agent: aggregator}).items()
+            }
+            self.leave(f"{bill.day:09}-{uuid.uuid4().hex}.areas", latest)
         self.leave(f"{uuid.uuid4().hex}.days", days)
+
+    def areas(self) -> dict[str, list[DayOutcome]]:
+        """A day that is cleared several times is there as often, and its last is whole."""
+        areas: dict[str, list[DayOutcome]] = {}
+        for path in sorted(self.folder.glob("*.areas")):
+            for name, day in self._read(path.name).items():
+                areas.setdefault(name, []).append(day)
+        return areas
 
     def histories(self) -> dict[str, History]:
         histories: dict[str, History] = {}

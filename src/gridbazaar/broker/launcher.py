@@ -9,6 +9,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from importlib.machinery import PathFinder
+from itertools import chain
 from pathlib import Path
 from types import ModuleType
 
@@ -24,7 +25,8 @@ from gridbazaar.common.memory import without_collection
 from gridbazaar.common.plugins import describe_failure
 from gridbazaar.market.outcome import Round
 from gridbazaar.market.rows import load_price_step
-from gridbazaar.market.setting import AgentSpec
+from gridbazaar.market.setting import AgentSpec, with_members
+from gridbazaar.results.areas import with_areas
 from gridbazaar.results.build import Record
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.solvers.compiled.threads import cores
@@ -41,12 +43,12 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"
 def run_in_processes(
     scenario: Scenario, processes: int | None, on_round: Callable[[Round], None] | None
 ) -> Record:
-    specs = scenario.participants
+    specs = [spec for spec in scenario.participants if not spec.under]
     count = _process_count(len(specs), processes)
     with _fork_server(count) as (server, reports):
         own, broker = Identity.generate(scenario.operator.name), Identity.generate("broker")
         _hand_over(server, _launch_plan(scenario, count, own, broker))
-        members = [agent.member for agent in scenario.agents]
+        members = [agent.member for agent in scenario.agents if not agent.under]
         operator = Operator(scenario.operator, scenario.setting, members, folder=scenario.folder)
         load_price_step()  # While the agents start, and not when they wait for a first price.
         address = BrokerAddress(_endpoint(server, reports), broker.public_key)
@@ -56,7 +58,8 @@ def run_in_processes(
                 raise UnreachableError(f"agent {listing(absent)} did not start")
             _play(operator, client, on_round)
         histories = {**reports.histories(), own.name: operator.own.history}
-    return Record(operator.days, operator.rounds, histories)
+        days = with_areas(operator.days, reports.areas())
+    return Record(days, operator.rounds, histories)
 
 
 class _SharedMachine(OperatorClient):
@@ -148,24 +151,25 @@ def _launch_plan(
     scenario: Scenario, count: int, operator: Identity, broker: Identity
 ) -> LaunchPlan:
     specs = scenario.participants
+    top = [spec.name for spec in specs if not spec.under]
     passes, shares = [operator.pass_for(broker.public_key)], []
     for first, part in enumerate(pickled_shares(specs, count)):
         # Agents in one process could read each other's keys anyway, and a key is slow to make.
-        names = [spec.name for spec in specs[first::count]]
+        names = top[first::count]
         caller = Identity.generate(names[0])
         known = caller.pass_for(broker.public_key)
         passes += [Credential(name, known.public_key, known.verifier) for name in names]
         shares.append(ProcessAgents([Identity(name, caller.secret_key) for name in names], part))
-    samples = {tuple(map(type, spec.devices)): spec for spec in specs}
+    samples = {tuple(map(type, spec.devices)): spec for spec in specs if spec.devices}
     preloaded = [
         spec.optimising()
         for kinds, spec in samples.items()
         if all(kind.__module__.startswith("gridbazaar.devices.") for kind in kinds)
     ]
     roster, plug_ins = Roster(operator.name, passes), len(preloaded) < len(samples)
-    return LaunchPlan(
-        scenario.setting.for_agents(), scenario.folder, broker, roster, shares, preloaded, plug_ins
-    )
+    # Aggregators bill their own members.
+    setting = scenario.setting if len(top) < len(specs) else scenario.setting.for_agents()
+    return LaunchPlan(setting, scenario.folder, broker, roster, shares, preloaded, plug_ins)
 
 
 def _hand_over(server: "subprocess.Popen[bytes]", plan: LaunchPlan) -> None:
@@ -193,10 +197,11 @@ def _require_health(server: "subprocess.Popen[bytes]", reports: ChildReports) ->
 
 
 def pickled_shares(specs: Sequence[AgentSpec], count: int) -> list[bytes]:
-    """The agents dealt out in turn among `count` processes."""
+    """The agents dealt out in turn among `count` processes. An area stays together."""
+    areas = [[spec, *below] for spec, below in with_members(specs)]
     used = [part for spec in specs for part in (spec.strategy, spec.forecast, *spec.devices)]
     with _unimportable_code_by_value(used):
-        return [_pickled(specs[first::count]) for first in range(count)]
+        return [_pickled([*chain(*areas[first::count])]) for first in range(count)]
 
 
 def _pickled(specs: Sequence[AgentSpec]) -> bytes:

@@ -13,7 +13,7 @@ from gridbazaar.common.errors import InputError, suggestion
 from gridbazaar.common.fields import Model, Name, Number, one_or_more
 
 AgentKind: TypeAlias = Literal[
-    "household", "storage", "utility", "generator", "contractor", "operator"
+    "household", "storage", "utility", "generator", "contractor", "operator", "aggregator"
 ]
 Factor = Annotated[Number, Field(ge=1)]
 Patterns = Annotated[tuple[Name, ...], BeforeValidator(one_or_more)]
@@ -37,6 +37,8 @@ class Member(Model):
     """The bus that it is connected to, if there is a network."""
     meter: Name | None = None
     """Its name in the meter files, if that differs from `name`."""
+    under: Name | None = None
+    """The aggregator that bids for it, if it does not deal with the operator itself."""
 
 
 class Members(tuple[Member, ...]):

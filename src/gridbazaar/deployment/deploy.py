@@ -130,6 +130,8 @@ def _admitted(scenario: Scenario, site: Path) -> list[Request]:
 
 def _check(scenario: Scenario, rekey: Collection[str]) -> None:
     names = [spec.name for spec in scenario.agents]
+    if any(spec.under for spec in scenario.agents):
+        raise InputError("a scenario with aggregators can be run, but not deployed")
     if len(names) > MAX_AGENTS:
         raise InputError(f"a broker takes {MAX_AGENTS:,} agents at most, not {len(names):,}")
     if not isinstance(scenario.setting.market.mechanism, str):

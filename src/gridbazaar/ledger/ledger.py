@@ -157,11 +157,12 @@ class Ledger:
         meters: Meters,
         fixed: Mapping[Item, Array] | None = None,
         prices: tuple[Array, Array] | None = None,
+        passed: Mapping[str, Array] | None = None,
     ) -> Accounts:
         """Bill the slots of `meters` for good. `fixed` are items that no meter bears on.
 
         Slots that were not traded are billed as metered, at the `prices` for buying and selling
-        or else at the market's.
+        or else at the market's. `passed` has, by charge, what aggregators have collected.
         """
         meters, slots = self.prepared(meters), meters.horizon.slots
         accounts = Accounts(months={str(m): s.stop - s.start for m, s in meters.months.items()})
@@ -178,6 +179,8 @@ class Ledger:
         for charge in self._charges:
             with _naming(charge):
                 charge.during(meters.horizon).bill(meters, accounts)
+            if passed and charge.name in passed:
+                accounts.add(charge.name, passed[charge.name], charge.collector(meters))
         accounts.add("rent", -accounts.paid.sum() * (meters.kinds == "operator"))
         if self._has_terms or OwnTariffs().payers(meters).any():
             accounts.tariffs = {

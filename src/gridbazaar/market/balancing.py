@@ -76,7 +76,8 @@ class Balancing:
         self._book, self._pricing, self._own, self._quoted = book, pricing, own, quoted
         self._remnant, self._kept = _REMNANT * tolerance, book.current
         self._most = _GROWTH * max(tolerance, book.imbalance())
-        trusted = book.rows_of(quoted)
+        trusted = book.rows_of(quoted) & pricing.kept
+        book.branches.trust_all()
         self._shares = Shares(
             pricing.weight[self._kept],
             book.market[self._kept],
@@ -96,22 +97,30 @@ class Balancing:
         """The agents to ask, and their terms. The first are those with the largest ranges."""
         self._peak, self.share = self._book.peak(), None
         if self._rounds:
-            return self._to_utility() or (self._quoted, self._terms(self._room()))
+            return self._to_utility() or (self._quoted, self._terms(self.room()))
         book, sizes = self._book, self._pricing.sizes[: self._book.agents] * self._quoted
+        if not sizes.any():
+            return self._quoted, self._terms(self.room())
         least = 0.5 * float(sizes.max())
         asked = self._quoted & (sizes >= least)
         large, markets = np.flatnonzero(book.rows_of(asked)), len(book.markets)
         room = total_of([added(self._pricing.weight, large, book.market, markets)])
         return asked, self._terms(room.reshape(markets + 1, -1)[:-1], least)
 
+    def following(self, share: GapShare) -> tuple[Mask, Terms]:
+        """The same under an aggregator, by its parent's rule."""
+        self._peak = share.peak
+        return self._quoted, self._spread(*self._shares.terms(self._book.bids[self._kept], share))
+
     def learn(self, rooms: Sequence[Array] = ()) -> None:
         """`rooms` is the trust that is left in the rows which are kept elsewhere."""
         self._shares.learn(self._book.bids[self._kept], self._peak)
         self._rooms, self._rounds = rooms or self._rooms, self._rounds + 1
 
-    def _room(self) -> Array:
-        markets = len(self._book.markets)
-        return total_of([self._shares.room(markets), *self._rooms]).reshape(markets, -1)
+    def room(self) -> Array:
+        markets, below = len(self._book.markets), self._book.branches
+        room = total_of([self._shares.room(markets), *self._rooms]).reshape(markets, -1)
+        return room + below.total("room") if below else room
 
     def _to_utility(self) -> tuple[Mask, Terms] | None:
         """A utility takes a remnant, even where it would rather not trade. It is asked once."""
@@ -133,6 +142,10 @@ class Balancing:
         book, pricing = self._book, self._pricing
         self._own(Terms(pricing.price, -book.excess(own=False), self._operator_stiffness(room)))
         factor, self._peak = self._gap(room) / np.where(room > 0, room, 1), book.peak()
+        if book.branches.markets and not least:
+            # The gap falls on the areas as a price would, as far as their connections allow.
+            room = room + _LEAST_TRUST**3 * room.sum(axis=0) + 1e-300
+            factor = book.branches.tree.prices(book.demand_by_market(), room)[0]
         self.share = GapShare(factor.ravel(), least, self._peak, pricing.scale, self._rounds)
         return self._spread(*self._shares.terms(book.bids[self._kept], self.share))
 
@@ -184,7 +197,7 @@ class NetworkBalancing(Balancing):
     def requests(self) -> tuple[Mask, Terms]:
         """Ask only agents with a sizeable share, since any new bid can change reactive power."""
         book, rows, self._peak = self._book, self._shares, self._book.peak()
-        terms = self._terms(self._room())
+        terms = self._terms(self.room())
         shares = np.abs(rows.wanted - rows.before).max(axis=1) * book.rows_of(self._quoted)
         asked = np.isin(np.arange(book.agents), book.owner[shares >= _NEGLIGIBLE * shares.max()])
         rows.wanted = np.where(book.rows_of(asked)[:, None], rows.wanted, rows.before)

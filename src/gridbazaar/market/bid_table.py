@@ -11,6 +11,7 @@ from msgspec.structs import astuple
 from gridbazaar.common.arrays import Array, Indices, Mask, largest
 from gridbazaar.common.members import Member, Members
 from gridbazaar.devices.base import sparse
+from gridbazaar.market.aggregation.branches import AREA, Branches
 from gridbazaar.market.bundles import Bundle
 from gridbazaar.market.rows import added, total_of
 from gridbazaar.market.sheets import BidSheet, Levies, QuoteSheet
@@ -35,10 +36,16 @@ _AHEAD = 0.1
 
 
 def market_of(product: str, member: Member) -> str:
-    """Energy is priced at each bus, as `energy@bus`. Reserve has one price everywhere."""
+    """Energy is priced at each bus, as `energy@bus`, and in each area. Reserve has one price."""
+    if member.under and product == ENERGY:
+        return AREA + member.under
     if member.bus is None or product == RESERVE or "@" in product:
         return product
     return f"{product}@{member.bus}"
+
+
+def is_energy(market: str) -> bool:
+    return market.partition("@")[0] == ENERGY or market.startswith(AREA)
 
 
 class BidTable:
@@ -75,10 +82,12 @@ class BidTable:
         self.utilities = np.flatnonzero(self.kinds == "utility")
         self.extra_rows: dict[int, dict[str, int]] = {}
         self.rows = [*zip(self.names, repeat(ENERGY))]
-        for name in sorted(join.agent for join in bundle.others if len(join.ranges) > 1):
+        for name in sorted({join.agent for join in bundle.others if len(join.ranges) > 1}):
             for product in sorted(declared[name].ranges.keys() - {ENERGY}):
                 self.extra_rows.setdefault(self.index[name], {})[product] = len(self.rows)
                 self.rows.append((name, product))
+        self._slots = slots
+        self.branch_out()
         self._lay_out()
         self.bids = np.zeros((len(self.owner), slots))
         self.need_exactly(exact or slots)
@@ -111,13 +120,22 @@ class BidTable:
         self._every_row = np.arange(len(self.owner))
         self.lower, self.upper = self._ranges(bundle)
 
+    def branch_out(self) -> None:
+        """Start afresh with the aggregators."""
+        rows = np.flatnonzero(self.kinds == "aggregator").tolist()
+        self.branches = Branches(
+            {r: self.joins[r] for r in rows if self.joins[r].area}, self._slots
+        )
+        self.cut_off = [row for row in rows if not self.joins[row].area]
+        """The aggregators that are held to their last bid."""
+
     def _ranges(self, joins: Bundle[Join]) -> tuple[Array, Array]:
         lower, upper = np.zeros(self.bids.shape), np.zeros(self.bids.shape)
         for alike in joins.alike:
             rows = [*map(self.index.__getitem__, alike.agents)]
             lower[rows], upper[rows] = alike.matrices
-        for join in joins.others:
-            agent = self.index[join.agent]
+        for agent in (self.index[join.agent] for join in joins.others):
+            join = self.joins[agent]
             for product, row in {ENERGY: agent, **self.extra_rows.get(agent, {})}.items():
                 known = join.ranges[product]
                 lower[row], upper[row] = (known.lower, known.upper) if known else (-np.inf, np.inf)
@@ -130,12 +148,13 @@ class BidTable:
     def _lay_out(self) -> None:
         extras = [(agent, product) for agent, own in self.extra_rows.items() for product in own]
         owners = [*range(self.agents), *(agent for agent, _ in extras)]
+        # The members of one book share their area.
         names = [ENERGY if one.bus is None else market_of(ENERGY, one) for one in self.members]
         names += [market_of(product, self.members[agent]) for agent, product in extras]
         served = {name for name, agent in zip(names, owners, strict=True) if agent != self.operator}
         unserved = sorted(set(names) - served)
         # The operator's own connection comes first: its price is the one that results lead with.
-        self.markets = list(dict.fromkeys([names[self.operator], *names]))
+        self.markets = [*dict.fromkeys([names[self.operator], *names]), *self.branches.markets]
         place = {name: market for market, name in enumerate(self.markets)}
         self.market: Indices = np.array([place[name] for name in names + unserved])
         self.owner: Indices = np.array(owners + [-1] * len(unserved))
@@ -145,7 +164,8 @@ class BidTable:
     @cached_property
     def _adder(self) -> Any:
         count = len(self.owner)
-        return sparse.csr_array((np.ones(count), (self.market, np.arange(count))))
+        entries = np.ones(count), (self.market, np.arange(count))
+        return sparse.csr_array(entries, shape=(len(self.markets), count))
 
     @property
     def agents(self) -> int:
@@ -153,7 +173,7 @@ class BidTable:
 
     @cached_property
     def has_buses(self) -> bool:
-        return any("@" in market for market in self.markets)
+        return any("@" in market and not market.startswith(AREA) for market in self.markets)
 
     @cached_property
     def operator_trades(self) -> bool:
@@ -164,6 +184,18 @@ class BidTable:
     def sizes(self) -> Array:
         """The most that each row can take or give."""
         return np.asarray(np.maximum(-self.lower.min(axis=1), self.upper.max(axis=1)))
+
+    @cached_property
+    def supplies(self) -> Mask:
+        """By row."""
+        return self.rows_of(np.isin(self.kinds, ("utility", "generator")))
+
+    @cached_property
+    def demand(self) -> float:
+        """The summed sizes of all but the suppliers, also of those under aggregators."""
+        counted = np.isfinite(self.sizes) & ~self.supplies
+        counted[self.branches.rows] = False
+        return float(self.sizes[counted].sum() + self.branches.declared("size"))
 
     def total(self, rows: Array, among: Mask | None = None) -> Array:
         """Sum the rows of each market."""
@@ -180,14 +212,30 @@ class BidTable:
         return self.summed[0] if self.summed else self._every_row
 
     def excess(self, *, own: bool = True) -> Array:
-        """Demand less supply in each market, with or without the operator's `own` devices."""
+        """Demand less supply in each market, with or without the operator's `own` devices.
+
+        In an area's market it is what the connection cannot carry.
+        """
         return self._bid_sums(self.current if own else self.current[~self.own[self.current]])[:-1]
 
     def _bid_sums(self, rows: Indices) -> Array:
         here = added(self.bids, rows, self.market, len(self.markets))
-        return total_of([here, *(self.summed[1] if self.summed else ())]).reshape(
-            -1, self.bids.shape[1]
-        )
+        sums = total_of([here, *(self.summed[1] if self.summed else ())]).reshape(-1, self._slots)
+        if self.branches:
+            sums[1:-1], sums[-1] = self.branches.overload, sums[-1] + self.branches.netted
+        return sums
+
+    def demand_by_market(self) -> Array:
+        """With the members of each area in its own market, and not in their aggregator's."""
+        demand = self.branches.bids.copy()
+        demand[0] = self.excess()[0] - demand[1:].sum(axis=0)
+        return demand
+
+    def bought(self) -> Array:
+        """All that is bought in each slot."""
+        if self.has_buses:
+            return np.asarray(np.maximum(self.net(self.bids), 0).sum(axis=0))
+        return np.asarray(self._bid_sums(self.current[self.current < self.agents])[-1])
 
     def rows_of(self, agents: Mask) -> Mask:
         return np.append(agents, False)[self.owner]
@@ -223,11 +271,7 @@ class BidTable:
 
     def peak(self) -> float:
         """The most that is bought in any slot. Imbalances are measured as a share of it."""
-        if self.has_buses:
-            bought = np.maximum(self.net(self.bids), 0).sum(axis=0)
-        else:
-            bought = self._bid_sums(self.current[self.current < self.agents])[-1]
-        return max(float(bought.max()), self._least_peak)
+        return max(float(self.bought().max()), self._least_peak)
 
     @cached_property
     def _least_peak(self) -> float:

@@ -6,15 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridbazaar.common.arrays import Array, largest, read_only
-from gridbazaar.common.errors import InputError, suggestion
+from gridbazaar.common.errors import GridbazaarError, InputError, suggestion
 from gridbazaar.market.balancing import BALANCED
+from gridbazaar.market.bid_table import is_energy
 from gridbazaar.market.choices.rounds import settle_choices
 from gridbazaar.market.deliveries import deliver
 from gridbazaar.market.groups import Playing, Rounds
 from gridbazaar.market.outcome import Round
 from gridbazaar.market.rounds import ClearingInputs, RoundRunner
 from gridbazaar.market.settlement import Cleared, Trades
-from gridbazaar.protocols.messages import ENERGY, Orders, Terms
+from gridbazaar.protocols.messages import Orders, Terms
 
 # A posted price still needs a little stiffness, so that every agent has one best answer.
 _BARE = 1e-6
@@ -92,17 +93,25 @@ class Clearing:
                 "each slot"
             )
         prices = self.rounds.pricing.price.copy()
-        prices[[name.partition("@")[0] == ENERGY for name in self.rounds.book.markets]] = given
+        prices[[*map(is_energy, self.rounds.book.markets)]] = given
         return prices
 
 
 def keep_positions(inputs: ClearingInputs, log: list[Round]) -> Playing[Cleared]:
     """After a clearing that has failed, every agent plans for what it had traded, and delivers."""
+    rounds = RoundRunner(inputs, log)
+    return (yield from deliver(rounds, inputs.horizon, back_to_positions(rounds, inputs), {}))
+
+
+def back_to_positions(rounds: RoundRunner, inputs: ClearingInputs) -> Array:
+    """Make the positions the bids, and return the last prices."""
     book, horizon, held, last = inputs.book, inputs.horizon, inputs.ledger.positions, inputs.opening
-    assert held and last
-    rounds, open_slots = RoundRunner(inputs, log), slice(horizon.traded)
+    if not (held and last):
+        raise GridbazaarError("it has no positions to go back to")
     book.bids[:], book.may_deviate[:] = last.amounts, rounds.quoted
-    book.bids[: len(book.rows), open_slots] = held.of(book.rows, horizon.traded)
+    book.bids[: len(book.rows), : horizon.traded] = held.of(book.rows, horizon.traded)
+    if not book.operator_trades:
+        book.bids[book.operator] = 0.0
     rounds.resume(last.price, book.bids.copy())
     rounds.quoter.commitment[:] = -1
-    return (yield from deliver(rounds, horizon, last.price, {}))
+    return last.price

@@ -40,10 +40,10 @@ def deliver(
     traded = Trades(rounds.book.bids.copy(), price)
     if not rounds.book.may_deviate.any():
         return Cleared(traded, traded)
-    return (yield from _Deliveries(rounds, horizon, traded, standing).cleared())
+    return (yield from Deliveries(rounds, horizon, traded, standing).cleared())
 
 
-class _Deliveries:
+class Deliveries:
     def __init__(
         self, rounds: RoundRunner, horizon: Horizon, traded: Trades, standing: Mapping[int, Orders]
     ) -> None:
@@ -61,19 +61,31 @@ class _Deliveries:
         self._rooms = {row: Room(orders) for row, orders in standing.items()}
         self._price = traded.price.copy()
 
+    def first(self, *, by_rounds: bool = False) -> Mask:
+        """Those that are asked before any last resort."""
+        supplies = self._suppliers & self._responds
+        supplies[self._book.branches.rows] = True
+        return self._book.may_deviate | (supplies & (not by_rounds))
+
+    def _unknown(self) -> Mask:
+        """The agents that cannot answer slot by slot."""
+        unknown: Mask = ~self._responds & (self._book.kinds != "household")
+        unknown[list(self._standing)] = False
+        return unknown
+
+    def _has_moved(self) -> bool:
+        moves = np.abs(self._book.bids - self._traded.amounts).sum(axis=0)
+        return bool(moves.max() > BALANCED * self._peak)
+
     def cleared(self) -> Playing[Cleared]:
         book, traded = self._book, self._traded
-        unknown = ~self._responds & (book.kinds != "household")
-        unknown[list(self._standing)] = False
-        by_rounds = book.has_buses or unknown.any()
-        first = book.may_deviate | (self._suppliers & self._responds & (not by_rounds))
-        yield from self._ask(first)
-        moved = np.abs(book.bids - traded.amounts).sum(axis=0).max() > BALANCED * self._peak
-        if not moved and book.imbalance() <= BALANCED:
+        by_rounds = bool(book.has_buses or self._unknown().any())
+        yield from self._ask(first := self.first(by_rounds=by_rounds))
+        if not self._has_moved() and book.imbalance() <= BALANCED:
             book.bids[:] = traded.amounts
             return Cleared(traded, traded)
         try:
-            yield from self._by_rounds(unknown) if by_rounds else self._by_merit(first)
+            yield from self._by_rounds() if by_rounds else self._by_merit(first)
         except NotCleared as failure:
             raise failure.explained("after deliveries that differed from the bids") from None
         book.called = book.bids[: book.agents] - self._uncalled
@@ -101,7 +113,14 @@ class _Deliveries:
 
     def _by_merit(self, first: Mask) -> Rounds:
         """Those that were not asked `first` are a last resort, and are left alone until then."""
-        book, waiting = self._book, self._responds & ~first
+        yield from self._call_until_steady(first, self._responds & ~first)
+        gap = self._book.excess() * (np.arange(self._book.bids.shape[1]) < self._slots)
+        if largest(gap[: 1 + len(self._book.branches.markets)]) > 2 * BALANCED * self._peak:
+            raise self._rounds.infeasible(gap)
+        self._rounds.restate_imbalance()
+
+    def _call_until_steady(self, first: Mask, waiting: Mask) -> Rounds:
+        book = self._book
         while True:
             called, is_covered = self._calls(first)
             if not is_covered and waiting.any():
@@ -114,10 +133,10 @@ class _Deliveries:
             if not asked.any():
                 break
             yield from self._ask(asked)
-        gap = book.excess() * (np.arange(book.bids.shape[1]) < self._slots)
-        if largest(gap[0]) > 2 * BALANCED * self._peak:
-            raise self._rounds.infeasible(gap)
-        self._rounds.restate_imbalance()
+
+    def _gaps(self) -> Array:
+        """What the calls are to make up for."""
+        return np.asarray(self._uncalled.sum(axis=0))
 
     def _calls(self, first: Mask) -> tuple[Array, bool]:
         """The change for each agent, and whether no slot has needed the last resort."""
@@ -126,7 +145,7 @@ class _Deliveries:
         sheddable = np.zeros_like(called)
         for row, room in () if self._book.is_foreseen else self._rooms.items():
             sheddable[row] = 0.0 if room.sheddable is None else room.sheddable
-        gaps, self._price = self._uncalled.sum(axis=0)[: self._slots], self._traded.price.copy()
+        gaps, self._price = self._gaps()[: self._slots], self._traded.price.copy()
         for at in np.flatnonzero(np.abs(gaps) > BALANCED * self._peak).tolist():
             gap, sign = gaps[at], np.sign(gaps[at])
             own = np.flatnonzero((slot == at) & (power * sign < 0))
@@ -155,10 +174,18 @@ class _Deliveries:
             parts.append(np.array([np.full(len(price), row), orders.slot, orders.power, price]))
         return np.hstack(parts)
 
-    def _by_rounds(self, unknown: Mask) -> Rounds:
-        """Agents that are `unknown` cannot answer slot by slot, so they plan for all at once."""
+    def _by_rounds(self) -> Rounds:
+        rounds = self._rounds
+        self._prepare_rounds()
+        rounds.restart(rounds.pricing.price, self._book.bids.copy())
+        yield from rounds.finish("deliver")
+        self._price = rounds.pricing.price
+
+    def _prepare_rounds(self) -> None:
+        """Agents that cannot answer slot by slot plan for all at once."""
         rounds, book, everyone = self._rounds, self._book, self._rounds.quoted
-        planning = unknown & everyone & ~book.may_deviate
+        self._responds[book.branches.rows] = True
+        planning = self._unknown() & everyone & ~book.may_deviate
         # In rounds the operator always plans for all slots, which gains its lines and ties nothing.
         with_hindsight = planning.copy()
         with_hindsight[book.operator] = any(
@@ -176,6 +203,3 @@ class _Deliveries:
         rounds.quoter.further = {row: self._call(row, None) for row in responding}
         # Nobody can move in the open slots, where the trade's last rounding error is still left.
         book.need_exactly(self._slots)
-        rounds.restart(rounds.pricing.price, book.bids.copy())
-        yield from rounds.finish("deliver")
-        self._price = rounds.pricing.price

@@ -7,6 +7,7 @@ import numpy as np
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import some_names
 from gridbazaar.ledger.accounts import Accounts, summed
+from gridbazaar.market.aggregation.branches import AREA
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.setting import Setting
 from gridbazaar.market.settlement import Cleared
@@ -169,6 +170,14 @@ def cannot_balance(setting: Setting, first_slot: int, markets: list[str], gap: A
     amount, name = float(gap[market, slot]), markets[market]
     others = int((np.abs(gap).max(axis=0) > 0.01 * abs(amount)).sum()) - 1
     product = "" if name == ENERGY else f" for {name.replace('@', ' at bus ')}"
+    if name.startswith(AREA):
+        aggregator, _, inner = name.removeprefix(AREA).rpartition("/")
+        is_inner = inner.isdigit() and aggregator
+        product = (
+            f" in an area under '{aggregator}'"
+            if is_inner
+            else f" under '{name.removeprefix(AREA)}'"
+        )
     reason = (
         f"the market{product} cannot balance in {setting.time.describe(first_slot + slot)}: "
         f"{'a shortfall' if amount > 0 else 'a surplus'} of {abs(amount):.4g} {setting.units.power}"

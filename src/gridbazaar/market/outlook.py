@@ -10,7 +10,7 @@ from gridbazaar.devices.dynamics import spare_share
 from gridbazaar.ledger.charges.base import Levy, Posted
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.outcome import DayOutcome
-from gridbazaar.protocols.messages import Join
+from gridbazaar.protocols.messages import Join, LaterSupply
 from gridbazaar.time.horizon import CatchingUp, Horizon, Outlook
 
 _DAYS_REMEMBERED = 3
@@ -37,22 +37,37 @@ def with_outlook(horizon: Horizon, joins: Sequence[Join], past: Sequence[DayOutc
     return horizon.expecting(Outlook(max(cheap, least), max(typical, least)))
 
 
-def catching_up_in(book: BidTable, horizon: Horizon, levies: Posted) -> CatchingUp | None:
+def later_supply(book: BidTable, horizon: Horizon, levies: Posted) -> LaterSupply | None:
     """With no utility, stored energy is valued by the offers alone."""
     if horizon.ends_run or not (asks := _asks([book.joins[row] for row in book.utilities])):
         return None
-    lower, upper = book.lower[: book.agents], book.upper[: book.agents]
-    others = ((book.kinds != "utility") & np.isfinite(upper).all(axis=1))[:, None]
-    firm = np.maximum(lower, 0).sum(axis=0, where=others)
-    wanted = np.maximum(upper, 0).sum(axis=0, where=others) - firm
+    firm, flexible = demands_in(book)
     # The ranges say nothing of a network's lines.
-    room = horizon.zeros() if book.has_buses else -lower[book.utilities].sum(axis=0) - firm
+    room = horizon.zeros() if book.has_buses else -book.lower[book.utilities].sum(axis=0) - firm
     added = (_at_zero(levies[row], -1) for row in book.utilities.tolist() if row in levies)
-    price, homes = np.min(asks, axis=0) - sum(added), np.flatnonzero(book.kinds == "household")
     own = [join.tariff.buy[: horizon.slots] for join in book.joins if join.tariff]
     # Valued above a member's own tariff, a store would be filled with more than it needs.
     undercut = min(min(map(_cheap, own), default=np.inf) - _cheap(np.min(asks, axis=0)), 0.0)
-    return catching_up_at(price, spare_share(room, wanted), horizon, levies, homes, undercut)
+    return LaterSupply(np.min(asks, axis=0) - sum(added), spare_share(room, flexible), undercut)
+
+
+def catching_up_in(
+    book: BidTable, horizon: Horizon, levies: Posted, supply: LaterSupply | None
+) -> CatchingUp | None:
+    if supply is None:
+        return None
+    homes = np.flatnonzero(book.kinds == "household")
+    return catching_up_at(supply.price, supply.spare, horizon, levies, homes, supply.undercut)
+
+
+def demands_in(book: BidTable) -> tuple[Array, Array]:
+    """What all but the utilities must take, and what more they could."""
+    lower, upper = book.lower[: book.agents], book.upper[: book.agents]
+    others = ((book.kinds != "utility") & np.isfinite(upper).all(axis=1))[:, None]
+    others[book.branches.rows] = False
+    firm = np.maximum(lower, 0).sum(axis=0, where=others)
+    flexible = np.maximum(upper, 0).sum(axis=0, where=others) - firm
+    return firm + book.branches.declared("firm"), flexible + book.branches.declared("flexible")
 
 
 def catching_up_at(

@@ -13,11 +13,12 @@ from typing import TypeAlias
 import numpy as np
 from msgspec.structs import replace
 
-from gridbazaar.common.arrays import Array
-from gridbazaar.market.bid_table import BidTable
+from gridbazaar.common.arrays import Array, Mask
+from gridbazaar.ledger.keys import ratio
+from gridbazaar.market.bid_table import BidTable, is_energy
 from gridbazaar.market.rows import Measures, PriceRows, total_of
 from gridbazaar.market.settlement import Trades
-from gridbazaar.protocols.messages import ENERGY, PriceStep, Terms
+from gridbazaar.protocols.messages import Base, PriceStep, Restart, Terms
 from gridbazaar.solvers.compiled.layout import MEMORY, RELAXATION
 
 OwnAnswer: TypeAlias = Callable[[Terms], None]
@@ -28,31 +29,54 @@ _DRAG = 0.03
 # Past this multiple of the highest ask, no price will close the gap.
 _PRICE_CEILING = 1e5
 _ROUNDS_BETWEEN_CHANGES, _EARLY_CHANGES = 3, 30
-_LEAST_WEIGHT = 1e-3
+_LEAST_WEIGHT, _FILLER = 1e-3, 1e-6
+_OWN_ANSWERS = 3
 
 
 class Pricing:
     """The operator's part of the step. It needs only the rows' sums, and sends them its steps."""
 
     def __init__(self, book: BidTable, own: OwnAnswer, guess: Trades | None = None) -> None:
-        self._book, self._own = book, own
-        self._others = 1.0 * ~book.own[:, None]
+        self._book, self._own, self._guess = book, own, guess
+        self.kept: Mask = ~book.own
+        """The rows that take part in the step. An aggregator's members take part in its place."""
+        self.kept[book.branches.rows] = False
         self.weight = weights(book)
         # At an empty bus that is cut off any price will do, and the solver's noise moves it.
         owned = book.owner >= 0
+        owned[book.branches.rows] = False
         self.sizes: Array = self.weight.mean(axis=1)[book.owner]
         """By row, the mean weight of its owner's energy."""
-        self._market_weight = book.total(self.weight, ~book.own)
-        self._counted = book.exactness**2 / self._market_weight
-        self._owned_weight = book.total(self.weight, ~book.own & owned)
-        self.rows = PriceRows(self.weight, book.market, ~book.own, owned)
+        self.sizes[book.branches.rows] = 0.0
+        self.market_weight = self.total(self.weight, "weight")
+        self._counted = ratio(book.exactness**2, self.market_weight)
+        self._owned_weight = self.total(self.weight, "weight", self.kept & owned)
+        self.rows = PriceRows(self.weight, book.market, self.kept, owned)
         opening, self._dearest = _opening_price(book)
         self._opening_scale = float(np.abs(opening[0]).mean()) or self._dearest
         self.movement = np.inf
         if guess:
-            self.open_at(guess.price, guess.amounts)
+            self.open_at(guess.price, guess.amounts, "start")
         else:
-            self.resume(opening, np.clip(0, book.lower, book.upper))
+            self.resume(opening, self.base("start"), "start")
+
+    def total(self, rows: Array, below: str, among: Mask | None = None) -> Array:
+        """By market, with what the aggregators have summed up under the name `below`."""
+        book = self._book
+        here = book.total(rows, self.kept if among is None else among)
+        return here + book.branches.total(below) if book.branches else here
+
+    def base(self, name: Base) -> Array:
+        book = self._book
+        if name == "start":
+            return np.clip(self._guess.amounts if self._guess else 0, book.lower, book.upper)
+        return book.bids if name == "bids" else self._standing
+
+    def remember(self) -> Array:
+        """The present anchors become the base `standing`."""
+        self._standing = self.anchor.copy()
+        self._book.branches.remember()
+        return self._standing
 
     @property
     def terms(self) -> Terms:
@@ -67,28 +91,52 @@ class Pricing:
     def diverged(self) -> bool:
         return bool(np.abs(self.price).max() > _PRICE_CEILING * self._dearest)
 
-    def resume(self, price: Array, anchor: Array) -> None:
-        """Start afresh from these prices and anchors, with every row kept here."""
-        book = self._book
+    def resume(self, price: Array, anchor: Array, base: Base = "bids") -> None:
+        """Start afresh from these prices and anchors. Aggregators take theirs from `base`."""
         self._set(price)
+        self._start(anchor, base)
+
+    def open_at(self, price: Array, amounts: Array, base: Base = "bids") -> None:
+        """Start from a guess. Its anchors must balance, or the first post would move the price."""
+        book, weight = self._book, self.market_weight
+        anchor = np.clip(amounts, book.lower, book.upper)
+        excess = self.total(anchor, base, self.kept | book.own)
+        if book.branches:
+            excess, weight = excess.sum(axis=0, keepdims=True), weight.sum(axis=0)
+        self._set(price)
+        self._start(anchor, base, ratio(excess, weight + 0 * excess))
+
+    def restart_as(self, parent: Restart) -> None:
+        self.price: Array = parent.price.reshape(self.market_weight.shape)
+        self.scale = parent.scale
+        spread = None if parent.spread is None else parent.spread[None]
+        self._start(self.base(parent.base), parent.base, spread)
+
+    def follow(self, step: PriceStep) -> None:
+        """Take a step that a parent has decided on."""
+        self.price = step.price.reshape(self.market_weight.shape)
+        self._take(step)
+
+    def _start(self, anchor: Array, base: Base, spread: Array | None = None) -> None:
+        """Each row first gives up its weight times its market's `spread`."""
+        book, price = self._book, self.price
+        if spread is not None:
+            anchor = anchor - self.weight * self.kept[:, None] * spread[book.market]
         self.steps: list[PriceStep] = []
-        """Those that the rows which are kept elsewhere have still to follow."""
+        """Those that the rows which are kept by hosts have still to follow."""
         self.first_scale, self.is_fresh = self.scale, True
         point = self.weight * (price / self.scale)[book.market]
         point += anchor
-        point[book.own] = 0.0
-        self._wanted, self._give = book.total(point), self._market_weight / self.scale
+        point[~self.kept] = 0.0
+        self._wanted, self._give = book.total(point), self.market_weight / self.scale
+        if below := book.branches:
+            shift = price / self.scale - (0.0 if spread is None else spread)
+            self._wanted += below.total(base) + below.total("weight") * shift
+            below.restart(price, self.scale, base, None if spread is None else spread[0])
         self._closing, self._rounds, self._changes = False, 0, 0
         self.rows.start(point, self.scale)
         self.forget()
         self.anchor[:] = anchor
-
-    def open_at(self, price: Array, amounts: Array) -> None:
-        """Start from a guess. Its anchors must balance, or the first post would move the price."""
-        book = self._book
-        anchor = np.clip(amounts, book.lower, book.upper)
-        excess = (book.total(anchor) / self._market_weight)[book.market]
-        self.resume(price, anchor - self.weight * self._others * excess)
 
     def forget(self) -> None:
         """The agents' problems have changed, so past steps no longer predict the next."""
@@ -97,8 +145,9 @@ class Pricing:
 
     def measure(self, elsewhere: Sequence[Array] = ()) -> None:
         """How far the bids are from the anchors, as a gap in price."""
-        totals = total_of([*self.rows.measure(self._book.bids), *elsewhere])
-        self._sums = sums = Measures.of(totals, self.price.shape[1])
+        below = [self._book.branches.measures()] if self._book.branches else []
+        self.totals = total_of([*self.rows.measure(self._book.bids), *elsewhere, *below])
+        self._sums = sums = Measures.of(self.totals, self.price.shape[1])
         self._wanted, self._give, self.is_fresh = sums.point, sums.give, False
         self.movement = self._size_of(sums.square)
         self._rounds += 1
@@ -106,7 +155,7 @@ class Pricing:
     def disagreement(self) -> float:
         """The movement, less the part that a change of price for everyone would explain."""
         sums = self._sums
-        shift = sums.move / sums.give
+        shift = ratio(sums.move, sums.give)
         return self._size_of(sums.square + shift * (shift * self._owned_weight - 2 * sums.gap))
 
     def _size_of(self, squares: Array) -> float:
@@ -139,10 +188,28 @@ class Pricing:
     def _answered(self) -> Array:
         """Set the prices that follow from the answer of the operator's devices."""
         book, give, wanted = self._book, self._give, self._wanted.copy()
+        if book.branches.markets:
+            return self._answered_in_areas()
         self._own(Terms(self.price, give * self.price - wanted, 1 / give))
         wanted[book.market[book.own_rows]] += book.bids[book.own_rows]
         self._set(wanted / give)
         return self.price.ravel()
+
+    def _answered_in_areas(self) -> Array:
+        """The demand bends where a connection fills, so the devices answer to its latest piece."""
+        book = self._book
+        # A market with no members of its own keeps its price wherever any would do.
+        filler = _FILLER * self._give.sum(axis=0) * (self.market_weight == 0)
+        for attempt in range(_OWN_ANSWERS + 1):
+            wanted, own = self._wanted + filler * self.price, book.bids[book.own_rows]
+            wanted[0] += own[0]
+            price, give = book.branches.tree.prices(wanted, self._give + filler)
+            if attempt < _OWN_ANSWERS:
+                self._own(Terms(price, own, 1 / give[None]))
+            if np.array_equal(own, book.bids[book.own_rows]):
+                break
+        self._set(price)
+        return price.ravel()
 
     def _set(self, price: Array) -> None:
         self.price = price
@@ -152,6 +219,7 @@ class Pricing:
     def _take(self, step: PriceStep) -> None:
         self.rows.follow(step)
         self.steps.append(step)
+        self._book.branches.follow(step)
 
 
 def _opening_price(book: BidTable) -> tuple[Array, float]:
@@ -160,24 +228,25 @@ def _opening_price(book: BidTable) -> tuple[Array, float]:
     price = np.zeros((len(book.markets), book.bids.shape[1]))
     if not asks.any():
         return price, 1.0
-    is_energy = [name.partition("@")[0] == ENERGY for name in book.markets]
-    price[is_energy] = np.quantile(asks, 0.5, axis=0, method="lower")
+    price[[*map(is_energy, book.markets)]] = np.quantile(asks, 0.5, axis=0, method="lower")
     return price, float(np.abs(asks).max())
 
 
 def weights(book: BidTable) -> Array:
-    """Each row's range of power, which is its share of a gap until its bids say otherwise."""
-    width = book.upper - book.lower
-    known = np.isfinite(width[:, 0])
-    sizes = book.sizes
-    suppliers = book.rows_of(np.isin(book.kinds, ("utility", "generator")))
-    # A limit far beyond any demand says nothing of how the supplier will respond.
-    demand = sizes[known & ~suppliers].sum() or np.inf
+    """Each row's range of power, which is its share of a gap until its bids say otherwise.
+
+    A consumer's does not depend on the other rows, so it is the same under an aggregator.
+    """
+    width, sizes = book.upper - book.lower, book.sizes
+    known, demand = np.isfinite(width[:, 0]), book.demand or np.inf
     present = sizes[known & (sizes > 0)]
     typical = min(float(np.median(present)), demand) if len(present) else 1.0
-    np.minimum(width, demand, out=width)
+    # A limit far beyond any demand says nothing of how the supplier will respond.
+    capped = book.supplies | book.own
+    width[capped] = np.minimum(width[capped], demand)
     width[~known] = typical
-    least = _LEAST_WEIGHT * np.where(sizes > 0, np.minimum(sizes, typical), typical)
+    sizes = np.where(capped, np.minimum(sizes, typical), sizes)
+    least = _LEAST_WEIGHT * np.where(known & (sizes > 0), sizes, typical)
     return np.asarray(np.maximum(width, least[:, None], out=width))
 
 

@@ -6,6 +6,7 @@ The methods that play rounds are generators. Each yields a round's quotes, and i
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,14 +17,25 @@ from gridbazaar.market.bid_table import BidTable, Quoter
 from gridbazaar.market.choices import commitment
 from gridbazaar.market.groups import Groups, Playing, Rounds, has_groups
 from gridbazaar.market.outcome import NotCleared, Round, cannot_balance
-from gridbazaar.market.outlook import catching_up_in
+from gridbazaar.market.outlook import catching_up_in, later_supply
 from gridbazaar.market.prices import Pricing
 from gridbazaar.market.setting import Setting
 from gridbazaar.market.settlement import Trades, flows_from_offers, levies, moving_nearer
-from gridbazaar.market.sheets import Levies
-from gridbazaar.protocols.messages import Bid, FromAgent, GapShare, Phase, Quote, Terms
+from gridbazaar.market.sheets import Levies, besides_rows
+from gridbazaar.protocols.messages import (
+    Base,
+    Bid,
+    FromAgent,
+    GapShare,
+    LaterSupply,
+    Phase,
+    Quote,
+    Terms,
+)
 from gridbazaar.time.horizon import Horizon
 
+Standing: TypeAlias = tuple[Array, Array, Base]
+"""Prices and anchors to come back to."""
 _LAST_ROUNDS, _ROUNDS_PER_FIT = 8, 30
 # A levy that undoes the price can swing with it for ever.
 _ROUNDS_FOLLOWED = 400
@@ -61,6 +73,7 @@ class RoundRunner:
 
         self.quoted: Mask = np.arange(book.agents) != book.operator
         """The agents that get quotes."""
+        self.quoted[book.cut_off] = False
         draws = commitment.draws(book.agents, inputs.setting.seed, inputs.period)
         self.quoter = Quoter(book, inputs.run, inputs.period, draws, inputs.horizon.outlook)
         if (held := inputs.ledger.positions) and any(j.wants_position for j in book.joins):
@@ -73,13 +86,14 @@ class RoundRunner:
         self._unrest = np.zeros(book.agents)
         self._groups: Groups | None = None
         self._summed: list[Array] = []
+        self._given: LaterSupply | None = None
 
     def hand_over(self, turns: Indices) -> Rounds:
         """Let hosts keep their agents' rows, unless something needs single rows in each round."""
         yield from self.take_back()
         inputs, quoter = self._inputs, self.quoter
         is_fresh = self.pricing.is_fresh and not quoter.commitment.any() and not self._is_ending
-        needs_rows = inputs.keeps_rows or inputs.ledger.depends_on_price
+        needs_rows = inputs.keeps_rows or inputs.ledger.depends_on_price or self.book.branches
         if is_fresh and not needs_rows and has_groups(self.book):
             groups = Groups(self.book, self.pricing, quoter, turns)
             self._groups = groups if groups.members else None
@@ -90,11 +104,11 @@ class RoundRunner:
             self._groups = None
             yield from groups.take_back()
 
-    def standing(self) -> Playing[tuple[Array, Array]]:
+    def standing(self) -> Playing[Standing]:
         """The prices and the anchors, to `restart` from later."""
         if self._groups:
             yield from self._groups.ask_for_anchors()
-        return self.pricing.price, self.pricing.anchor.copy()
+        return self.pricing.price, self.pricing.remember(), "standing"
 
     def play(
         self,
@@ -114,13 +128,24 @@ class RoundRunner:
             raise self._not_converged()
         self._rounds += 1
         self.quoter.round = len(self._log) + 1
+        branches = self.book.branches
+        if branches and (measured or (share and not share.least)):
+            asked = asked | np.isin(np.arange(len(asked)), branches.rows)
         quotes = self.quoter.quotes(groups.kept_among(asked) if groups else asked, phase, terms)
         quotes.others = groups.signals(phase, share) if groups else ()
+        if relays := branches.relays(asked, measured, share):
+            own = {
+                row: {**quotes.further.get(row, {}), "relay": one} for row, one in relays.items()
+            }
+            quotes.further = {**quotes.further, **own}
         self.book.record_all(answers := (yield quotes))
+        if relays:
+            bids = {self.book.index[a.agent]: a for a in besides_rows(answers) if type(a) is Bid}
+            branches.take(relays, bids)
         self._summed = groups.take(answers) if groups else []
         if left <= _LAST_ROUNDS:
             # From the anchors, as an agent that only follows a swinging price is not to blame.
-            moves = np.abs(self.book.bids - terms.anchor).sum(axis=1)
+            moves = np.abs(self.book.bids - terms.anchor).sum(axis=1) * self.pricing.kept
             self._unrest += (moves / self.pricing.weight.sum(axis=1))[: self.book.agents] * asked
         if measured:
             self.pricing.measure(self._summed)
@@ -153,10 +178,7 @@ class RoundRunner:
         while True:
             if self._is_ending:
                 yield from self.take_back()
-            if self._inputs.ledger.depends_on_price:
-                if self._rounds >= _ROUNDS_FOLLOWED and self.book.held_price is None:
-                    self.book.held_price = pricing.price.copy()
-                self.post_charges(Trades(pricing.anchor, pricing.price))
+            self.follow_prices()
             yield from self.play(asked, phase, pricing.terms, measured=True)
             if phase == "price" and self._rounds == first:
                 movable = self.quoted & ~self.book.immovable()
@@ -170,6 +192,13 @@ class RoundRunner:
             if max(imbalance, movement) <= tolerance or self._rounds >= last:
                 return
             pricing.advance(tolerance, imbalance)
+
+    def follow_prices(self) -> None:
+        """Post the charges again, if they depend on the price."""
+        if self._inputs.ledger.depends_on_price:
+            if self._rounds >= _ROUNDS_FOLLOWED and self.book.held_price is None:
+                self.book.held_price = self.pricing.price.copy()
+            self.post_charges(Trades(self.pricing.anchor, self.pricing.price))
 
     def fit_levies(self, tolerance: float) -> Rounds:
         """Let prices form roughly a few times, where the levies follow the flows."""
@@ -212,31 +241,39 @@ class RoundRunner:
         yield from self.take_back()
         self.quoter.wants_offer = scope
         self.pricing.post()
+        yield from self.ask_for_offers(phase, scope)
+
+    def ask_for_offers(self, phase: Phase, scope: str) -> Rounds:
+        self.quoter.wants_offer = scope
         yield from self.play(self.quoted, phase, self.pricing.terms)
         self.quoter.wants_offer = ""
 
-    def post_charges(self, latest: Trades) -> None:
-        """The charges go into every quote from now on."""
-        inputs = self._inputs
+    def post_charges(self, latest: Trades, supply: LaterSupply | None = None) -> None:
+        """The charges go into every quote from now on. An aggregator is told the later `supply`."""
+        inputs, book = self._inputs, self.book
         posted = levies(inputs.ledger, inputs.book, inputs.horizon, latest)
         self.quoter.levies = Levies(posted, *inputs.book.bids.shape)
         if not self._rounds:
-            self.quoter.catching_up = catching_up_in(inputs.book, inputs.horizon, posted)
+            self._given = supply or self._given
+            supply = self._given or later_supply(book, inputs.horizon, posted)
+            book.branches.supply = supply
+            self.quoter.catching_up = catching_up_in(book, inputs.horizon, posted, supply)
 
-    def resume(self, price: Array, anchor: Array) -> None:
+    def resume(self, price: Array, anchor: Array, base: Base = "bids") -> None:
         """The bids in the book must be current, as they are after `finish` or `take_back`."""
         self._groups = None
-        self.pricing.resume(price, anchor)
+        self.pricing.resume(price, anchor, base)
 
-    def restart(self, price: Array, anchor: Array) -> None:
-        self.resume(price, anchor)
+    def restart(self, price: Array, anchor: Array, base: Base = "bids") -> None:
+        self.resume(price, anchor, base)
         self.pricing.post()
 
     def ask_to_choose(self, agents: Mask, turn: int = -1) -> None:
         """From their next quote on, these agents make their integer choices afresh.
 
-        The rows of a group know from the `turn` whether they are among them.
+        The rows of a group or under an aggregator know from the `turn` whether they are among them.
         """
+        self.book.branches.turn = max(turn, self.book.branches.turn)
         if self._groups:
             self._groups.turn = turn
         self.quoter.commitment[agents] += 1
@@ -249,11 +286,12 @@ class RoundRunner:
             self._inputs.setting, self._inputs.horizon.first, self.book.markets, gap
         )
 
-    def _balance(self, phase: Phase) -> Rounds:
+    def balancing(self) -> Balancing:
         kind = NetworkBalancing if self.book.has_buses else Balancing
-        balancing = kind(
-            self.book, self.pricing, self._own_answer, self.rules.tolerance, self.quoted
-        )
+        return kind(self.book, self.pricing, self._own_answer, self.rules.tolerance, self.quoted)
+
+    def _balance(self, phase: Phase) -> Rounds:
+        balancing = self.balancing()
         while self.book.imbalance() > BALANCED and balancing.is_promising():
             asked, terms = balancing.requests()
             yield from self.play(asked, phase, terms, share=balancing.share)

@@ -1,7 +1,7 @@
 """What a market is set up from: the setting that all share, and each agent's own part."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -170,14 +170,15 @@ class AgentSpec(Member):
     )
     """What is written beside its devices' own fields."""
     connection: Connection | None = None
-    """The limits on its net power, such as its main fuse."""
+    """The limits on its net power, such as its main fuse. An aggregator's hold for its area."""
     inverter: Inverter | None = None
     """A limit on the net power of some of its devices."""
 
     @model_validator(mode="after")
     def _share_limits(self) -> Self:
         """The limits go with the devices, so that every solver of their problem obeys them."""
-        self.__dict__["devices"] = sharing(self.devices, self.connection, self.inverter)
+        if self.kind != "aggregator":
+            self.__dict__["devices"] = sharing(self.devices, self.connection, self.inverter)
         return self
 
     tariff: SupplierTariff | None = None
@@ -263,6 +264,21 @@ class AgentSpec(Member):
 
 def devices_in(agents: Iterable[AgentSpec], horizon: Horizon, *roles: Role) -> list[Device]:
     return [device for agent in agents for device in agent.devices_in(horizon, *roles)]
+
+
+def with_members(agents: Sequence[AgentSpec]) -> Iterator[tuple[AgentSpec, list[AgentSpec]]]:
+    """Each agent that is under none of the others, with all that are under it at any depth."""
+    under: dict[str | None, list[AgentSpec]] = {
+        a.name: [] for a in agents if a.kind == "aggregator"
+    }
+    top: list[AgentSpec] = []
+    for agent in agents:
+        under.get(agent.under, top).append(agent)
+    for agent in top:
+        below = list(under.get(agent.name, ()))
+        for member in below:  # It grows meanwhile.
+            below += under.get(member.name, ())
+        yield agent, below
 
 
 class Stack(NamedTuple):

@@ -1,8 +1,9 @@
 """What a clearing asks of the ledger: the levies for its quotes, and its bills."""
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace as changed
@@ -13,9 +14,9 @@ from gridbazaar.ledger.accounts import Accounts, Item
 from gridbazaar.ledger.charges.base import Posted
 from gridbazaar.ledger.ledger import Ledger, charges_in
 from gridbazaar.ledger.meters import Meters
-from gridbazaar.market.bid_table import BidTable
+from gridbazaar.market.bid_table import BidTable, is_energy
 from gridbazaar.market.bundles import Alike, Bundle
-from gridbazaar.protocols.messages import ENERGY, RESERVE, Bill
+from gridbazaar.protocols.messages import RESERVE, AreaBill, Bill, Dues
 from gridbazaar.protocols.offers import Unit
 from gridbazaar.time.horizon import Horizon
 
@@ -23,6 +24,7 @@ from gridbazaar.time.horizon import Horizon
 _NOISE = 1e-6
 # For each step, the share of the slots that count as the cheaper ones.
 _CHEAPER, _STILL = (0.5, 0.25, 0.75, 0.5, 0.5), 2e-3
+_NO_DUES: Mapping[int, Dues] = {}
 
 
 @dataclass(frozen=True)
@@ -79,17 +81,31 @@ def moving_nearer(ledger: Ledger, book: BidTable, price: Callable[[], Array]) ->
 
 
 def settle(
-    ledger: Ledger, book: BidTable, horizon: Horizon, cleared: Cleared
+    ledger: Ledger,
+    book: BidTable,
+    horizon: Horizon,
+    cleared: Cleared,
+    dues: Mapping[int, Dues] = _NO_DUES,
+    rate: float | None = None,
 ) -> tuple[Cleared, Accounts]:
-    """Book the trades and bill the slots that close. Returns the trades at the billed prices."""
+    """Book the trades and bill the slots that close. Returns the trades at the billed prices.
+
+    `dues` are those of the aggregators. Under one, the `rate` of the uplift is its parent's.
+    """
     cleared, slots = _at_energy_prices(ledger, book, horizon, cleared), slice(horizon.traded)
     power, price = cleared.traded.amounts, cleared.traded.price
     rows = slice(len(book.rows))
     ledger.trade(book.rows, power[rows, slots], price[book.market[rows], slots])
+    fixed = None
     # A unit is made whole once, on its whole day.
-    is_due = book.outputs and not horizon.begun
-    fixed = {Item("uplift"): uplift(book, horizon, power, price)} if is_due else None
-    return cleared, ledger.close(_meters(book, horizon.without_lookahead(), cleared), fixed)
+    if (book.outputs or rate or any(one.losses for one in dues.values())) and not horizon.begun:
+        fixed = {Item("uplift"): uplift(book, horizon, cleared.traded, dues, rate)}
+    passed: dict[str, Array] = defaultdict(lambda: np.zeros(book.agents))
+    for row, one in dues.items():
+        for charge, amount in one.collected.items():
+            passed[charge][row] = amount
+    meters = _meters(book, horizon.without_lookahead(), cleared)
+    return cleared, ledger.close(meters, fixed, passed=passed)
 
 
 def _at_energy_prices(
@@ -103,13 +119,13 @@ def _at_energy_prices(
     meters = ledger.prepared(_meters(book, horizon, cleared))
     if not (levy := ledger.community_levy(meters, ledger.rates(meters))):
         return cleared
-    is_energy = np.array([market.partition("@")[0] == ENERGY for market in book.markets])
+    of_energy = np.array([*map(is_energy, book.markets)])
 
     def inside(trades: Trades) -> Array:
         return charges_in(replace(meters, power=trades.amounts), trades.price, levy)
 
     def plain(trades: Trades) -> Trades:
-        return Trades(trades.amounts, trades.price - is_energy[:, None] * inside(trades))
+        return Trades(trades.amounts, trades.price - of_energy[:, None] * inside(trades))
 
     traded, book.levied = plain(cleared.traded), inside(cleared.traded)
     as_bid = cleared.delivered is cleared.traded
@@ -148,6 +164,7 @@ def make_bills(
     book: BidTable,
     cleared: Cleared,
     money: Accounts,
+    rate: float = 0.0,
 ) -> tuple[Bill, Bundle[Bill]]:
     """The operator's own bill, and those of the other agents."""
     price, amounts = cleared.traded.price, cleared.delivered.amounts
@@ -166,22 +183,46 @@ def make_bills(
 
     def own_bill(agent: int) -> Bill:
         extras = {product: amounts[row] for product, row in book.extra_rows.get(agent, {}).items()}
-        own = {"extras": extras or None, "award": book.awards.get(agent)}
+        own: dict[str, Any] = {"extras": extras or None, "award": book.awards.get(agent)}
+        own["area"] = area_bill(cleared, rate) if book.kinds[agent] == "aggregator" else None
         return changed(everyone.message(agent), price=price[book.market[agent]], **own)
 
-    plain = book.market[: book.agents] == 0
+    plain = (book.market[: book.agents] == 0) & (book.kinds != "aggregator")
     plain[[book.operator, *book.extra_rows, *book.awards]] = False
     others = {agent: own_bill(agent) for agent in np.flatnonzero(~plain).tolist()}
     own = others.pop(book.operator)
     return own, Bundle([everyone.part(np.flatnonzero(plain))], [*others.values()])
 
 
-def uplift(book: BidTable, horizon: Horizon, amounts: Array, price: Array) -> Array:
+def area_bill(cleared: Cleared, rate: float, *, draft: bool = False) -> AreaBill:
+    traded, delivered = cleared
+    return AreaBill(None if delivered is traded else delivered.price[0], rate, draft)
+
+
+def uplift(
+    book: BidTable, horizon: Horizon, traded: Trades, dues: Mapping[int, Dues], rate: float | None
+) -> Array:
     """What each agent pays to cover the losses of the units that the operator switched on.
 
     With the units' states fixed, the price does not pay for starting and idling, so without this
     no owner would follow an award. Consumers share it by their net energy.
     """
+    losses, consumed = made_whole(book, horizon, traded, dues)
+    owed = consumed * (uplift_rate(losses, consumed) if rate is None else rate) - losses
+    if rate is not None or not consumed.any():
+        owed[book.operator] -= owed.sum()
+    return np.asarray(owed * horizon.hours)
+
+
+def uplift_rate(losses: Array, consumed: Array) -> float:
+    return float(losses.sum() / consumed.sum()) if consumed.any() else 0.0
+
+
+def made_whole(
+    book: BidTable, horizon: Horizon, traded: Trades, dues: Mapping[int, Dues]
+) -> tuple[Array, Array]:
+    """By agent and per hour: the losses of its units, and the energy by which it shares in all."""
+    amounts, price = traded.amounts, traded.price
     losses, settled = np.zeros(book.agents), slice(horizon.traded)
     for agent, outputs in book.outputs.items():
         award = book.awards.get(agent, {})
@@ -195,13 +236,11 @@ def uplift(book: BidTable, horizon: Horizon, amounts: Array, price: Array) -> Ar
         if (row := book.extra_rows.get(agent, {}).get(RESERVE)) is not None:
             earned = -(price[book.market[row]] * amounts[row])[settled].sum()
             losses[agent] = max(losses[agent] - max(earned, 0), 0)
-    if not losses.any():
-        return losses
     consumed = np.maximum(book.net(amounts)[:, settled].sum(axis=1), 0)
     consumed *= ~np.isin(book.kinds, ("utility", "storage", "generator"))
-    if not consumed.any():
-        consumed[book.operator] = 1
-    return np.asarray((losses.sum() * consumed / consumed.sum() - losses) * horizon.hours)
+    for row, one in dues.items():
+        losses[row], consumed[row] = one.losses, one.consumed
+    return losses, consumed
 
 
 def _cost(unit: Unit, on: Array, output: Array) -> Array:

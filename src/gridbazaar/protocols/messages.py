@@ -22,6 +22,7 @@ LEAST_WORTH = 1e-3
 """In a call, stores and loads take a surplus at this share of the dearest price."""
 
 Phase: TypeAlias = Literal["price", "commit", "balance", "deliver"]
+Base: TypeAlias = Literal["start", "bids", "standing"]
 Status: TypeAlias = Literal["converged", "not_converged", "infeasible"]
 
 
@@ -117,6 +118,112 @@ class Recap(Struct, frozen=True, gc=False):
     """The latest day for which the agent has given a receipt."""
 
 
+class PriceStep(Struct, frozen=True, gc=False, omit_defaults=True):
+    """A new price, and the rule by which every row then finds its new anchor."""
+
+    price: Array
+    """The markets' prices, one after the other."""
+    rule: Literal["stay", "forget", "mix", "back", "refit"] = "stay"
+    mix: tuple[float, ...] = ()
+    """For `mix`, the weight of each remembered change."""
+    scale: float = 0.0
+    closing: bool = False
+    dragging: bool = False
+    """These three are for `refit`."""
+
+
+class GapShare(Struct, frozen=True, gc=False):
+    """The rule by which every row takes its part of the last gap."""
+
+    factor: Array
+    """What a row takes off its bid for each unit of its trust, market after market."""
+    least: float
+    """Rows with a smaller mean weight are not asked."""
+    peak: float
+    scale: float
+    earlier: int
+    """How many rounds of this balancing have been played."""
+
+
+class AreaTerms(Struct, frozen=True, gc=False):
+    """What an aggregator declares. A matrix is one array, with a row for each of its markets.
+
+    These are that of its own members, and then that of each area with a connection below it.
+    """
+
+    parents: tuple[int, ...]
+    """For each market after the first, the place of the one above it."""
+    lower: Array
+    upper: Array
+    """The matrices of the bounds on what each area imports, with all below it."""
+    weight: Array
+    start: Array
+    """The matrices of the members' summed weights and first anchors."""
+    size: float
+    firm: Array
+    flexible: Array
+    """Summed over its members: their largest power, what they must take, and what else they can."""
+
+
+class LaterSupply(Struct, frozen=True, gc=False):
+    """What a utility can supply after a look-ahead, from which `catching_up` is worked out."""
+
+    price: Array
+    spare: float
+    undercut: float = 0.0
+
+
+class Restart(Struct, frozen=True, gc=False):
+    """Every row starts afresh from the anchor `base`, less its weight times `spread`."""
+
+    price: Array
+    scale: float
+    base: Base
+    spread: Array | None = None
+
+
+class Relay(Struct, frozen=True, gc=False, kw_only=True, omit_defaults=True):
+    """What an aggregator is told in place of an anchor and a stiffness."""
+
+    number: int
+    """Counts from 0 whenever the prices are formed anew."""
+    markets: int
+    remember: bool = False
+    """Its members' anchors become the base `standing`."""
+    restart: Restart | None = None
+    steps: tuple[PriceStep, ...] = ()
+    measured: bool = False
+    """Whether it is a round of the price step."""
+    share: GapShare | None = None
+    turn: int = -1
+    """The members whose turn is this or an earlier one have a commitment."""
+    steering: Array | None = None
+    steered: float = 0.0
+    """Prices at which this share of the members in overloaded slots choose again."""
+    supply: LaterSupply | None = None
+
+
+class AreaBill(Struct, frozen=True, gc=False, omit_defaults=True):
+    """What an aggregator needs to bill its own members."""
+
+    balancing: Array | None = None
+    """The price of deviations, if there were any."""
+    uplift: float = 0.0
+    """What each unit that is consumed pays towards the losses of generators."""
+    draft: bool = False
+    """Nothing is to be booked yet. The receipt should give the area's dues."""
+
+
+class Dues(Struct, frozen=True, gc=False):
+    """Sums over an aggregator's members."""
+
+    losses: float
+    consumed: float
+    """For the uplift."""
+    collected: dict[str, float]
+    """By charge, what they pay."""
+
+
 class Message(Struct, frozen=True, kw_only=True, gc=False, tag=str.lower, omit_defaults=True):
     """Every message passes between the operator and the one `agent` that it names."""
 
@@ -160,6 +267,7 @@ class Join(Message, frozen=True, kw_only=True):
     wants_position: bool = False
     may_overrun: bool = False
     """At a high enough price, it bids beyond its range of energy."""
+    area: AreaTerms | None = None
 
 
 class Quote(Message, frozen=True, kw_only=True):
@@ -199,6 +307,7 @@ class Quote(Message, frozen=True, kw_only=True):
     position: Array | None = None
     """In a day's later clearings: what the agent has traded so far, and 0 in any look-ahead."""
     call: Call | None = None
+    relay: Relay | None = None
     recap: Recap | None = None
 
 
@@ -224,6 +333,8 @@ class Bid(Message, frozen=True, kw_only=True):
     """The part of `power` that answers a call. Its `orders` count from the power without that."""
     sheddable: Array | None = None
     """How much less it would take beyond its orders, if its needs were not served."""
+    totals: Array | None = None
+    """An aggregator's sums, in answer to a relay."""
 
 
 class Bill(Message, frozen=True, kw_only=True):
@@ -235,6 +346,7 @@ class Bill(Message, frozen=True, kw_only=True):
     items: dict[str, float]
     extras: dict[str, Array] | None = None
     award: Award | None = None
+    area: AreaBill | None = None
     recap: Recap | None = None
 
 
@@ -245,6 +357,7 @@ class Receipt(Message, frozen=True, kw_only=True):
     """Why its strategy failed when it was told of the day, if it did."""
     warning: str = ""
     """The limits that it could not meet."""
+    dues: Dues | None = None
 
 
 class Close(Message, frozen=True, kw_only=True):
@@ -260,33 +373,6 @@ class Fault(Message, frozen=True, kw_only=True):
     """The agent could not answer."""
 
     reason: str
-
-
-class PriceStep(Struct, frozen=True, gc=False, omit_defaults=True):
-    """A new price, and the rule by which every row then finds its new anchor."""
-
-    price: Array
-    """The markets' prices, one after the other."""
-    rule: Literal["stay", "forget", "mix", "back", "refit"] = "stay"
-    mix: tuple[float, ...] = ()
-    """For `mix`, the weight of each remembered change."""
-    scale: float = 0.0
-    closing: bool = False
-    dragging: bool = False
-    """These three are for `refit`."""
-
-
-class GapShare(Struct, frozen=True, gc=False):
-    """The rule by which every row takes its part of the last gap."""
-
-    factor: Array
-    """What a row takes off its bid for each unit of its trust, market after market."""
-    least: float
-    """Rows with a smaller mean weight are not asked."""
-    peak: float
-    scale: float
-    earlier: int
-    """How many rounds of this balancing have been played."""
 
 
 class Handover(Struct, frozen=True, gc=False):

@@ -163,6 +163,7 @@ def _result(
     further = {
         "load": _load(slots, days, members),
         "bus_prices": tables.bus_prices(slots, days),
+        "area_prices": tables.area_prices(slots, days),
         "positions": tables.positions(slots, days),
         "ledger": tables.ledger(days),
         "faults": fault_table(record.days),

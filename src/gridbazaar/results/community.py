@@ -38,9 +38,9 @@ def add_community(
         item for item in {i: 0 for day in days for i in day.accounts.items} if item not in metered
     ]
     places = {
-        m.name: m.model_dump(include={"bus", "meter"}, exclude_none=True)
+        m.name: m.model_dump(include={"bus", "meter", "under"}, exclude_none=True)
         for m in members
-        if m.bus or m.meter
+        if m.bus or m.meter or m.under
     }
     result.summary["billing"] = {"format": FORMAT, "kept": kept, "members": places}
     if "intraday_price" in result.prices and not rules.sharing:

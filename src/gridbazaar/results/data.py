@@ -20,6 +20,7 @@ STANDARD_TABLES = (
     "states",
     "ledger",
     "bus_prices",
+    "area_prices",
     "faults",
     "unmet",
     "positions",

@@ -14,6 +14,7 @@ import pyarrow as pa
 from gridbazaar.agents.history import History, in_fleets
 from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.devices.base import Device, Plan
+from gridbazaar.market.aggregation.branches import AREA
 from gridbazaar.market.outcome import DayOutcome, Round
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.results.data import STANDARD_TABLES
@@ -82,7 +83,7 @@ def prices(tables: SlotTables, days: Sequence[DayOutcome]) -> pd.DataFrame:
     """Energy at the operator's connection, then a column for each product with one price."""
     main = [SlotRuns(day.first_slot, (), next(iter(day.price.values()))) for day in days]
     frame = tables.long((), "price", main)
-    others = [name for day in days for name in list(day.price)[1:] if "@" not in name]
+    others = [name for day in days for name in list(day.price)[1:] if not _is_local(name)]
     for name in dict.fromkeys(others):
         frame[f"{name}_price"] = np.concatenate(
             [day.price.get(name, run.values * np.nan) for day, run in zip(days, main, strict=True)]
@@ -95,9 +96,23 @@ def bus_prices(tables: SlotTables, days: Sequence[DayOutcome]) -> pd.DataFrame:
         SlotRuns(day.first_slot, [[part] for part in market.split("@", 1)[::-1]], price)
         for day in days
         for market, price in day.price.items()
-        if "@" in market
+        if "@" in market and not market.startswith(AREA)
     ]
     return tables.long(("bus", "product"), "price", runs)
+
+
+def area_prices(tables: SlotTables, days: Sequence[DayOutcome]) -> pd.DataFrame:
+    runs = [
+        SlotRuns(day.first_slot, [[market.removeprefix(AREA)]], price)
+        for day in days
+        for market, price in day.price.items()
+        if market.startswith(AREA)
+    ]
+    return tables.long(("area",), "price", runs)
+
+
+def _is_local(market: str) -> bool:
+    return "@" in market or market.startswith(AREA)
 
 
 def positions(tables: SlotTables, days: Sequence[DayOutcome]) -> pd.DataFrame:
@@ -209,7 +224,7 @@ def entries(
                 spec = former.get(agents[0], {}).get(day.day, specs[agents[0]])
                 for device, plan in zip(spec.devices, plans, strict=True):
                     yield DeviceDay(day, agents, places, device, plan)
-            elif plans is None or specs[agents[0]].kind != "operator":
+            elif plans is None or specs[agents[0]].kind not in ("operator", "aggregator"):
                 power = day.power[rows[agents[0]]]
                 yield DeviceDay(day, agents, places, None, Plan(power, np.zeros_like(power)))
 

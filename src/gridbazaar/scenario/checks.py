@@ -119,7 +119,11 @@ def check_agent(agent: AgentSpec) -> None:
         raise InputError("give either forecast or forecast_error, not both")
     if agent.kind == "operator" and any(device.may_deviate for device in agent.devices):
         raise InputError("compliance: the operator delivers as it trades; use a contractor")
-    if agent.kind != "operator" and not agent.devices and agent.strategy is None:
+    if (
+        agent.kind not in ("operator", "aggregator")
+        and not agent.devices
+        and agent.strategy is None
+    ):
         raise InputError("has neither devices nor a strategy")
     if agent.options and agent.strategy is None:
         raise InputError("options: there is no strategy to pass them to")

@@ -15,6 +15,7 @@ from gridbazaar.devices.base import Device
 from gridbazaar.devices.generator import ReserveRequirement
 from gridbazaar.devices.network.device import Network, network_among
 from gridbazaar.market.setting import AgentSpec, Setting
+from gridbazaar.scenario.areas import check_areas
 from gridbazaar.scenario.bundled import bundled
 from gridbazaar.scenario.checks import check_agents, check_charges, check_intraday
 from gridbazaar.scenario.enrolment import enrolled
@@ -77,6 +78,7 @@ def _build(source: dict[str, Any], folder: Path) -> Scenario:
     mechanism = load_mechanism(setting, folder)
     agents = with_operator(setting, list(_agents(source, setting, series, folder)))
     agents = with_network(source.get("network"), setting, agents, series, folder)
+    check_areas(setting, agents, mechanism)
     check_agents(agents)
     check_charges(setting, agents, mechanism)
     check_intraday(setting, agents)
@@ -178,9 +180,11 @@ def with_agents(scenario: Scenario, agents: Sequence[AgentSpec]) -> Scenario:
     """Checked as when it was read, with its program and its network fitted to these agents."""
     if len(agents) < 2:
         raise InputError("a market needs a member besides its operator")
+    mechanism = load_mechanism(scenario.setting, scenario.folder)
+    check_areas(scenario.setting, agents, mechanism)
     check_agents(agents)
     check_intraday(scenario.setting, agents)
-    load_mechanism(scenario.setting, scenario.folder).check(agents)
+    mechanism.check(agents)
     if network := network_among(scenario.operator.devices):
         agents = [_on_a_bus(agent, network) for agent in agents]
     fitted = reconnected(enrolled(replace(scenario, agents=tuple(agents))))

@@ -12,9 +12,11 @@ from gridbazaar.common.memory import release_freed, without_collection
 from gridbazaar.ledger.meters import MEMBER_KINDS
 from gridbazaar.market.outcome import Round
 from gridbazaar.results.analysis.meanwhile import working_meanwhile
+from gridbazaar.results.areas import with_areas
 from gridbazaar.results.build import Record, full_result
 from gridbazaar.results.faults import require_no_faults
 from gridbazaar.results.result import Result
+from gridbazaar.scenario.areas import flattened
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario
 from gridbazaar.scenario.scenario import Scenario
 
@@ -46,6 +48,8 @@ def run(
         raise InputError("a number of processes must be at least 1, and needs the mode 'processes'")
     loaded = load_scenario(scenario)
     loaded.setting.time.require_last_day()
+    if mode == "central":
+        loaded = replace(loaded, agents=flattened(loaded.agents))
     with working_meanwhile(loaded) if mode == "mesa" else nullcontext() as meanwhile:
         result = full_result(loaded, clear(loaded, mode, processes, on_round), mode, meanwhile)
     if mode != "central" and result.converged:
@@ -113,7 +117,7 @@ def _in_this_process(scenario: Scenario, on_round: Callable[[Round], None] | Non
     """The operator and the host that a `MarketModel` steps, without the cost of importing Mesa."""
     setting, folder = scenario.setting, scenario.folder
     host = Host(scenario.participants, setting, folder, scenario._stacks)
-    members = [agent.member for agent in scenario.agents]
+    members = [agent.member for agent in scenario.agents if not agent.under]
     operator = Operator(scenario.operator, setting, members, folder=folder)
     exchanges = operator.exchanges(host.handle)
     while not operator.done:
@@ -125,4 +129,5 @@ def _in_this_process(scenario: Scenario, on_round: Callable[[Round], None] | Non
             for played in exchange.rounds:
                 on_round(played)
     histories = {**host.histories, operator.own.name: operator.own.history}
-    return Record(operator.days, operator.rounds, histories)
+    areas = {name: one.days for name, one in host.aggregators().items()}
+    return Record(with_areas(operator.days, areas), operator.rounds, histories)

@@ -119,6 +119,11 @@ class Charge(Timed):
         """For a tax: the items that the scenario says it falls on."""
         return None
 
+    @property
+    def is_per_meter(self) -> bool:
+        """Whether an agent's bids and bills for it need nothing but its own meter and price."""
+        return True
+
     def check(self, meters: Meters) -> None:
         """Raise an InputError if it does not fit these members or this horizon."""
 
@@ -180,7 +185,7 @@ class Charge(Timed):
         if self.agents is None:
             return np.asarray(meters.kinds == "household")
         chosen = {name for pattern in self.agents for name in picked(pattern, meters.names)}
-        return np.array([name in chosen for name in meters.names])
+        return np.where(meters.kinds == "aggregator", False, [n in chosen for n in meters.names])
 
     def collector(self, meters: Meters) -> int | None:
         """The operator stands in for a collector that is absent."""

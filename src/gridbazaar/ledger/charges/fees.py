@@ -43,6 +43,11 @@ class EnergyFee(Charge):
     imports.
     """
 
+    @property
+    def is_per_meter(self) -> bool:
+        """Rates that add up to a rebate make the meters' directions a choice of the market."""
+        return self.shared is None and bool((self.import_ + self.export).min() >= 0)
+
     def lines(self, meters: Meters) -> list[BillLine]:
         imported, exported = meters.energy
         parts = [("imports", imported, self.import_), ("exports", exported, self.export)]
@@ -78,6 +83,10 @@ class SharingPremium(Charge):
     """The most that the premium can be, before the bonus."""
     bonus: Number = 0.0
     """An amount per unit of shared energy that is added after the cap."""
+
+    @property
+    def is_per_meter(self) -> bool:
+        return False
 
     @property
     def premium(self) -> Array:

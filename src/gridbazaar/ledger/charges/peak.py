@@ -44,6 +44,10 @@ class PeakCharge(Charge):
     earlier: _Earlier = Field(default_factory=dict)
     """The peaks of the periods before the run, oldest first: one list, or lists by name."""
 
+    @property
+    def is_per_meter(self) -> bool:
+        return self.at == "meter"
+
     def check(self, meters: Meters) -> None:
         if self.earlier and self.average == 1:
             raise InputError("earlier: these peaks only count with an `average` above 1")

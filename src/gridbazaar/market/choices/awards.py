@@ -137,7 +137,7 @@ def _few_enough(book: BidTable, bidders: list[Bidder], areas: Sequence[Area]) ->
     crowds = defaultdict(list)
     for row in np.flatnonzero(~apart).tolist():
         crowds[tuple(area.agents[row] for area in areas)].append(bidders[row])
-    return [*compress(bidders, apart), *map(_together, crowds.values())]
+    return [*compress(bidders, apart), *map(together, crowds.values())]
 
 
 def _bidder(book: BidTable, agent: int, bid: Array, price: Array, size: float) -> Bidder:
@@ -163,7 +163,7 @@ def _bidder(book: BidTable, agent: int, bid: Array, price: Array, size: float) -
     return Bidder([agent], entries, bid, price, lower, upper, shifts=shifts, is_exact=is_exact)
 
 
-def _together(crowd: Sequence[Bidder]) -> Bidder:
+def together(crowd: Sequence[Bidder]) -> Bidder:
     """Aggregate many bidders. Their charges and limits are left to the rounds after the search."""
     # Only the agent itself can fit its choices under its peak.
     entries = [OfferedForm(e.form) if b.peaks else e for b in crowd for e in b.entries]

@@ -20,7 +20,8 @@ NEGATIVE = 0.02
 
 def offers_wanted(book: BidTable, price: Array, scale: float) -> str:
     """Which offers a search needs: `all`, the `large` ones, or none if rounding will do."""
-    choosing = sum(join.lumpy for join in book.joins)
+    # Under an aggregator, appliances stay out of the offers.
+    choosing = sum(join.lumpy and not join.area for join in book.joins)
     # An offer says nothing of voltages, so where they bind, rounding at the prices does better.
     at_buses = areas_in(book, price, scale)[1][np.unique(book.market[: book.agents])]
     few = choosing <= _FEW and np.ptp(at_buses, axis=0).max() <= CONGESTED * scale
@@ -46,12 +47,13 @@ def draws(count: int, seed: int, day: int) -> Array:
     return (stream(seed, "draws", day).random() + np.arange(count) * GOLDEN_RATIO) % 1
 
 
-def turns(choosing: Mask) -> Indices:
-    """By agent, its batch. Each is half of those left, so later ones have less to make up for."""
-    waiting, found = np.flatnonzero(choosing), np.full(len(choosing), BATCHES)
-    for batch in range(BATCHES):
-        found[waiting], waiting = batch, waiting[1::2]
-    return found
+def turns(choosing: Mask, first: int = 0) -> Indices:
+    """By agent, its batch. Each is half of those left, so later ones have less to make up for.
+
+    Those that choose are counted from `first`.
+    """
+    count = first + choosing.cumsum() - 1
+    return np.where(choosing, sum(count % 2**n == 2**n - 1 for n in range(1, BATCHES)), BATCHES)
 
 
 def batches(choosing: Mask) -> list[Mask]:

@@ -10,7 +10,7 @@ from gridbazaar.market.choices import commitment
 from gridbazaar.market.groups import Playing, Rounds
 from gridbazaar.market.outcome import NotCleared
 from gridbazaar.market.outlook import may_run_short
-from gridbazaar.market.rounds import RoundRunner
+from gridbazaar.market.rounds import RoundRunner, Standing
 from gridbazaar.protocols.messages import Terms
 from gridbazaar.time.horizon import Horizon
 
@@ -32,13 +32,13 @@ def settle_choices(rounds: RoundRunner, horizon: Horizon) -> Rounds:
     yield from rounds.hand_over(commitment.turns(choosing))
     yield from rounds.converge("price", rounds.rules.tolerance * (_ROUGH if choosing.any() else 1))
     scope = commitment.offers_wanted(book, pricing.price, pricing.scale)
-    relaxed = (yield from rounds.standing()) if choosing.any() else (pricing.price, pricing.anchor)
+    relaxed = (yield from rounds.standing()) if choosing.any() else None
     if scope and (yield from _by_award(rounds, horizon, choosing, scope)):
         return
     try:
         yield from _round(rounds, choosing)
     except NotCleared as failure:
-        if failure.status != "infeasible" or not (choosing & rounds.quoted).any():
+        if failure.status != "infeasible" or not (relaxed and (choosing & rounds.quoted).any()):
             raise
         yield from rounds.take_back()
         if scope != "all" and choosing.sum() <= _MOST_SEARCHED:
@@ -81,7 +81,7 @@ def _by_award(rounds: RoundRunner, horizon: Horizon, choosing: Mask, scope: str)
         book.bound = search.bound
         awarded = np.isin(np.arange(book.agents), list(book.awards))
         # Each award goes out under a number that no earlier commitment has had.
-        quoter.commitment[:] = awarded * attempt * _REPAIRS**2
+        quoter.commitment[:], book.branches.turn = awarded * attempt * _REPAIRS**2, -1
         pricing.open_at(*search.opening())
         pricing.post()
         try:
@@ -99,36 +99,44 @@ def _by_award(rounds: RoundRunner, horizon: Horizon, choosing: Mask, scope: str)
     return False
 
 
-def _relax(rounds: RoundRunner, relaxed: tuple[Array, Array]) -> Rounds:
+def _relax(rounds: RoundRunner, relaxed: Standing) -> Rounds:
     """Take back every choice, and return to the prices that had formed without them."""
-    rounds.book.awards, rounds.quoter.commitment[:] = {}, 0
+    rounds.book.awards, rounds.quoter.commitment[:], rounds.book.branches.turn = {}, 0, -1
     rounds.restart(*relaxed)
     yield from rounds.converge("commit", rounds.rules.tolerance * _ROUGH)
 
 
 def _round(rounds: RoundRunner, choosing: Mask) -> Rounds:
     """The agents choose batch by batch, with rounds between so that the others can make room."""
-    for turn, batch in enumerate(commitment.batches(choosing)[:-1]):
+    book = rounds.book
+    choosing = choosing & (book.kinds != "aggregator")
+    batches = commitment.batches(choosing)
+    if any(book.joins[row].lumpy for row in book.branches.by_row):
+        batches = [commitment.turns(choosing) == turn for turn in range(commitment.BATCHES)]
+    for turn, batch in enumerate(batches[:-1]):
         rounds.ask_to_choose(batch, turn)
         yield from rounds.converge("commit", rounds.rules.tolerance * _ROUGH, _ROUNDS_PER_BATCH)
     rounds.ask_to_choose(rounds.quoter.commitment == 0, commitment.BATCHES)
     yield from rounds.finish("commit")
 
 
-def _repair(rounds: RoundRunner, suspects: Mask, relaxed: tuple[Array, Array]) -> Rounds:
+def _repair(rounds: RoundRunner, suspects: Mask, relaxed: Standing) -> Rounds:
     """Rounding has overloaded some slots, so steer agents out of them, a few at a time."""
     book, pricing = rounds.book, rounds.pricing
     avoided = np.zeros_like(pricing.price)
-    for _ in range(_REPAIRS):
-        gap = book.total(book.bids)
+    is_area = np.isin(np.arange(book.agents), book.branches.rows)
+    for attempt in range(_REPAIRS):
+        gap = book.excess()
         pressure = np.where(np.abs(gap) > 0.05 * largest(gap), np.sign(gap), 0)
-        chosen = _most_involved(rounds, suspects, largest(gap), pressure)
+        pressure = book.branches.tree.inherited(pressure) if book.branches else pressure
+        chosen = _most_involved(rounds, suspects & ~is_area, largest(gap), pressure)
         rounds.resume(*relaxed)
         rounds.ask_to_choose(chosen | (rounds.quoter.commitment == 0))
         avoided = np.where(pressure != 0, pressure, avoided / 2)
         steering = pricing.price + 100 * pricing.scale * avoided
+        book.branches.steer(steering, min(2**attempt / _REPAIRS, 0.5))
         yield from rounds.play(
-            chosen, "commit", Terms(steering, book.bids, pricing.terms.stiffness)
+            chosen | is_area, "commit", Terms(steering, book.bids, pricing.terms.stiffness)
         )
         pricing.post()
         try:

@@ -20,8 +20,10 @@ from gridbazaar.common.errors import GridbazaarError, some_names
 from gridbazaar.common.plugins import is_built_in
 from gridbazaar.devices.base import Plan
 from gridbazaar.devices.portfolio import joint_offer, joint_ranges, own_offer
-from gridbazaar.ledger.charges.base import Posted
-from gridbazaar.market.bid_table import BidTable, Quoter
+from gridbazaar.ledger.charges.base import Levy, Posted, combined
+from gridbazaar.market.aggregation.branches import AREA
+from gridbazaar.market.aggregation.tree import limits_of_area
+from gridbazaar.market.bid_table import BidTable, Quoter, is_energy
 from gridbazaar.market.bundles import Alike, Bundle
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.network import informed, reporting, self_supply
@@ -241,8 +243,10 @@ class SettledRun:
         posted: Posted = {}
         if self.charges:
             added, posted, total = self.charges.at_prices(lower, upper)
-            terms.price[[market.partition("@")[0] == ENERGY for market in book.markets]] += added
-            quoter.levies = Levies(posted, *book.bids.shape)
+            terms.price[[*map(is_energy, book.markets)]] += added
+        in_areas, rents = self._area_levies(book)
+        posted, total = combined(posted, in_areas), total - rents
+        quoter.levies = Levies(posted, *book.bids.shape)
         apart = together.respond(quoter.quotes(every >= 0, "price", terms), every, every)
         taken[: book.agents] = together.power
         for agent, amounts in apart.items():
@@ -257,6 +261,22 @@ class SettledRun:
         pull = terms.stiffness * (taken - terms.anchor)
         forgone = np.maximum(pull * (upper - taken), pull * (lower - taken))
         return float(total - forgone.sum()) * horizon.hours
+
+    def _area_levies(self, book: BidTable) -> tuple[Posted, float]:
+        """How far each area's price lies from the operator's, and the most rent at those prices."""
+        areas = [agent for agent in self._agents if agent.kind == "aggregator"]
+        if not any(area.connection for area in areas):
+            return {}, 0.0
+        prices = {
+            a.name: np.concatenate([d.price[AREA + a.name] for d in self._days]) for a in areas
+        }
+        rents = 0.0
+        for area in areas:
+            gain = prices[area.name] - prices.get(area.under or "", self._price)
+            limits = limits_of_area(area, self._horizon)
+            rents += np.maximum(gain * limits.upper, gain * limits.lower).sum()
+        levies = {name: Levy(shift=price - self._price) for name, price in prices.items()}
+        return {row: levies[m.under] for row, m in enumerate(book.members) if m.under}, rents
 
     def bound_from_offers(self) -> float:
         """A bound from every device's own offer, with no pooling and with integer on/off states.

@@ -10,8 +10,11 @@ from gridbazaar.agents.participant import Participant
 from gridbazaar.common.errors import some_names
 from gridbazaar.devices.base import Device, Expression, cp
 from gridbazaar.devices.portfolio import Portfolio
+from gridbazaar.market.aggregation.branches import AREA
+from gridbazaar.market.aggregation.tree import UNLIMITED, limits_of_area
 from gridbazaar.market.bid_table import market_of
 from gridbazaar.market.mechanisms.base import Mechanism
+from gridbazaar.protocols.messages import ENERGY
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.time.horizon import Horizon
 
@@ -25,6 +28,9 @@ class NamedLimit(NamedTuple):
 
     kind: str
     name: str
+
+
+_CONNECTION = NamedLimit("aggregator", "connection")
 
 
 def explain_infeasibility(
@@ -69,6 +75,8 @@ class _Trials:
             agent.history = dict(histories.get(spec.name, {}))
             agent.begin(day, self._horizon)
             self._agents.append(agent)
+            if spec.kind == "aggregator" and spec.connection:
+                self.holders[_CONNECTION].append(spec.name)
             for device in spec.devices:
                 for name in device.loosened():
                     self.holders[NamedLimit(device.kind, name)].append(spec.name)
@@ -88,6 +96,16 @@ class _Trials:
             constraints += portfolio.constraints
             for product, amount in portfolio.taken.items():
                 by_market[market_of(product, agent.spec)].append(amount)
+            if (spec := agent.spec).kind == "aggregator":
+                imports, bounds = (
+                    cp.Variable(self._horizon.slots),
+                    limits_of_area(spec, self._horizon),
+                )
+                by_market[market_of(ENERGY, spec)].append(imports)
+                by_market[AREA + spec.name].append(-imports)
+                for sign, most in ((-1, -bounds.lower), (1, bounds.upper)):
+                    if most.min() < UNLIMITED and _CONNECTION not in limits:
+                        constraints.append(sign * imports <= most)
         constraints += [cp.sum(cp.vstack(amounts), axis=0) == 0 for amounts in by_market.values()]
         problem = cp.Problem(cp.Minimize(0), constraints)
         try:

@@ -163,7 +163,13 @@ def _prices(result: ResultData, members: Sequence[Member]) -> tuple[Array, Indic
         for bus, prices in table[table["product"] == "energy"].groupby("bus")["price"]:
             row_of[bus] = len(rows)
             rows.append(prices.to_numpy(float))
-    return np.array(rows), np.array([row_of.get(member.bus, 0) for member in members])
+    if (table := result.tables.get("area_prices")) is not None:
+        for area, prices in table.groupby("area")["price"]:
+            # Where it differs from the operator's day-ahead price, its connection was full.
+            own = prices.to_numpy(float)
+            row_of[area] = len(rows)
+            rows.append(np.where(own == result.prices["price"].to_numpy(float), rows[0], own))
+    return np.array(rows), np.array([row_of.get(one.bus or one.under, 0) for one in members])
 
 
 def _net_power(result: ResultData, members: Sequence[Member]) -> Array:

@@ -26,7 +26,7 @@ from gridbazaar.market.outcome import (
     cannot_balance,
     settled_day,
 )
-from gridbazaar.market.outlook import catching_up_in, may_run_short, with_outlook
+from gridbazaar.market.outlook import catching_up_in, later_supply, may_run_short, with_outlook
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.market.settlement import (
     Cleared,
@@ -64,7 +64,8 @@ class CentralDay:
         self._devices = list(devices)
         nothing = Trades(book.bids, np.zeros((len(book.markets), horizon.slots)))
         self._levies = levies(ledger, book, horizon, nothing)
-        catching_up = catching_up_in(book, horizon, self._levies)
+        supply = later_supply(book, horizon, self._levies)
+        catching_up = catching_up_in(book, horizon, self._levies, supply)
         self._horizon = horizon.expecting(horizon.outlook, catching_up)
         self._problem = JointProblem(book, devices, self._horizon)
         self._is_relaxed = True

@@ -1,0 +1,1 @@
+"""Markets of markets: aggregators, which bid the sum of the agents under them."""

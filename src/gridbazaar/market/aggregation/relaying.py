@@ -1,0 +1,226 @@
+"""An aggregator's side of a clearing. It follows its parent's steps, and answers with sums."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from gridbazaar.common.arrays import Array, Mask, largest
+from gridbazaar.common.errors import GridbazaarError
+from gridbazaar.devices.dynamics import spare_share
+from gridbazaar.market.aggregation.calls import AreaDeliveries
+from gridbazaar.market.balancing import Balancing
+from gridbazaar.market.choices import commitment
+from gridbazaar.market.clearing import back_to_positions
+from gridbazaar.market.groups import Playing, Rounds
+from gridbazaar.market.outcome import Round
+from gridbazaar.market.outlook import demands_in
+from gridbazaar.market.rounds import ClearingInputs, RoundRunner
+from gridbazaar.market.settlement import Cleared, Trades
+from gridbazaar.protocols.messages import (
+    ENERGY,
+    AreaTerms,
+    Bid,
+    Bill,
+    Join,
+    Message,
+    Quote,
+    Range,
+    Relay,
+    Terms,
+    addressed,
+)
+from gridbazaar.protocols.offers import Award, Offer, Rest
+
+_FLAGS = ("lumpy", "needs_award", "may_deviate", "may_overrun", "estimated")
+"""What an aggregator says in its Join if any of its members does."""
+
+
+class Relaying:
+    """In its own book the aggregator is the operator, whose row stays at 0 until the bill."""
+
+    def __init__(self, inputs: ClearingInputs, log: list[Round], limits: Range) -> None:
+        """`limits` are those of its connection, on what it imports."""
+        self._inputs, self._log, self._limits, self.book = inputs, log, limits, inputs.book
+        self._start_afresh()
+
+    @property
+    def price(self) -> Array:
+        """The latest price of its own members."""
+        return np.asarray(self._rounds.pricing.price[0])
+
+    def _start_afresh(self) -> None:
+        self.book.branch_out()
+        self.book.awards, self.book.outputs = {}, {}
+        self._rounds, self._number = RoundRunner(self._inputs, self._log), 0
+        self._repairs = np.zeros(self.book.agents, np.intp)
+        self._owners: dict[str, Sequence[tuple[int, str]]] = {}
+        self._movable: Mask | None = None
+        self._balancing: Balancing | None = None
+        self._deliveries: AreaDeliveries | None = None
+
+    def join(self, invitation: Message) -> Join:
+        book, pricing, limits = self.book, self._rounds.pricing, self._limits
+        joins, tree = (
+            [j for row, j in enumerate(book.joins) if row != book.operator],
+            book.branches.tree,
+        )
+        ranges = [
+            np.clip(r.sum(axis=0), limits.lower, limits.upper) for r in (book.lower, book.upper)
+        ]
+        asks = [join.ask for join in joins if join.ask is not None]
+        unknown = np.array([not join.responds for join in book.joins]) & (book.kinds != "household")
+        firm, flexible = demands_in(book)
+        flags: dict[str, Any] = {
+            flag: any(getattr(join, flag) for join in joins) for flag in _FLAGS
+        }
+        return Join(
+            **addressed(invitation),
+            ranges={ENERGY: Range(*ranges) if np.isfinite(book.sizes).all() else None},
+            ask=np.min(asks, axis=0) if asks else None,
+            responds=not (unknown & self._rounds.quoted).any(),
+            **flags,
+            area=AreaTerms(
+                parents=tuple(tree.parents[1:]),
+                lower=np.append(limits.lower, tree.lower[1:]),
+                upper=np.append(limits.upper, tree.upper[1:]),
+                weight=pricing.market_weight.ravel(),
+                start=pricing.total(pricing.base("start"), "start").ravel(),
+                size=book.demand,
+                firm=firm,
+                flexible=flexible,
+            ),
+        )
+
+    def bid(self, quote: Quote) -> Playing[Bid]:
+        relay = quote.relay
+        assert relay
+        if relay.number == 0 < self._number:
+            self._start_afresh()
+        if relay.number != self._number:
+            raise GridbazaarError("it has missed a quote")
+        self._number += 1
+        self._follow(quote, relay)
+        rounds, book, further = self._rounds, self.book, np.zeros(0)
+        fields: dict[str, Any] = {}
+        if relay.measured:
+            yield from self._measure(quote)
+            further = rounds.pricing.totals
+        elif relay.share:
+            self._balancing = self._balancing or rounds.balancing()
+            asked, terms = self._balancing.following(relay.share)
+            yield from rounds.play(asked, quote.phase, terms, share=relay.share)
+            self._balancing.learn()
+            further = self._balancing.room().ravel()
+        elif quote.call:
+            fields = yield from self._delivering().answer(quote.call)
+        elif quote.wants_offer:
+            yield from rounds.ask_for_offers(quote.phase, "large")
+            fields = {"offer": self._offer()}
+        elif relay.steering is not None:
+            yield from self._steer(relay.steering.reshape(relay.markets, -1), relay.steered)
+        sums = book.demand_by_market()
+        totals = np.concatenate([sums.ravel(), book.bought(), further])
+        return Bid(**addressed(quote), power=sums.sum(axis=0), totals=totals, **fields)
+
+    def cleared(self, bill: Bill) -> Cleared | None:
+        """The members' trades. None if the parent has billed another power than they add up to."""
+        book, price = self.book, self._rounds.pricing.price
+        cleared = Cleared(traded := Trades(book.bids.copy(), price), traded)
+        if self._deliveries:
+            cleared = self._deliveries.outcome(bill.area.balancing if bill.area else None)
+        for amounts in (cleared.traded.amounts, cleared.delivered.amounts):
+            amounts[book.operator] -= amounts.sum(axis=0)
+        missed = largest(cleared.delivered.amounts[book.operator] + bill.power)
+        return cleared if self._number and missed <= 1e-5 * book.peak() else None
+
+    def _follow(self, quote: Quote, relay: Relay) -> None:
+        rounds, pricing, book = self._rounds, self._rounds.pricing, self.book
+        if relay.remember:
+            pricing.remember()
+        if quote.commitment < 0 and not relay.number:
+            back_to_positions(rounds, self._inputs)
+        if relay.restart:
+            pricing.restart_as(relay.restart)
+        for step in relay.steps:
+            pricing.follow(step)
+        rounds.quoter.outlook = quote.outlook
+        if not relay.number:
+            if supply := relay.supply:
+                firm, flexible = demands_in(book)
+                spare = min(supply.spare, spare_share(self._limits.upper - firm, flexible))
+                supply = replace(supply, spare=spare)
+            rounds.post_charges(Trades(pricing.anchor, pricing.price), supply)
+        if quote.commitment >= 0:
+            self._commit(quote, relay.turn)
+
+    def _commit(self, quote: Quote, turn: int) -> None:
+        """A member keeps its part of the award, or else chooses when its turn has come."""
+        book, quoter = self.book, self._rounds.quoter
+        if self._number == 1:
+            # The aggregator's own draw keeps like areas from choosing alike.
+            quoter.draws = (quoter.draws + quote.draw) % 1
+            choosing = np.array([join.lumpy for join in book.joins])
+            self._turns = commitment.turns(choosing, int(4 * quote.draw))
+        book.awards, book.branches.turn = {}, turn
+        for form, choices in (quote.award or {}).items():
+            for agent, device in self._owners.get(form, ()):
+                award: Award = book.awards.setdefault(agent, {})
+                award[device] = award.get(device, 0) + choices
+        quoter.commitment[:] = (self._turns <= turn) * (1 + self._repairs)
+        quoter.commitment[list(book.awards)] = quote.commitment
+
+    def _measure(self, quote: Quote) -> Rounds:
+        rounds, self._balancing = self._rounds, None
+        if quote.phase == "deliver":
+            self._delivering().prepare_rounds(quote.call)
+        rounds.follow_prices()
+        is_pricing = quote.phase == "price"
+        asked = self._movable if is_pricing and self._movable is not None else rounds.quoted
+        yield from rounds.play(asked, quote.phase, rounds.pricing.terms, measured=True)
+        if self._movable is None:
+            self._movable = rounds.quoted & ~self.book.immovable()
+
+    def _delivering(self) -> AreaDeliveries:
+        if not self._deliveries:
+            traded = Trades(self.book.bids.copy(), self._rounds.pricing.price)
+            self._deliveries = AreaDeliveries(
+                self._rounds, self._inputs.horizon, traded, self._limits
+            )
+        return self._deliveries
+
+    def _offer(self) -> Offer:
+        """Its members' units under numbers in place of their names, and all else pooled."""
+        # HiGHS takes a moment to load, and most markets never need it.
+        from gridbazaar.market.choices.awards import bidders_in, together
+
+        book, nothing = self.book, self._inputs.horizon.zeros()
+        entries = together(bidders_in(book, self._rounds.pricing.price)).entries
+        self._owners = {str(place): entry.owners for place, entry in enumerate(entries)}
+        forms = (
+            replace(form, device=str(place)) if hasattr(form, "device") else form
+            for place, (form, _) in enumerate(entries)
+        )
+        # A rest says that the offer is not exact.
+        return (*forms, Rest(planned=nothing, lower=nothing, upper=nothing))
+
+    def _steer(self, price: Array, share: float) -> Rounds:
+        """Some of the members that run in the slots to be avoided choose again."""
+        rounds, book = self._rounds, self.book
+        push = np.sign(price[0] - rounds.pricing.price[0])
+        excess = np.where(push > 0, book.bids - book.lower, book.upper - book.bids)
+        involved = np.where(push != 0, excess, 0).max(axis=1) > 1e-3 * book.peak() / book.agents
+        involved &= [join.lumpy and not join.area for join in book.joins]
+        suspects = np.flatnonzero(involved)
+        order = np.lexsort((rounds.quoter.draws[suspects], self._repairs[suspects]))
+        chosen = np.isin(
+            np.arange(book.agents), suspects[order[: int(np.ceil(share * len(order)))]]
+        )
+        self._repairs += chosen
+        rounds.quoter.commitment += chosen
+        book.branches.steer(price, share)
+        chosen[book.branches.rows] = True
+        yield from rounds.play(
+            chosen, "commit", Terms(price, book.bids, rounds.pricing.terms.stiffness)
+        )
