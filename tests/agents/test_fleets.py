@@ -9,6 +9,7 @@ import gridbazaar
 from gridbazaar.agents.history import PlanColumn
 from gridbazaar.agents.participant import Participant
 from gridbazaar.market import setting
+from gridbazaar.solvers.compiled.pack import Pack
 
 
 def assert_same(one, other):
@@ -28,7 +29,12 @@ def assert_same(one, other):
 @pytest.mark.parametrize("case", CASES)
 def test_fleets_change_no_result(case, seed, monkeypatch):
     written = community(seed, **CASES[case])
+    from_yesterday = gridbazaar.run(written)
+    # Only a fleet starts from the day before, which may change an answer's last bit.
+    monkeypatch.setattr(Pack, "start_like", lambda *_: None)
     together = gridbazaar.run(written)
+    pd.testing.assert_frame_equal(from_yesterday.prices, together.prices, rtol=1e-10)
+    pd.testing.assert_frame_equal(from_yesterday.schedules, together.schedules, rtol=0, atol=1e-9)
     monkeypatch.setattr(setting, "LEAST_STACK", 1000)
     assert_same(together, gridbazaar.run(written))
 

@@ -39,10 +39,12 @@ def _wire(names):
     hub = ("-n", names[first])
     ip(*hub, "link", "add", "bridge0", "type", "bridge")
     ip(*hub, "address", "add", f"{BROKER_HOST}/24", "dev", "bridge0")
-    ip(*hub, "link", "set", "bridge0", "up")
+    for link in ("bridge0", "lo"):
+        ip(*hub, "link", "set", link, "up")
     for number, host in enumerate(others, start=2):
         own = ("-n", names[host])
         ip(*hub, "link", "add", host, "type", "veth", "peer", "name", "eth0", "netns", names[host])
         ip(*hub, "link", "set", host, "master", "bridge0", "up")
         ip(*own, "address", "add", f"192.0.2.{number}/24", "dev", "eth0")
         ip(*own, "link", "set", "eth0", "up")
+        ip(*own, "link", "set", "lo", "up")

@@ -7,7 +7,7 @@ which the carrier hands it the parent's next request.
 import logging
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
@@ -21,7 +21,7 @@ from gridbazaar.market.aggregation.relaying import Relaying
 from gridbazaar.market.aggregation.tree import limits_of_area
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.groups import Playing
-from gridbazaar.market.outcome import NotCleared
+from gridbazaar.market.outcome import DayOutcome, NotCleared, add_period
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import (
     ENERGY,
@@ -49,6 +49,14 @@ class Reply(list[FromOperator]):
         self.answer = answer
 
 
+class Position(NamedTuple):
+    """An aggregator's latest bid, and its members' price."""
+
+    period: int
+    power: Array
+    price: Array
+
+
 class Aggregator(Operator):
     def __init__(
         self,
@@ -61,11 +69,14 @@ class Aggregator(Operator):
         only: int | None = None,
     ) -> None:
         self.spec, self.area = spec, spec.name
-        self.position: tuple[Array, Array] | None = None
-        """Its latest bid in this period, and its members' price."""
+        self.latest: Position | None = None
         self._is_alone = False
         own = AgentSpec(name=spec.name, kind="operator")
         super().__init__(own, setting, members, run, folder, settled, only)
+
+    @property
+    def has_periods_left(self) -> bool:
+        return self.period < self._end and not (self.days and self.days[-1].status != "converged")
 
     def answer(
         self, request: FromOperator, ask: Callable[[Sequence[FromOperator]], Sequence[FromAgent]]
@@ -80,18 +91,23 @@ class Aggregator(Operator):
 
     def _run(self) -> Playing[None]:
         request = yield from self._reply(None)
-        while not (isinstance(request, Close) and request.final):
-            if request and request.day < self.period:
+        while True:
+            if request and request.day < self.period and not _is_last(request):
                 request = yield from self._reply(_too_late(request))
-            elif self.period >= self._end or (self.days and self.days[-1].status != "converged"):
+            elif not self.has_periods_left:
                 break
-            elif not request or request.day > self.period or isinstance(request, Close):
+            elif isinstance(request, Close) and request.final and request.status != "converged":
+                first = self.setting.horizon(self.period).first
+                failed = DayOutcome(
+                    self._day_of(self.period), first, request.status, request.reason
+                )
+                add_period(self.days, failed)
+            elif request and request.day == self.period and not isinstance(request, Close):
+                request = yield from self._relay(request)
+            else:
                 yield from self._clear_alone()
                 request = request or (yield from self._reply(None))
-            else:
-                request = yield from self._relay(request)
-        ending = request if isinstance(request, Close) else self.days[-1]
-        yield from self._dismiss(ending.status, ending.reason)
+        yield from self._dismiss(self.days[-1].status, self.days[-1].reason)
 
     def _reply(self, answer: FromAgent | None) -> Playing[FromOperator | None]:
         requests: Sequence[Any] = yield Reply(answer)
@@ -104,7 +120,7 @@ class Aggregator(Operator):
         relaying, is_first = self._relaying(None), True
         while True:
             answer: FromAgent | None = None
-            if isinstance(request, Bill) and not (request.area and request.area.draft):
+            if isinstance(request, Bill) and not request.is_draft:
                 yield from self._book(request, relaying)
                 return (yield from self._reply(Receipt(**addressed(request))))
             if isinstance(request, Bill):
@@ -118,9 +134,11 @@ class Aggregator(Operator):
                 except (GridbazaarError, NotCleared) as error:
                     answer = Fault(**addressed(request), reason=str(error))
             if isinstance(answer, Bid):
-                self.position = answer.power, relaying.price
+                self.latest = Position(self.period, answer.power, relaying.price)
             # If its members or its own state have changed, a new Join has the prices formed again.
             following = yield from self._reply(answer or relaying.join(request))
+            # The bids of a clearing that has failed are no position.
+            self.latest = None if isinstance(following, Close) else self.latest
             if not following or following.day != self.period or isinstance(following, Open | Close):
                 return following
             request, is_first = following, False
@@ -145,15 +163,13 @@ class Aggregator(Operator):
         if cleared := relaying.cleared(bill):
             uplift = bill.area.uplift if bill.area else 0.0
             yield from self._settle(relaying.book, cleared, self._dues, uplift)
-            self.position = None
         else:
-            self.position = bill.power, bill.price
+            self.latest = Position(self.period, bill.power, bill.price)
             yield from self._clear_alone()
 
     def _clear_alone(self) -> Playing[None]:
         self._is_alone = True
         yield from self._trade()
-        self.position = None
 
     def _own_join(self) -> Join:
         """Alone, its own row stands in for the parent, and makes up for deliveries by rounds."""
@@ -163,14 +179,20 @@ class Aggregator(Operator):
     def _own_bids(self, book: BidTable) -> Callable[[Quote], Bid]:
         if not self._is_alone:
             return super()._own_bids(book)
-        if not (position := self.position):
-            last, nothing = self._opening(book), self._horizon.zeros()
-            position = (-last.amounts[book.operator], last.price[0]) if last else (nothing, nothing)
+        position = self._horizon.zeros(), self._horizon.zeros()
+        if self.latest and self.latest.period == self.period:
+            position = self.latest[1:]
+        elif last := self._opening(book):
+            position = -last.amounts[book.operator], last.price[0]
         when = self.setting.time.describe(self._horizon.first)
         note = f"aggregator '{self.area}' cleared by itself from {when}, against its last position"
         log.warning("%s", note)
         book.notes.append(note)
         return LastPosition(*position, limits_of_area(self.spec, self._horizon), book.demand or 1.0)
+
+
+def _is_last(request: FromOperator) -> bool:
+    return isinstance(request, Close) and request.final
 
 
 def _too_late(request: FromOperator) -> FromAgent | None:

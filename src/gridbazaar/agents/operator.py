@@ -171,11 +171,7 @@ class Operator:
 
     def set_members(self, members: Iterable[Member]) -> None:
         """Set the members from the next day that opens. Call `reopen` to apply them today."""
-        self._members = {
-            member.name: member
-            for member in members
-            if member.under == self.area and member.name != self.own.name
-        }
+        self._members = {member.name: member for member in members if member.name != self.own.name}
 
     def reopen(self) -> None:
         """Open the day again, after a change. `outgoing` then holds new invitations.
@@ -241,6 +237,7 @@ class Operator:
         for name in self.missing.keys() - self._others.keys():
             del self.missing[name]
         self._validator.new_day()
+        self._validator.with_tariffs = self._may_have_tariffs()
         self.own.begin(self.period, self._horizon)
         self._first_round, self._drafts, self._keeps_rows = len(self.rounds), 0, False
         self._losses: Counter[str] = Counter()
@@ -248,6 +245,13 @@ class Operator:
         invitations = Bundle[Open]([Alike(self._invitation(""), list(self._others))])
         answers = Bundle.of((yield from self._exchange(invitations)))
         self._joins = Bundle(answers.alike, [own, *_only(Join, answers.others)])
+
+    def _may_have_tariffs(self) -> set[str] | None:
+        """A member's own tariff depends on all other meters, which aggregators do not show."""
+        members = self._others.values()
+        if self.area is None and all(member.kind != "aggregator" for member in members):
+            return None
+        return {member.name for member in members if member.kind == "utility"}
 
     def _own_join(self) -> Join:
         return self.own.join(self._invitation(self.own.name))

@@ -1,7 +1,7 @@
 """The operator's view of who is answering, and whether an answer can be used."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -61,6 +61,8 @@ class AnswerValidator:
         """The agents whose last request got no usable answer, each with the cause."""
         self.lost_groups: list[str] = []
         """The first agent of each group that has just left a signal without usable sums."""
+        self.with_tariffs: Collection[str] | None = None
+        """The only agents that may declare a tariff, if not all may."""
         self.new_day()
 
     def new_day(self) -> None:
@@ -84,7 +86,7 @@ class AnswerValidator:
             if request is None or not belongs_to(answer, request):
                 continue
             plain = powers_sound and _is_energy_only(answer, request)
-            if flaw := None if plain else _flaw(answer, request, slots):
+            if flaw := None if plain else _flaw(answer, request, slots) or self._refused(answer):
                 causes[answer.agent] = flaw
                 continue
             del requests[answer.agent]
@@ -118,6 +120,12 @@ class AnswerValidator:
             return self.take(asked, answers, slots)
         answered = set(chain.from_iterable(alike.agents for alike in answers.alike))
         return Bundle(answers.alike, self.take(asked.without(answered), answers.others, slots))
+
+    def _refused(self, answer: FromAgent) -> str | None:
+        allowed = self.with_tariffs is None or answer.agent in self.with_tariffs
+        if not allowed and type(answer) is Join and answer.tariff:
+            return "a market with aggregators takes no member with a tariff of its own"
+        return None
 
     def _note_strategy(self, answer: Bid | Receipt) -> None:
         name, cause = answer.agent, _printable(answer.fault)

@@ -185,7 +185,7 @@ def _receipted(requests: Sequence[FromOperator], answers: Sequence[FromAgent]) -
     booked = {answer.agent for answer in given.others if type(answer) is Receipt}
     booked.update(*(one.agents for one in given.alike if type(one.model) is Receipt))
     bills = (one for one in requests if type(one) is Bill and one.agent in booked) if booked else ()
-    return [bill for bill in bills if not (bill.area and bill.area.draft)]
+    return [bill for bill in bills if not bill.is_draft]
 
 
 log = logging.getLogger(__name__)

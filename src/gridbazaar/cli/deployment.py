@@ -66,16 +66,30 @@ def deploy(
         list[str] | None,
         typer.Option(metavar="NAME", help="Give this agent a new key. You can repeat it."),
     ] = None,
+    area: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=tcp://HOST:PORT",
+            help="The address of this aggregator's broker. You can repeat it.",
+            show_default="the ports after the operator's broker",
+        ),
+    ] = None,
 ) -> None:
     """Write a folder for the broker and for each participant, with its own key."""
     from gridbazaar.broker.agent_client import load_solvers
     from gridbazaar.common.errors import listing
     from gridbazaar.deployment import deploy as sites
+    from gridbazaar.deployment.site import folder_name
     from gridbazaar.scenario.loader import load_scenario
 
     loaded = load_scenario(scenario)
     warn(*loaded.warnings)
-    changes = sites.deploy(loaded, out, broker, rekey or ())
+    areas = {name: endpoint for name, _, endpoint in (one.rpartition("=") for one in area or ())}
+    if "" in areas:
+        raise InputError(
+            "--area: give an aggregator's name and an address, as NAME=tcp://HOST:PORT"
+        )
+    changes = sites.deploy(loaded, out, broker, rekey or (), areas)
     warn(*changes.warnings)
     # The solvers are compiled on first use. Done here, it does not delay this machine's agents.
     load_solvers(loaded.participants, loaded.setting)
@@ -86,6 +100,8 @@ def deploy(
             say(f"  {title:<10} {listing(names)}")
     say(f"Start `gridbazaar broker {out / 'broker'}`, and for each folder in {out / 'agents'}")
     say("`gridbazaar agent FOLDER`. Give every participant its own folder and no other.")
+    for name, endpoint in changes.areas.items():
+        say(f"Do the same for {out / 'areas' / folder_name(name)}, whose broker is at {endpoint}.")
 
 
 @commands.command()
@@ -174,11 +190,24 @@ def agent(
             metavar="mqtt://HOST", help="Publish live members' schedules to this MQTT server."
         ),
     ] = None,
+    parent: Annotated[
+        str | None,
+        typer.Option(
+            metavar="tcp://HOST:PORT", help="Reach an aggregator's parent at this address instead."
+        ),
+    ] = None,
+    alone_after: Annotated[
+        float,
+        typer.Option(
+            callback=_seconds,
+            help="An aggregator clears by itself after this many seconds without its parent.",
+        ),
+    ] = 60,
     log_json: JsonLogs = False,
 ) -> None:
     """Run the agents in these folders, which may include the operator, until the market closes."""
     _exit_on_sigterm(0)
-    from gridbazaar.deployment.agent_folders import read_agent_folders
+    from gridbazaar.deployment.agent_folders import OPERATING, read_agent_folders
     from gridbazaar.deployment.live.clock import Rehearsal
     from gridbazaar.deployment.member_service import in_background, take_part
     from gridbazaar.deployment.site import ServiceOptions, address_of
@@ -189,8 +218,14 @@ def agent(
         folder = results_folder(out, first.setting.name)
         address = address_of(first.file.broker, broker)
         rehearsal = Rehearsal(now, speed or 1.0) if now is not None or speed else None
-        options = ServiceOptions(address, folder, wait, gather, rehearsal, status, mqtt)
-        operator = next((one for one in agent_folders if one.spec.kind == "operator"), None)
+        operator = next((one for one in agent_folders if one.spec.kind in OPERATING), None)
+        contact = operator.file.parent if operator else None
+        if parent and not contact:
+            raise InputError("--parent needs an aggregator's folder")
+        above = address_of(contact, parent) if contact else None
+        options = ServiceOptions(
+            address, folder, wait, gather, rehearsal, status, mqtt, above, alone_after
+        )
         others = [one for one in agent_folders if one is not operator]
         options.require_use(live := bool(first.setting.time.live), bool(operator), bool(others))
         if operator is None:

@@ -24,6 +24,8 @@ from gridbazaar.time.fields import spoken
 from gridbazaar.time.timeline import Timeline
 
 EDITION = "edition"
+OPERATING = ("operator", "aggregator")
+"""The kinds of agent that run a market."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def read_agent_folders(folders: Sequence[Path]) -> list[AgentFolder]:
             if setting.time.live:  # The rest is read for each day.
                 written = {key: written[key] for key in Member.model_fields.keys() & written.keys()}
             spec, members = read_spec(written, setting, folder.resolve()), read_members(file)
-            if spec.name != file.name or (spec.kind == "operator") != (file.members is not None):
+            if spec.name != file.name or (spec.kind in OPERATING) != (file.members is not None):
                 raise InputError("its name or kind has been changed; deploy the site again")
             if spec.name in agent_folders:
                 raise InputError(
@@ -96,6 +98,11 @@ def plain(model: BaseModel, without: Any = None) -> dict[str, Any]:
     return model.model_dump(mode="json", by_alias=True, exclude_unset=True, exclude=without)
 
 
+def plain_member(member: Member) -> dict[str, Any]:
+    """Its site says which aggregator it is under."""
+    return member.model_dump(mode="json", exclude={"under"})
+
+
 def plain_setting(setting: Setting, for_operator: bool) -> dict[str, Any]:
     """The setting as plain values. Only the operator gets the parts that may name members."""
     private = {} if for_operator else {"programs": True, "uncertainty": True}
@@ -109,7 +116,7 @@ def plain_setting(setting: Setting, for_operator: bool) -> dict[str, Any]:
 
 def plain_spec(spec: AgentSpec) -> dict[str, Any]:
     devices = [_plain_device(device, spec.known_of(device)) for device in spec.devices]
-    return {**plain(spec, without={"devices"}), "devices": devices}
+    return {**plain(spec, without={"devices", "under"}), "devices": devices}
 
 
 def _plain_device(device: Device, known: DeviceForecast) -> dict[str, Any]:

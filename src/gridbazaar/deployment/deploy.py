@@ -3,7 +3,8 @@
 import hmac
 import json
 import os
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,15 +14,24 @@ import msgspec
 from msgspec.structs import replace
 
 from gridbazaar.agents.host import Host
+from gridbazaar.broker.connection import host_and_port
 from gridbazaar.broker.keys import Credential, Identity
 from gridbazaar.common.errors import InputError, listing, located, suggestion
+from gridbazaar.common.members import picked
 from gridbazaar.common.plugins import describe_failure
 from gridbazaar.common.plugins.importing import source_files
 from gridbazaar.deployment import agent_folders
-from gridbazaar.deployment.live.folders import as_written, public_setting, shared_files
+from gridbazaar.deployment.agent_folders import OPERATING, plain_member
+from gridbazaar.deployment.live.folders import (
+    WrittenAgent,
+    as_written,
+    public_setting,
+    shared_files,
+)
 from gridbazaar.deployment.site import (
     ADMITTED,
     AGENT_FILE,
+    AREAS,
     BROKER_FILE,
     FORMAT,
     INVITATION_FILE,
@@ -59,45 +69,132 @@ class Changes:
     kept: list[str] = field(default_factory=list)
     revoked: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    areas: dict[str, str] = field(default_factory=dict)
+    """By aggregator, the endpoint of its broker."""
+
+
+@dataclass(frozen=True)
+class _Market:
+    """The operator's market or an aggregator's, each with a site of its own."""
+
+    site: Path
+    owner: AgentSpec
+    members: list[AgentSpec]
+    setting: Setting
+    broker: Identity
+    contact: Contact
+    known: dict[str, Credential]
+    parent: "_Market | None"
 
 
 def deploy(
-    scenario: Scenario, site: Path, endpoint: str | None, rekey: Collection[str] = ()
+    scenario: Scenario,
+    site: Path,
+    endpoint: str | None,
+    rekey: Collection[str] = (),
+    areas: Mapping[str, str] | None = None,
 ) -> Changes:
-    """Write or update a site. Its existing keys are kept, except for those named in `rekey`."""
-    _check(scenario, rekey)
-    broker, before = _existing(site)
-    contact = Contact(before.broker.endpoint if before else DEFAULT_ENDPOINT, broker.public_key)
-    contact = Contact(address_of(contact, endpoint).endpoint, broker.public_key)
-    known = {entry.name: entry for entry in before.passes} if before else {}
-    admitted = _admitted(scenario, site)
-    changes, passes = Changes(contact.endpoint), [request.credential for request in admitted]
+    """Write or update a site. Its existing keys are kept, except for those named in `rekey`.
+
+    `areas` has the endpoints of the aggregators' brokers.
+    """
+    _check(scenario, rekey, areas or {})
+    markets = _markets(scenario, site, endpoint, areas or {})
+    changes = Changes(markets[0].contact.endpoint)
+    changes.areas = {market.owner.name: market.contact.endpoint for market in markets[1:]}
+    written = as_written(scenario) if scenario.setting.time.live else {}
+    changes.warnings = shared_files(written) + _named_above(scenario)
     # Every file is prepared before any is written, so that a fault in the scenario changes nothing.
-    files = {site / "broker" / KEY_FILE: key_text(broker)}
-    contents = Contents(scenario, contact, broker, [request.member for request in admitted])
-    changes.warnings = shared_files(contents.written)
-    for spec in (*scenario.participants, scenario.operator):
-        folder = site / "agents" / folder_name(spec.name)
-        with located(f"agent '{spec.name}'"):
-            written = contents.of(spec, folder)
-        files |= {folder / name: content for name, content in written.items()}
-        entry = None if spec.name in rekey else known.get(spec.name)
-        (changes.kept if entry else changes.new_keys).append(spec.name)
-        passes.append(entry or _new_pass(spec.name, broker, folder, files))
-    roster = BrokerFile(FORMAT, contact, scenario.operator.name, passes)
-    files[site / "broker" / BROKER_FILE] = as_json(roster)
-    if scenario.setting.time.live:
-        invitation = Invitation(FORMAT, contact, public_setting(scenario.setting))
-        files[site / INVITATION_FILE] = as_json(invitation)
-    changes.kept += [request.credential.name for request in admitted]
-    changes.revoked = sorted(known.keys() - {entry.name for entry in passes})
+    files = {market.site / "broker" / KEY_FILE: key_text(market.broker) for market in markets}
+    passes: dict[Path, list[Credential]] = defaultdict(list)
+    gone: list[Path] = []
+    for market in reversed(markets):
+        admitted = _admitted(scenario, market.site)
+        contents = Contents(scenario, market, [one.member for one in admitted], written)
+        for spec in (*(one for one in market.members if one.kind != "aggregator"), market.owner):
+            folder = market.site / "agents" / folder_name(spec.name)
+            with located(f"agent '{spec.name}'"):
+                files |= {folder / name: part for name, part in contents.of(spec, folder).items()}
+            # An aggregator has one key, for its own broker and for its parent's.
+            homes = [market, market.parent] if market.parent and spec is market.owner else [market]
+            identity = None
+            if spec.name in rekey or any(spec.name not in home.known for home in homes):
+                files[folder / KEY_FILE] = key_text(identity := Identity.generate(spec.name))
+            (changes.new_keys if identity else changes.kept).append(spec.name)
+            for home in homes:
+                new = identity and identity.pass_for(home.broker.public_key)
+                passes[home.site].append(new or home.known[spec.name])
+        own = [*(request.credential for request in admitted), *passes[market.site]]
+        roster = BrokerFile(FORMAT, market.contact, market.owner.name, own)
+        files[market.site / "broker" / BROKER_FILE] = as_json(roster)
+        if scenario.setting.time.live:
+            invitation = Invitation(FORMAT, market.contact, public_setting(market.setting))
+            files[market.site / INVITATION_FILE] = as_json(invitation)
+        changes.kept += [request.credential.name for request in admitted]
+        changes.revoked += (revoked := sorted(market.known.keys() - {one.name for one in own}))
+        gone += [market.site / "agents" / folder_name(name) for name in revoked]
     write_privately(site, files)
     try:
-        for name in changes.revoked:
-            _remove(site / "agents" / folder_name(name))
+        for folder in gone:
+            _remove(folder)
     except OSError as error:
         raise InputError(f"cannot write to {site}: {error.strerror}") from None
     return changes
+
+
+def _markets(
+    scenario: Scenario, site: Path, endpoint: str | None, areas: Mapping[str, str]
+) -> list[_Market]:
+    """The operator's first, and each before those below it."""
+    under: dict[str | None, list[AgentSpec]] = defaultdict(list)
+    for spec in scenario.participants:
+        under[spec.under].append(spec)
+
+    def market(owner: AgentSpec, parent: _Market | None, wanted: str | None, usual: str) -> _Market:
+        folder = site / AREAS / folder_name(owner.name) if parent else site
+        broker, before = _existing(folder)
+        contact = Contact(before.broker.endpoint if before else usual, broker.public_key)
+        contact = Contact(address_of(contact, wanted).endpoint, broker.public_key)
+        known = {entry.name: entry for entry in before.passes} if before else {}
+        members = under[owner.name if parent else None]
+        if len(members) >= MAX_AGENTS:
+            raise InputError(
+                f"a broker takes {MAX_AGENTS:,} agents at most, not {len(members) + 1:,}; put some "
+                "of them under aggregators"
+            )
+        setting = _in_half_the_time(parent.setting) if parent else scenario.setting
+        return _Market(folder, owner, members, setting, broker, contact, known, parent)
+
+    markets = [market(scenario.operator, None, endpoint, DEFAULT_ENDPOINT)]
+    host, port = host_and_port(markets[0].contact.endpoint)
+    for parent in markets:  # It grows meanwhile.
+        for spec in (spec for spec in parent.members if spec.kind == "aggregator"):
+            usual = f"tcp://{host}:{port + len(markets)}"
+            markets.append(market(spec, parent, areas.get(spec.name), usual))
+    owners: dict[str, str] = {}
+    for one in markets:
+        if (other := owners.setdefault(one.contact.endpoint, one.owner.name)) != one.owner.name:
+            raise InputError(
+                f"the brokers of {listing([other, one.owner.name])} would both be at "
+                f"{one.contact.endpoint}; give one another address with --area"
+            )
+    return markets
+
+
+def _in_half_the_time(setting: Setting) -> Setting:
+    """An aggregator must have given up on a silent member before its parent gives up on it."""
+    rules = setting.market.model_copy(update={"deadline": setting.market.deadline / 2})
+    return setting.model_copy(update={"market": rules})
+
+
+def _named_above(scenario: Scenario) -> list[str]:
+    below = [spec.name for spec in scenario.agents if spec.under]
+    return [
+        f"the charge '{charge.name}' picks agents under aggregators by name, and goes as it is "
+        "written into the folders of the operator and of every aggregator"
+        for charge in scenario.setting.market.charges
+        if any(picked(pattern, below) for pattern in charge.agents or () if pattern != "*")
+    ]
 
 
 def plug_ins_of(spec: AgentSpec, setting: Setting, folder: Path) -> dict[str, bytes]:
@@ -107,7 +204,7 @@ def plug_ins_of(spec: AgentSpec, setting: Setting, folder: Path) -> dict[str, by
     if isinstance(spec.forecast, type):
         raise InputError("to be deployed, its forecast must be given as module:Class")
     market, forecast = setting.market, spec.forecast if isinstance(spec.forecast, str) else ""
-    charges = market.charges if spec.kind == "operator" else ()
+    charges = market.charges if spec.kind in OPERATING else ()
     parts: list[Device | Charge] = [*spec.devices, *charges]
     references = {spec.strategy or "", forecast, market.mechanism, *map(kind_of, parts)}
     return {
@@ -128,12 +225,12 @@ def _admitted(scenario: Scenario, site: Path) -> list[Request]:
     return requests
 
 
-def _check(scenario: Scenario, rekey: Collection[str]) -> None:
+def _check(scenario: Scenario, rekey: Collection[str], areas: Collection[str]) -> None:
     names = [spec.name for spec in scenario.agents]
-    if any(spec.under for spec in scenario.agents):
-        raise InputError("a scenario with aggregators can be run, but not deployed")
-    if len(names) > MAX_AGENTS:
-        raise InputError(f"a broker takes {MAX_AGENTS:,} agents at most, not {len(names):,}")
+    aggregators = [spec.name for spec in scenario.agents if spec.kind == "aggregator"]
+    for name in (name for name in areas if name not in aggregators):
+        advice = suggestion(name, aggregators) if aggregators else "the scenario has none"
+        raise InputError(f"--area: no aggregator is called '{name}'; {advice}")
     if not isinstance(scenario.setting.market.mechanism, str):
         raise InputError("to be deployed, the mechanism must be given as module:Class")
     for name in rekey:
@@ -171,48 +268,56 @@ def _existing(site: Path) -> tuple[Identity, BrokerFile | None]:
     return read_identity(folder, "broker"), None
 
 
-def _new_pass(name: str, broker: Identity, folder: Path, files: dict[Path, bytes]) -> Credential:
-    identity = Identity.generate(name)
-    files[folder / KEY_FILE] = key_text(identity)
-    return identity.pass_for(broker.public_key)
-
-
 class Contents:
-    """Builds each agent's files, except its key. The operator's must be built last."""
+    """Builds each agent's files, except its key. Those of the market's owner must be built last."""
 
     def __init__(
-        self, scenario: Scenario, contact: Contact, broker: Identity, admitted: list[dict[str, Any]]
+        self,
+        scenario: Scenario,
+        market: _Market,
+        admitted: list[dict[str, Any]],
+        written: Mapping[str, WrittenAgent],
     ) -> None:
-        self._scenario, self._contact = scenario, contact
-        self._members = [one.member.model_dump(mode="json") for one in scenario.agents] + admitted
-        self.written = as_written(scenario) if scenario.setting.time.live else {}
+        self._scenario, self._market, self._written = scenario, market, written
+        # To its own members, an aggregator is the operator.
+        owner = market.owner.member.model_copy(update={"kind": "operator"})
+        members = [owner if one is market.owner else one.member for one in self._in_order()]
+        self._members = [*map(plain_member, members), *admitted]
         # Editions tell the folders of different deploys apart. They are keyed hashes, so they
         # reveal nothing of an agent's data.
-        self._key = broker.secret_key.encode()
+        self._key = market.broker.secret_key.encode()
         self._edition = hmac.new(self._key, digestmod="sha256")
         self._editions: dict[str, str] = {}
 
+    def _in_order(self) -> list[AgentSpec]:
+        names = {self._market.owner.name, *(one.name for one in self._market.members)}
+        return [spec for spec in self._scenario.agents if spec.name in names]
+
     def of(self, spec: AgentSpec, folder: Path) -> dict[str, bytes]:
-        files = plug_ins_of(spec, self._scenario.setting, self._scenario.folder)
-        if live := self.written.get(spec.name):
-            setting = public_setting(self._scenario.setting)
-            file = AgentFile(FORMAT, spec.name, self._contact, setting, live.agent)
-            file = replace(file, column=live.column, market=live.market)
+        market = self._market
+        files = plug_ins_of(spec, market.setting, self._scenario.folder)
+        if live := self._written.get(spec.name):
+            setting, rules = public_setting(market.setting), live.market
+            if market.parent and rules is not None:
+                rules = rules | {"deadline": market.setting.market.deadline}
+            file = AgentFile(FORMAT, spec.name, market.contact, setting, live.agent)
+            file = replace(file, column=live.column, market=rules)
             files |= live.files.newer_than(folder)
         else:
             file = self._frozen(spec, files)
-        if spec.kind == "operator":
-            file = replace(file, members=self._members)
+        if spec is market.owner:
+            parent = market.parent.contact if market.parent else None
+            file = replace(file, members=self._members, parent=parent)
         return {**files, AGENT_FILE: as_json(file)}
 
     def _frozen(self, spec: AgentSpec, plug_ins: dict[str, bytes]) -> AgentFile:
         """The agent's file, with every series written out as numbers."""
-        is_operator = spec.kind == "operator"
-        setting = agent_folders.plain_setting(self._scenario.setting, is_operator)
+        is_owner = spec is self._market.owner
+        setting = agent_folders.plain_setting(self._market.setting, is_owner)
         agent = _faithfully(self._scenario, spec)
-        file = AgentFile(FORMAT, spec.name, self._contact, setting, agent)
+        file = AgentFile(FORMAT, spec.name, self._market.contact, setting, agent)
         self._edition.update(_packed([setting, agent, plug_ins]))
-        if is_operator:
+        if is_owner:
             return replace(file, edition=self._edition.hexdigest(), editions=self._editions)
         self._editions[spec.name] = hmac.digest(self._key, _packed(agent), "sha256").hex()[:16]
         return replace(file, edition=self._editions[spec.name])

@@ -30,7 +30,8 @@ CREATE TABLE IF NOT EXISTS bills (
 CREATE TABLE IF NOT EXISTS rounds (
     day INTEGER, round INTEGER PRIMARY KEY, phase TEXT, imbalance REAL, movement REAL);
 CREATE TABLE IF NOT EXISTS exchanges (
-    number INTEGER PRIMARY KEY, asked BLOB NOT NULL, answers BLOB NOT NULL)
+    number INTEGER PRIMARY KEY, asked BLOB NOT NULL, answers BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS parent_bills (day INTEGER PRIMARY KEY, paid REAL NOT NULL, bill BLOB)
 """
 
 
@@ -118,6 +119,15 @@ class OperatorJournal(Journal):
         rows = [(bill.day, bill.agent) for bill in bills]
         self._change("UPDATE bills SET unreceipted = NULL WHERE day = ? AND agent = ?", rows)
 
+    def keep_parent_bill(self, bill: Bill) -> None:
+        """For an aggregator. A bill that is sent again changes nothing."""
+        row = bill.day, bill.paid, stored(bill)
+        self._change("INSERT OR IGNORE INTO parent_bills VALUES (?, ?, ?)", [row])
+
+    def parent_bills(self, periods: range) -> list[Bill]:
+        query = "SELECT bill FROM parent_bills WHERE day >= ? AND day < ? ORDER BY day"
+        return [restored(blob, Bill) for (blob,) in self._rows(query, periods.start, periods.stop)]
+
     def abandon(self) -> None:
         """Forget the period in progress, so that it is cleared again from its opening."""
         with self.transaction() as tables:
@@ -145,7 +155,7 @@ class OperatorJournal(Journal):
             tables.execute("DELETE FROM exchanges")
             tables.execute("DELETE FROM rounds")
             oldest = oldest_kept(closed.number, time)
-            for table in ("days", "bills"):
+            for table in ("days", "bills", "parent_bills"):
                 tables.execute(f"DELETE FROM {table} WHERE day < ?", (oldest,))
 
 

@@ -4,6 +4,7 @@ A live market has a gate for each period. A replay has one open gate for all its
 """
 
 import logging
+import time
 from collections.abc import Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, closing
@@ -14,6 +15,7 @@ from pathlib import Path
 import numpy as np
 from msgspec import structs
 
+from gridbazaar.agents.aggregator import Aggregator
 from gridbazaar.agents.operator import Operator, SettledPeriod
 from gridbazaar.broker.agent_client import Ending
 from gridbazaar.broker.connection import Link
@@ -22,17 +24,24 @@ from gridbazaar.common.errors import GridbazaarError, listing
 from gridbazaar.common.members import Member
 from gridbazaar.deployment.agent_folders import AgentFolder, read_members, terms_of
 from gridbazaar.deployment.journal import oldest_kept
-from gridbazaar.deployment.live.clock import period_at, period_name
+from gridbazaar.deployment.live.clock import period_at, period_name, start_of
 from gridbazaar.deployment.live.inputs import Inputs, day_of, read_inputs
 from gridbazaar.deployment.live.periods import lapsed
 from gridbazaar.deployment.live.status_page import DayStatus, MarketStatus, serving
 from gridbazaar.deployment.operator_journal import JOURNAL, OperatorJournal
-from gridbazaar.deployment.results import day_folder, live_result, write_day, write_replay
+from gridbazaar.deployment.results import (
+    day_folder,
+    live_result,
+    with_parent_bills,
+    write_day,
+    write_replay,
+)
 from gridbazaar.deployment.site import ServiceOptions
+from gridbazaar.deployment.uplink import Uplink
 from gridbazaar.deployment.wire_market import WireMarket
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.codec import Progress
-from gridbazaar.protocols.messages import Close
+from gridbazaar.protocols.messages import Close, FromAgent, FromOperator
 from gridbazaar.results.files import require_writable
 from gridbazaar.results.result import Result
 
@@ -51,7 +60,12 @@ def operate(
         journal = OperatorJournal(options.out / JOURNAL, own.market, own.spec.name)
         stack.enter_context(closing(journal))
         link = stack.enter_context(closing(Link(options.broker, [own.identity], options.wait)))
-        service = OperatorService(own, options, journal, link)
+        uplink = None
+        if options.parent:
+            above = stack.enter_context(closing(Link(options.parent, [own.identity], np.inf)))
+            terms = terms_of(own.setting)
+            uplink = Uplink(above, terms, options.alone_after, journal.keep_parent_bill)
+        service = OperatorService(own, options, journal, link, uplink)
         if options.status:
             stack.enter_context(serving(options.status, service.status))
         return service.run(beside)
@@ -59,8 +73,15 @@ def operate(
 
 class OperatorService:
     def __init__(
-        self, own: AgentFolder, options: ServiceOptions, journal: OperatorJournal, link: Link
+        self,
+        own: AgentFolder,
+        options: ServiceOptions,
+        journal: OperatorJournal,
+        link: Link,
+        uplink: Uplink | None = None,
     ) -> None:
+        """With an `uplink` it is an aggregator, whose gates and prices are those of its parent."""
+        self._uplink = uplink
         self._own, self._options, self._journal, self._link = own, options, journal, link
         self._time, editions = own.setting.time, own.file.editions
         if self._time.live:
@@ -89,7 +110,8 @@ class OperatorService:
             market = self._market(*day_of(inputs, own.folder, self._period), members, self._period)
             self._close(market.serve())
         operator = (market := self._market(own.setting, own.spec, own.members)).serve()
-        written = write_replay(own, operator, self._options)
+        above = self._journal.parent_bills(range(operator.period + 1))
+        written = write_replay(own, operator, self._options, above)
         market.publish(operator.days[-1].status)
         self._client.dismiss(operator.outgoing)
         return written
@@ -112,12 +134,28 @@ class OperatorService:
     ) -> WireMarket:
         def new_operator() -> Operator:
             settled = journal.settled() if only is None else map(_without_rounds, journal.settled())
-            return Operator(spec, setting, members, journal.run, self._own.folder, settled, only)
+            kind = Aggregator if self._uplink else Operator
+            return kind(spec, setting, members, journal.run, self._own.folder, settled, only)
 
         journal, client = self._journal, self._client
         client.deadline = setting.market.deadline
         client.expect_everyone()
-        return WireMarket(new_operator, journal, client, self._members, self._options.gather)
+        above = self._ask_parent if self._uplink else None
+        return WireMarket(new_operator, journal, client, self._members, self._options.gather, above)
+
+    def _ask_parent(self, aggregator: Aggregator, answer: FromAgent | None) -> list[FromOperator]:
+        def waits() -> bool:
+            self._client.listen(0)
+            if not self._time.live:
+                return True
+            # A period that is well under way needs its plans, even if the parent is only slow.
+            late = start_of(aggregator.period, self._time) + self._time.step
+            is_slow = self._clock.now() > late and time.monotonic() - since > patience
+            return aggregator.has_periods_left and not is_slow
+
+        assert self._uplink
+        since, patience = time.monotonic(), self._options.alone_after
+        return self._uplink.exchange(answer, waits)
 
     def _wait_for_gate(self, beside: "Future[Ending] | None") -> None:
         gate, when = self._time.gate_of(self._period), period_name(self._period, self._time)
@@ -136,6 +174,8 @@ class OperatorService:
             if self._clock.now() >= gate:
                 return
             self._client.listen()
+            if self._uplink:
+                self._uplink.listen()
 
     def _close(self, operator: Operator) -> None:
         outcome, closed, number = operator.days[-1], operator.settled, self._period
@@ -188,17 +228,20 @@ class OperatorService:
 
     def _write_days(self, keep: int) -> None:
         """Write each day that has no folder, including any that a crash or a full disk left out."""
-        out, journal, time = self._options.out, self._journal, self._time
-        today = time.period(self._period).day
-        for day in dict.fromkeys(time.period(number).day for number in journal.numbers()):
-            date, periods = time.date_of(day), time.periods_of(day)
+        out, journal, line = self._options.out, self._journal, self._time
+        today = line.period(self._period).day
+        for day in dict.fromkeys(line.period(number).day for number in journal.numbers()):
+            date, periods = line.date_of(day), line.periods_of(day)
             if not today - keep <= day < today or day_folder(out, date).exists():
                 continue
             read = journal.inputs_in(self._own.spec.name, periods)
-            if not (read and (whole := journal.whole(periods, time))):
+            if not (read and (whole := journal.whole(periods, line))):
                 continue
             try:
-                write_day(out, date, keep, live_result(self._own, journal.run, whole, read).save)
+                result = live_result(self._own, journal.run, whole, read)
+                write_day(
+                    out, date, keep, with_parent_bills(result, journal.parent_bills(periods)).save
+                )
             except GridbazaarError as error:
                 log.error("%s; it tries again after the next gate", error)
                 return

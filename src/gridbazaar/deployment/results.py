@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gridbazaar.agents.history import History, by_day, plans_over
 from gridbazaar.agents.operator import Operator, SettledPeriod
@@ -160,18 +161,26 @@ def as_day(bill: Bill, setting: Setting) -> DayOutcome:
 
 
 def write_replay(
-    own: AgentFolder, operator: Operator, options: ServiceOptions
+    own: AgentFolder, operator: Operator, options: ServiceOptions, above: Sequence[Bill]
 ) -> tuple[Result, Path]:
     """The result includes the bills of agents revoked during the run."""
     spec, history, last = operator.own.spec, operator.own.history, operator.days[-1]
     record = Record(operator.days, operator.rounds, {spec.name: history})
-    result = _operators_result(own.setting, own.members, spec, record)
+    result = with_parent_bills(_operators_result(own.setting, own.members, spec, record), above)
     saved = result.save(options.out)
     if spec.devices:
         days = [day for day in operator.days if day.status == "converged"]
         ending = Ending(operator.run, last.status, last.reason)
         write_statement(options.own_folder(spec.name), spec, own.setting, ending, days, history)
     return result, saved
+
+
+def with_parent_bills(result: Result, bills: Sequence[Bill]) -> Result:
+    """For an aggregator: what the market above has billed it for each clearing."""
+    if bills:
+        rows = [{"clearing": bill.day, "paid": bill.paid, **bill.items} for bill in bills]
+        result.tables["parent_bills"] = pd.DataFrame(rows).fillna(0.0)
+    return result
 
 
 def _operators_result(

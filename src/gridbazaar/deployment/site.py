@@ -5,6 +5,8 @@ agents/NAME/  agent.json, secret.key, and the agent's own plug-ins
 
 A live site also has invitation.json, a request in admitted/ for each member that made its own
 folder, and each agent's data files in its folder.
+
+Each aggregator has a whole site of its own in areas/NAME, of which it is the operator.
 """
 
 import hashlib
@@ -35,7 +37,8 @@ log = logging.getLogger(__name__)
 
 FORMAT = 1
 BROKER_FILE, AGENT_FILE, KEY_FILE = "broker.json", "agent.json", "secret.key"
-INVITATION_FILE, REQUEST_FILE, ADMITTED = "invitation.json", "request.json", "admitted"
+INVITATION_FILE, REQUEST_FILE = "invitation.json", "request.json"
+ADMITTED, AREAS = "admitted", "areas"
 Content = TypeVar("Content")
 
 
@@ -77,6 +80,8 @@ class AgentFile(Struct, frozen=True, omit_defaults=True):
     column: GroupColumn | None = None
     market: dict[str, Any] | None = None
     """In a live operator's folder: the whole section as it was written, with its series."""
+    parent: Contact | None = None
+    """In an aggregator's folder: the broker of the market above."""
 
 
 class Invitation(Struct, frozen=True):
@@ -258,6 +263,9 @@ class ServiceOptions:
     rehearsal: Rehearsal | None = None
     status: str | None = None
     mqtt: str | None = None
+    parent: BrokerAddress | None = None
+    alone_after: float = 60.0
+    """For an aggregator: the broker above it, and for how many seconds that may be silent."""
 
     def require_use(self, is_live: bool, has_operator: bool, has_members: bool) -> None:
         """Refuse an option that nothing in this process would use."""

@@ -4,7 +4,9 @@ import hashlib
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from typing import Any
 
+from gridbazaar.agents.aggregator import Aggregator, Reply
 from gridbazaar.agents.operator import Exchange, Operator
 from gridbazaar.agents.validation import SILENCE
 from gridbazaar.broker.operator_client import OperatorClient
@@ -30,8 +32,13 @@ class WireMarket:
         client: OperatorClient,
         agents: set[str],
         gather: float,
+        above: Callable[[Aggregator, FromAgent | None], Sequence[Any]] | None = None,
     ) -> None:
-        """`gather` is how long to wait for absent `agents`, counted from the last arrival."""
+        """`gather` is how long to wait for absent `agents`, counted from the last arrival.
+
+        For an aggregator, `above` takes its answer to the parent, and gives the next request.
+        """
+        self._above = above
         self._new_operator, self._journal, self._client = new_operator, journal, client
         self._agents, self._gather, self._retries = agents, gather, 0
         self._given_up: set[str] = set()
@@ -94,6 +101,9 @@ class WireMarket:
         client.ask([owed[name][max(owed[name])] for name in self._agents & owed.keys()])
 
     def _ask(self, requests: Sequence[FromOperator]) -> Sequence[FromAgent]:
+        if isinstance(requests, Reply):
+            assert self._above and isinstance(self._operator, Aggregator)
+            return self._above(self._operator, requests.answer)
         self._asked = _digest(self._operator)
         answers = self._client.ask(requests)
         if not self._operator.quoting and requests and isinstance(requests[0], Open):
@@ -118,12 +128,14 @@ class WireMarket:
     def _record(self, exchange: Exchange) -> None:
         if receipted := self._client.take_receipted():
             self._journal.receipted(receipted)
-        self._explain_rejections(exchange.answers)
+        if not isinstance(exchange.requests, Reply):
+            self._explain_rejections(exchange.answers)
         for latest in exchange.rounds:
             _log_round(latest, len(self._operator.missing))
         if exchange.ended:
             self._end_day()
-        elif not any(isinstance(request, Bill) for request in besides_rows(exchange.requests)):
+        # An aggregator that restarts joins anew, so it replays nothing.
+        elif not (self._above or any(type(r) is Bill for r in besides_rows(exchange.requests))):
             self._journal.record(
                 self._asked, exchange.answers, self._operator.period, exchange.rounds
             )

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gridbazaar.common.arrays import Array, Indices, Mask, read_only
+from gridbazaar.common.arrays import Array, Indices, Mask, largest, read_only
 from gridbazaar.ledger.ledger import Ledger
 from gridbazaar.market.balancing import BALANCE_ROUNDS, BALANCED, Balancing, NetworkBalancing
 from gridbazaar.market.bid_table import BidTable, Quoter
@@ -191,6 +191,11 @@ class RoundRunner:
             movement = min(pricing.movement, pricing.disagreement()) if exact else pricing.movement
             if max(imbalance, movement) <= tolerance or self._rounds >= last:
                 return
+            if phase != "deliver" and self._is_overdue:
+                most = self.rules.settle_after
+                note = f"prices were still moving after round {most}, so what was left was balanced"
+                self.book.notes += [note] * (note not in self.book.notes)
+                return
             pricing.advance(tolerance, imbalance)
 
     def follow_prices(self) -> None:
@@ -282,13 +287,25 @@ class RoundRunner:
             self.pricing.post()
 
     def infeasible(self, gap: Array) -> NotCleared:
+        if self.book.branches.markets and largest(gap[1:]) > 0.5 * largest(gap):
+            # What an area lacks is missing in every market above it too.
+            worst = np.abs(gap).max(axis=1)
+            gap = (
+                gap
+                * (np.arange(len(gap)) == np.flatnonzero(worst > 0.5 * worst.max())[-1])[:, None]
+            )
         return cannot_balance(
             self._inputs.setting, self._inputs.horizon.first, self.book.markets, gap
         )
 
     def balancing(self) -> Balancing:
         kind = NetworkBalancing if self.book.has_buses else Balancing
-        return kind(self.book, self.pricing, self._own_answer, self.rules.tolerance, self.quoted)
+        asked = self.quoted
+        if self._is_overdue:
+            # A strategy may bid otherwise each time that it is asked, so its last bid stands.
+            asked = asked & ~np.array([join.wants_position for join in self.book.joins])
+            asked[self.book.utilities] = self.quoted[self.book.utilities]
+        return kind(self.book, self.pricing, self._own_answer, self.rules.tolerance, asked)
 
     def _balance(self, phase: Phase) -> Rounds:
         balancing = self.balancing()
@@ -296,6 +313,10 @@ class RoundRunner:
             asked, terms = balancing.requests()
             yield from self.play(asked, phase, terms, share=balancing.share)
             balancing.learn(self._summed)
+
+    @property
+    def _is_overdue(self) -> bool:
+        return self._rounds >= (self.rules.settle_after or np.inf)
 
     @property
     def _is_ending(self) -> bool:

@@ -78,6 +78,10 @@ class MarketRules(Timed):
     """
     max_rounds: Count = 2000
     """The most rounds in one day's clearing."""
+    settle_after: Count | None = None
+    """Stop forming prices after this many rounds, and balance what is left. Bids that never settle
+    then give a cost, and not a failure.
+    """
     deadline: Positive = 30.0
     """Seconds that an agent has to answer a quote."""
     reserve: PowerSeries | None = None

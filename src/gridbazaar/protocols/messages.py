@@ -349,6 +349,10 @@ class Bill(Message, frozen=True, kw_only=True):
     area: AreaBill | None = None
     recap: Recap | None = None
 
+    @property
+    def is_draft(self) -> bool:
+        return bool(self.area and self.area.draft)
+
 
 class Receipt(Message, frozen=True, kw_only=True):
     """The agent has booked the day."""

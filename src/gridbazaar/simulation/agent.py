@@ -5,6 +5,8 @@ from typing import Any
 
 import mesa
 
+from gridbazaar.agents.aggregator import Aggregator
+from gridbazaar.agents.host import Host
 from gridbazaar.agents.participant import Participant
 from gridbazaar.agents.strategies.base import Strategy
 from gridbazaar.common.arrays import Array, read_only
@@ -17,9 +19,9 @@ from gridbazaar.scenario.loader import with_devices, with_fields
 class MarketAgent(mesa.Agent):  # type: ignore[misc]
     """A participant as Mesa sees it."""
 
-    def __init__(self, model: mesa.Model, participant: Participant) -> None:
+    def __init__(self, model: mesa.Model, participant: Participant, host: Host) -> None:
         super().__init__(model)
-        self._participant = participant
+        self._participant, self._host = participant, host
         self.name, self.kind = participant.name, participant.spec.kind
         self.paid = 0.0
         """The sum of its bills so far."""
@@ -34,7 +36,7 @@ class MarketAgent(mesa.Agent):  # type: ignore[misc]
         """Its latest net power in each slot."""
         return (
             None
-            if (power := self.model._host.latest_bid(self._participant)) is None
+            if (power := self._host.latest_bid(self._participant)) is None
             else read_only(power)
         )
 
@@ -95,6 +97,9 @@ class MarketAgent(mesa.Agent):  # type: ignore[misc]
             self.model._dismiss(self.name)
         super().remove()
 
+    def _charge(self, paid: float) -> None:
+        self.paid += paid
+
     def _device(self, name: str) -> Device:
         owned = {device.name: device for device in self._participant.spec.devices}
         if name not in owned:
@@ -109,4 +114,46 @@ class MarketAgent(mesa.Agent):  # type: ignore[misc]
         return hours * sum(float(plan.cost.sum()) for plan in self._participant.history[day])
 
     def __repr__(self) -> str:
-        return f"MarketAgent({self.name!r})"
+        return f"{type(self).__name__}({self.name!r})"
+
+
+class AggregatorAgent(MarketAgent):
+    """It bids the sum of its members. What it has `paid` is net of what they have paid it."""
+
+    def __init__(self, model: mesa.Model, aggregator: Aggregator, host: Host) -> None:
+        super().__init__(model, aggregator.own, host)
+        self._aggregator, self.kind = aggregator, "aggregator"
+
+    @property
+    def type(self) -> str:
+        return self.kind
+
+    @property
+    def members(self) -> Any:
+        """The agents directly under it, as an agent set."""
+        below = self._host.areas[self.name][1]
+        return self.model.agents.select(lambda agent: getattr(agent, "_host", None) is below)
+
+    @property
+    def bid(self) -> Array | None:
+        return read_only(latest.power) if (latest := self._aggregator.latest) else None
+
+    @property
+    def price(self) -> Array | None:
+        """The price that its members were last quoted."""
+        return read_only(latest.price) if (latest := self._aggregator.latest) else None
+
+    def _owning(self, devices: Iterable[object]) -> AgentSpec:
+        raise InputError(f"agent '{self.name}': an aggregator has no devices")
+
+    def set_strategy(self, strategy: object, **options: object) -> None:
+        raise InputError(f"agent '{self.name}': an aggregator has no strategy")
+
+    def _charge(self, paid: float) -> None:
+        """It has just billed its members too."""
+        assert self._aggregator.settled
+        outcome = self._aggregator.settled.outcome
+        own = dict(zip(outcome.agents, outcome.accounts.paid.tolist(), strict=True))
+        self.paid += paid + own.pop(self.name)
+        for name, amount in own.items():
+            self.model.agent(name)._charge(amount)

@@ -19,12 +19,13 @@ from gridbazaar.common.memory import without_collection
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.market.sheets import besides_rows
 from gridbazaar.protocols.messages import Bill
+from gridbazaar.results.areas import with_areas
 from gridbazaar.results.build import Record, full_result
 from gridbazaar.results.result import Result
 from gridbazaar.scenario.loader import ScenarioLike, load_scenario, read_agent, with_agents
 from gridbazaar.scenario.overrides import changed
 from gridbazaar.scenario.scenario import Scenario
-from gridbazaar.simulation.agent import MarketAgent
+from gridbazaar.simulation.agent import AggregatorAgent, MarketAgent
 
 
 class MarketModel(mesa.Model):  # type: ignore[misc]
@@ -58,10 +59,15 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
             # With Mesa 3.5's own kind of scenario, SolaraViz would pass that in place of ours.
             self._scenario = None
         self._loaded, self._last_id = loaded, 0
-        setting, members = loaded.setting, [agent.member for agent in loaded.agents]
+        setting, members = loaded.setting, [a.member for a in loaded.agents if not a.under]
         self._host = Host(loaded.participants, setting, loaded.folder, loaded._stacks)
         self.operator = Operator(loaded.operator, setting, members, folder=loaded.folder)
-        self._by_name = {name: MarketAgent(self, p) for name, p in self._host.participants.items()}
+        self._by_name: dict[str, MarketAgent] = {}
+        for host in self._host.hosts():
+            self._by_name |= {
+                n: MarketAgent(self, one, host) for n, one in host.participants.items()
+            }
+            self._by_name |= {n: AggregatorAgent(self, a, host) for n, (a, _) in host.areas.items()}
         self._left: dict[str, Participant] = {}
         self._amended = False
         of_rounds = {**_OF_ROUNDS, "price": "price"} if collect_agents else _OF_ROUNDS
@@ -95,7 +101,8 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
         if spec.name in self._left:
             raise InputError(f"an agent called '{spec.name}' has left; names must differ")
         scenario = self._with([*self._loaded.agents, spec])
-        self._by_name[spec.name] = agent = MarketAgent(self, self._host.add(spec))
+        host = self._by_name[spec.under]._host.areas[spec.under][1] if spec.under else self._host
+        self._by_name[spec.name] = agent = MarketAgent(self, host.add(spec), host)
         self._adopt(scenario)
         return agent
 
@@ -103,7 +110,7 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
         """Step the agents that are the user's own, and then play a round."""
         if self.operator.done or not self._by_name:
             return
-        for kind in [kind for kind in self.agents_by_type if kind is not MarketAgent]:
+        for kind in [kind for kind in self.agents_by_type if not issubclass(kind, MarketAgent)]:
             self.agents_by_type[kind].do("step")
         self._open()
         if not self.operator.done:
@@ -139,9 +146,10 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
 
     def _record(self) -> Record:
         operator = self.operator
-        everyone = {**self._left, **self._host.participants, operator.own.name: operator.own}
+        everyone = {**self._left, **self._host.everyone(), operator.own.name: operator.own}
+        areas = {name: one.days for name, one in self._host.aggregators().items()}
         return Record(
-            operator.days[: self.day],
+            with_areas(operator.days[: self.day], areas),
             [played for played in operator.rounds if played.day < self.day],
             {name: one.history for name, one in everyone.items()},
             {name: one.former for name, one in everyone.items()},
@@ -157,15 +165,15 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
         if name in self._left:
             raise InputError(f"agent '{name}' has left the market")
         scenario = self._with([spec if one.name == name else one for one in self._loaded.agents])
-        self._host.participants[name].change(spec, new_strategy=new_strategy)
+        self._by_name[name]._participant.change(spec, new_strategy=new_strategy)
         self._adopt(scenario, same_community=new_strategy)
 
     def _dismiss(self, name: str) -> None:
         if name not in self._by_name or (self.operator.done and not self._can_change()):
             return
         scenario = self._with([one for one in self._loaded.agents if one.name != name])
-        participant = self._host.participants.pop(name)
-        if any(name in day.agents for day in self.operator.days):
+        participant = self._by_name[name]._host.participants.pop(name)
+        if participant.history or any(name in day.agents for day in self.operator.days):
             self._left[name] = participant
         del self._by_name[name]
         self._adopt(scenario)
@@ -186,13 +194,16 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
     def _adopt(self, scenario: Scenario, *, same_community: bool = False) -> None:
         """A change to one agent can change others: their bus's name, or the operator's network."""
         operator = self.operator
-        for spec in scenario.agents:
-            participant = self._host.participants.get(spec.name, operator.own)
+        everyone, aggregators = self._host.everyone(), self._host.aggregators()
+        for spec in (spec for spec in scenario.agents if spec.name not in aggregators):
+            participant = everyone.get(spec.name, operator.own)
             if participant.spec is not spec:
                 participant.change(spec)
-        self._host.regroup()
+        for host in self._host.hosts():
+            host.regroup()
         self._loaded, self.running = scenario, True
-        operator.set_members(scenario.agents)
+        for one in (operator, *aggregators.values()):
+            one.set_members(spec for spec in scenario.agents if spec.under == one.area)
         operator.reopen()
         self._amended |= bool(operator.days) and not same_community
 
@@ -211,9 +222,9 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
     def _reach_next_round(self) -> None:
         """Settle and open days, which takes no step."""
         while not (self.operator.done or self.operator.quoting):
-            for message in besides_rows(self._exchange().requests):
-                if isinstance(message, Bill):
-                    self._by_name[message.agent].paid += message.paid
+            bills = [m for m in besides_rows(self._exchange().requests) if isinstance(m, Bill)]
+            for bill in (bill for bill in bills if not bill.is_draft):
+                self._by_name[bill.agent]._charge(bill.paid)
         self.running = not self.operator.done
 
     @without_collection()

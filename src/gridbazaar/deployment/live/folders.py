@@ -94,7 +94,7 @@ class WrittenAgent:
 
 
 def as_written(scenario: Scenario) -> dict[str, WrittenAgent]:
-    """By name, every agent of a live scenario. The operator also gets the whole `market`."""
+    """By name, every agent of a live scenario. Those that run a market get the whole `market`."""
     setting, operator = scenario.setting, scenario.operator.name
     series = SeriesReader(setting.time, setting.units, scenario.folder)
     entries: dict[str, tuple[dict[str, Any], OwnColumn | None]] = {
@@ -102,19 +102,22 @@ def as_written(scenario: Scenario) -> dict[str, WrittenAgent]:
     }
     declared = written_agents(scenario.source, series, setting.time.count)
     for spec, (_, entry, column) in zip(scenario.agents, declared, strict=False):
-        entries[spec.name] = entry | {"name": spec.name}, column
+        entries[spec.name] = (
+            {k: v for k, v in entry.items() if k != "under"} | {"name": spec.name},
+            column,
+        )
     if network := network_among(scenario.operator.devices):
         for spec in scenario.agents:
             entries[spec.name][0].update(bus=spec.bus, power_factor=spec.power_factor)
         fitted = {"kind": network.kind, **_steady(agent_folders.plain(network))}
         entries[operator][0]["devices"] = [*(entries[operator][0].get("devices") or ()), fitted]
-    agents = {}
+    agents, operating = {}, {a.name for a in scenario.agents if a.kind in agent_folders.OPERATING}
     for name, (entry, column) in entries.items():
         files, own_column = DataFiles(scenario.folder), None
         if column:
             group = files.gathered(column.group.model_dump(exclude_unset=True))
             own_column = GroupColumn(group, column.name)
-        rules = as_mapping(scenario.source.get("market") or {}) if name == operator else None
+        rules = as_mapping(scenario.source.get("market") or {}) if name in operating else None
         agents[name] = WrittenAgent(files.gathered(entry), own_column, files.gathered(rules), files)
     return agents
 

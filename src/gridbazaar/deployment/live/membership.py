@@ -16,7 +16,7 @@ from gridbazaar.common.errors import InputError, located, suggestion
 from gridbazaar.common.members import Member
 from gridbazaar.common.validation import as_mapping, validated
 from gridbazaar.deployment import site as sites
-from gridbazaar.deployment.agent_folders import read_members, read_setting
+from gridbazaar.deployment.agent_folders import plain_member, read_members, read_setting
 from gridbazaar.deployment.deploy import plug_ins_of
 from gridbazaar.deployment.live.folders import DataFiles
 from gridbazaar.deployment.live.inputs import day_of, first_inputs
@@ -40,7 +40,7 @@ def join(invitation_file: Path, description: Path, folder: Path) -> tuple[Member
         file = structs.replace(file, agent=files.gathered(written | {"name": member.name}))
     identity = _own_identity(folder, file)
     credential = identity.pass_for(invitation.broker.public_key)
-    plain = member.model_dump(mode="json")
+    plain = plain_member(member)
     contents = {
         sites.KEY_FILE: sites.key_text(identity),
         **plug_ins_of(spec, setting, beside),
@@ -106,6 +106,11 @@ def revoke(site: Path, name: str) -> bool:
 
 
 def _require_plain_member(member: Member) -> None:
+    if member.kind == "aggregator" or member.under is not None:
+        raise InputError(
+            "a member who joins can be no aggregator, and needs no `under`; to be under one, it "
+            "answers the invitation of that aggregator's site"
+        )
     if member.kind == "operator" or member.bus is not None:
         raise InputError(
             "a member who joins can be no operator, and can have no bus; put such an agent in "
@@ -140,7 +145,7 @@ def _read_site(site: Path) -> tuple[BrokerFile, AgentFile]:
 
 
 def _write(site: Path, roster: BrokerFile, operator: AgentFile, members: Sequence[Member]) -> None:
-    operator = structs.replace(operator, members=[one.model_dump(mode="json") for one in members])
+    operator = structs.replace(operator, members=[*map(plain_member, members)])
     folder = site / "agents" / sites.folder_name(roster.operator)
     contents = {folder / sites.AGENT_FILE: operator, site / "broker" / sites.BROKER_FILE: roster}
     sites.write_privately(site, {path: sites.as_json(one) for path, one in contents.items()})

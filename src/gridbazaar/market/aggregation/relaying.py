@@ -1,6 +1,5 @@
 """An aggregator's side of a clearing. It follows its parent's steps, and answers with sums."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,8 @@ from gridbazaar.common.arrays import Array, Mask, largest
 from gridbazaar.common.errors import GridbazaarError
 from gridbazaar.devices.dynamics import spare_share
 from gridbazaar.market.aggregation.calls import AreaDeliveries
+from gridbazaar.market.aggregation.choosing import AreaChoices
 from gridbazaar.market.balancing import Balancing
-from gridbazaar.market.choices import commitment
 from gridbazaar.market.clearing import back_to_positions
 from gridbazaar.market.groups import Playing, Rounds
 from gridbazaar.market.outcome import Round
@@ -28,10 +27,8 @@ from gridbazaar.protocols.messages import (
     Quote,
     Range,
     Relay,
-    Terms,
     addressed,
 )
-from gridbazaar.protocols.offers import Award, Offer, Rest
 
 _FLAGS = ("lumpy", "needs_award", "may_deviate", "may_overrun", "estimated")
 """What an aggregator says in its Join if any of its members does."""
@@ -54,8 +51,7 @@ class Relaying:
         self.book.branch_out()
         self.book.awards, self.book.outputs = {}, {}
         self._rounds, self._number = RoundRunner(self._inputs, self._log), 0
-        self._repairs = np.zeros(self.book.agents, np.intp)
-        self._owners: dict[str, Sequence[tuple[int, str]]] = {}
+        self._choices = AreaChoices(self._rounds, self._inputs.horizon, self._limits)
         self._movable: Mask | None = None
         self._balancing: Balancing | None = None
         self._deliveries: AreaDeliveries | None = None
@@ -102,6 +98,8 @@ class Relaying:
             raise GridbazaarError("it has missed a quote")
         self._number += 1
         self._follow(quote, relay)
+        if quote.commitment >= 0:
+            yield from self._choices.commit(quote, relay)
         rounds, book, further = self._rounds, self.book, np.zeros(0)
         fields: dict[str, Any] = {}
         if relay.measured:
@@ -116,10 +114,9 @@ class Relaying:
         elif quote.call:
             fields = yield from self._delivering().answer(quote.call)
         elif quote.wants_offer:
-            yield from rounds.ask_for_offers(quote.phase, "large")
-            fields = {"offer": self._offer()}
+            fields = {"offer": (yield from self._choices.offer(quote.phase))}
         elif relay.steering is not None:
-            yield from self._steer(relay.steering.reshape(relay.markets, -1), relay.steered)
+            yield from self._choices.steer(relay.steering.reshape(relay.markets, -1), relay.steered)
         sums = book.demand_by_market()
         totals = np.concatenate([sums.ravel(), book.bought(), further])
         return Bid(**addressed(quote), power=sums.sum(axis=0), totals=totals, **fields)
@@ -152,24 +149,6 @@ class Relaying:
                 spare = min(supply.spare, spare_share(self._limits.upper - firm, flexible))
                 supply = replace(supply, spare=spare)
             rounds.post_charges(Trades(pricing.anchor, pricing.price), supply)
-        if quote.commitment >= 0:
-            self._commit(quote, relay.turn)
-
-    def _commit(self, quote: Quote, turn: int) -> None:
-        """A member keeps its part of the award, or else chooses when its turn has come."""
-        book, quoter = self.book, self._rounds.quoter
-        if self._number == 1:
-            # The aggregator's own draw keeps like areas from choosing alike.
-            quoter.draws = (quoter.draws + quote.draw) % 1
-            choosing = np.array([join.lumpy for join in book.joins])
-            self._turns = commitment.turns(choosing, int(4 * quote.draw))
-        book.awards, book.branches.turn = {}, turn
-        for form, choices in (quote.award or {}).items():
-            for agent, device in self._owners.get(form, ()):
-                award: Award = book.awards.setdefault(agent, {})
-                award[device] = award.get(device, 0) + choices
-        quoter.commitment[:] = (self._turns <= turn) * (1 + self._repairs)
-        quoter.commitment[list(book.awards)] = quote.commitment
 
     def _measure(self, quote: Quote) -> Rounds:
         rounds, self._balancing = self._rounds, None
@@ -189,38 +168,3 @@ class Relaying:
                 self._rounds, self._inputs.horizon, traded, self._limits
             )
         return self._deliveries
-
-    def _offer(self) -> Offer:
-        """Its members' units under numbers in place of their names, and all else pooled."""
-        # HiGHS takes a moment to load, and most markets never need it.
-        from gridbazaar.market.choices.awards import bidders_in, together
-
-        book, nothing = self.book, self._inputs.horizon.zeros()
-        entries = together(bidders_in(book, self._rounds.pricing.price)).entries
-        self._owners = {str(place): entry.owners for place, entry in enumerate(entries)}
-        forms = (
-            replace(form, device=str(place)) if hasattr(form, "device") else form
-            for place, (form, _) in enumerate(entries)
-        )
-        # A rest says that the offer is not exact.
-        return (*forms, Rest(planned=nothing, lower=nothing, upper=nothing))
-
-    def _steer(self, price: Array, share: float) -> Rounds:
-        """Some of the members that run in the slots to be avoided choose again."""
-        rounds, book = self._rounds, self.book
-        push = np.sign(price[0] - rounds.pricing.price[0])
-        excess = np.where(push > 0, book.bids - book.lower, book.upper - book.bids)
-        involved = np.where(push != 0, excess, 0).max(axis=1) > 1e-3 * book.peak() / book.agents
-        involved &= [join.lumpy and not join.area for join in book.joins]
-        suspects = np.flatnonzero(involved)
-        order = np.lexsort((rounds.quoter.draws[suspects], self._repairs[suspects]))
-        chosen = np.isin(
-            np.arange(book.agents), suspects[order[: int(np.ceil(share * len(order)))]]
-        )
-        self._repairs += chosen
-        rounds.quoter.commitment += chosen
-        book.branches.steer(price, share)
-        chosen[book.branches.rows] = True
-        yield from rounds.play(
-            chosen, "commit", Terms(price, book.bids, rounds.pricing.terms.stiffness)
-        )

@@ -21,6 +21,8 @@ from gridbazaar.time.horizon import Horizon
 # Beyond these numbers the search would be slow, and one agent matters little to it.
 _FEW_AGENTS, _FEW_STORES, _FEW_STORE_SLOTS = 100, 16, 600
 _POOLS, _PRICE_STEPS = 6, 24
+EFFORT = Effort(gap=2e-3, work=4e6)
+"""That of a market's search."""
 
 
 class AwardSearch:

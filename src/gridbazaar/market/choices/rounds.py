@@ -19,7 +19,6 @@ _AWARDS, _REPAIRS = 8, 8
 # Prices need only be rough while choices are still to be made.
 _ROUGH = 20
 _MOST_SEARCHED = 200
-_SEARCH_GAP, _SEARCH_WORK = 2e-3, 4e6
 
 
 def settle_choices(rounds: RoundRunner, horizon: Horizon) -> Rounds:
@@ -62,8 +61,7 @@ def _value_stored_energy(rounds: RoundRunner, horizon: Horizon) -> Rounds:
 def _by_award(rounds: RoundRunner, horizon: Horizon, choosing: Mask, scope: str) -> Playing[bool]:
     """Award choices from the agents' offers, and clear. False if the agents must round instead."""
     # HiGHS takes a moment to load, and most markets never need it.
-    from gridbazaar.market.choices.awards import AwardSearch
-    from gridbazaar.solvers.linear import Effort
+    from gridbazaar.market.choices.awards import EFFORT, AwardSearch
 
     book, pricing, quoter = rounds.book, rounds.pricing, rounds.quoter
     relaxed = yield from rounds.standing()
@@ -73,7 +71,7 @@ def _by_award(rounds: RoundRunner, horizon: Horizon, choosing: Mask, scope: str)
     search = AwardSearch(book, horizon, pricing.price, pricing.scale, quoter.levies.by_row)
     for attempt in range(1, _AWARDS + 1):
         try:
-            book.awards = search.best(Effort(_SEARCH_GAP, _SEARCH_WORK)).awards
+            book.awards = search.best(EFFORT).awards
         except SolveError as error:
             if isinstance(error, InfeasibleError) and search.is_exact:
                 raise NotCleared("infeasible", f"{error}, though fractional ones would") from None

@@ -1,0 +1,280 @@
+"""Aggregators on cases that can be checked on paper, and on random trees."""
+
+import copy
+import importlib
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from support import (
+    ROOT,
+    agent,
+    assert_balanced,
+    battery,
+    home,
+    load,
+    paid_by,
+    power_of,
+    pv,
+    scenario,
+    utility,
+)
+
+import gridbazaar
+from gridbazaar import InputError, MarketModel
+from gridbazaar.market.aggregation.tree import UNLIMITED, AreaTree
+
+
+def area(name, **fields):
+    return {"name": name, "kind": "aggregator", **fields}
+
+
+def generator(name, under, **fields):
+    return agent(name, "generator", {"kind": "generator", "min": 0, **fields}, under=under)
+
+
+def price_in(result, name):
+    return result.tables["area_prices"].query("area == @name")["price"].to_numpy()
+
+
+def cleared(written, *mode):
+    result = gridbazaar.run(written, *mode)
+    assert_balanced(result)
+    assert not result.summary["faults"]
+    return result
+
+
+def congested(**market):
+    """The flat needs 5 kW in the second hour, and 3 kW can come in. The engine gives the rest."""
+    return scenario(
+        utility(0.2),
+        area("north", connection={"max_import": 3}),
+        area("tower", under="north"),
+        home("flat", load([2, 5]), under="tower"),
+        generator("engine", "north", max=10, linear=0.5),
+        slots=2,
+        **market,
+    )
+
+
+@pytest.mark.parametrize("mode", ["mesa", "processes"])
+def test_an_area_has_its_own_price_while_its_connection_is_full_and_keeps_the_rent(mode):
+    result = cleared(congested(), mode)
+    assert list(result.prices["price"]) == pytest.approx([0.2, 0.2], abs=1e-3)
+    for name in ("north", "tower"):
+        assert price_in(result, name) == pytest.approx([0.2, 0.5], abs=1e-3)
+    owed = {"flat": 2.9, "engine": -1.0, "utility": -1.0, "north": -0.9, "tower": 0, "operator": 0}
+    assert paid_by(result) == pytest.approx(owed, abs=3e-3)
+    assert result.bills.set_index("agent").loc["north", "rent"] == pytest.approx(-0.9, abs=3e-3)
+    assert result.summary["bound"] == pytest.approx(2.0, abs=3e-3)
+
+
+def test_charges_reach_the_utility_through_every_aggregator():
+    charges = [
+        {"kind": "energy_fee", "import": 0.1},
+        {"kind": "peak_charge", "price": 1, "period": "day"},
+        {"kind": "vat", "rate": 0.2},
+    ]
+    paid = paid_by(cleared(congested(charges=charges)))
+    before_tax = 2.9 + 0.7 + 5
+    assert paid["flat"] == pytest.approx(1.2 * before_tax, abs=5e-3)
+    assert paid["utility"] == pytest.approx(-1.0 - (1.2 * before_tax - 2.9), abs=5e-3)
+    assert paid["north"] == pytest.approx(-0.9, abs=3e-3)
+
+
+def test_microgrids_trade_with_each_other_with_no_utility():
+    result = cleared(
+        scenario(
+            area("east", connection={"max_export": 4}),
+            area("west", connection={"max_import": 10}),
+            generator("hydro", "east", max=20, linear=0.1),
+            generator("diesel", "west", max=20, linear=0.6),
+            home("mill", load([3, 7]), under="west"),
+            slots=2,
+        )
+    )
+    assert -power_of(result, "hydro") == pytest.approx([3, 4], abs=1e-2)
+    assert price_in(result, "east") == pytest.approx([0.1, 0.1], abs=1e-3)
+    assert price_in(result, "west") == pytest.approx([0.1, 0.6], abs=1e-3)
+
+
+def test_a_unit_is_switched_on_through_its_aggregator_and_all_consumers_make_it_whole():
+    unit = {"min": 4, "max": 10, "linear": 0.1, "fixed": 0.6, "can_stop": True}
+    result = cleared(
+        scenario(
+            utility(0.3),
+            area("works"),
+            area("yard", under="works"),
+            generator("engine", "yard", **unit),
+            home("near", load([0.5, 3]), under="works"),
+            home("far", load([0.5, 5])),
+            slots=2,
+        )
+    )
+    # It runs in the second hour and sets the price, which leaves its 0.60 to be shared by energy.
+    assert -power_of(result, "engine") == pytest.approx([0, 8], abs=1e-2)
+    uplift = result.bills.set_index("agent")["uplift"]
+    shares = {"near": 0.6 * 3.5 / 9, "far": 0.6 * 5.5 / 9, "engine": -0.6}
+    assert dict(uplift[list(shares)]) == pytest.approx(shares, abs=5e-3)
+    assert paid_by(result)["works"] == pytest.approx(0, abs=1e-9)
+
+
+def test_a_surprise_that_the_connection_cannot_carry_is_met_inside_the_area():
+    expected = load([2, 5]) | {"forecast": {"power": [2, 2]}}
+    written = congested()
+    written["agents"][3]["devices"] = [expected]
+    result = cleared(written)
+    assert -power_of(result, "utility") == pytest.approx([2, 3], abs=1e-3)
+    assert -power_of(result, "engine") == pytest.approx([0, 2], abs=1e-3)
+    # 3 kWh at the engine's price, and a quarter on top for the imbalance.
+    assert paid_by(result)["flat"] == pytest.approx(0.8 + 1.5 * 1.25, abs=5e-3)
+
+
+def test_an_area_that_cannot_be_supplied_is_named():
+    written = congested()
+    del written["agents"][4]
+    result = gridbazaar.run(written)
+    assert result.status == "infeasible"
+    assert "the market under 'north' cannot balance in slot 1" in result.summary["reason"]
+    assert "a shortfall of 2 kW" in result.summary["reason"]
+    assert "but for the connection of agent 'north'" in result.summary["reason"]
+
+
+def test_appliances_are_steered_off_a_full_connection():
+    washer = {"kind": "uninterruptible", "power": 2, "hours": 1, "window": ["00:00", "04:00"]}
+    washer["preferred"] = "00:00"
+    homes = [home(f"h{n}", washer, under="block") for n in range(4)]
+    result = cleared(
+        scenario(utility([0.1, 0.2, 0.3, 0.4]), area("block", connection={"max_import": 3}), *homes)
+    )
+    assert -power_of(result, "utility") == pytest.approx([2, 2, 2, 2], abs=1e-3)
+
+
+@pytest.fixture
+def trees(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return importlib.import_module("trees")
+
+
+@pytest.mark.parametrize("seed", [4, 7, 8, 12, 13])
+def test_a_random_tree_gives_the_flat_market_and_with_limits_the_optimum(seed, trees):
+    trial = trees.trial(seed)
+    assert max(trial.price, trial.bill) < 1e-3
+    assert abs(trial.excess or 0) < 1e-3
+
+
+@pytest.mark.parametrize("seed", [4, 7])
+def test_forecasts_and_later_clearings_give_the_members_their_flat_bills(seed, trees):
+    flat = trees.community(seed)
+    flat["time"]["intraday"] = "12h"
+    homes = [one for one in flat["agents"] if one["kind"] == "household"]
+    for one in homes[::2]:
+        one["forecast_error"] = 0.2
+    ours, theirs = (paid_by(cleared(one)) for one in (trees.under_a_tree(flat, seed), flat))
+    for name in (one["name"] for one in homes):
+        assert ours[name] == pytest.approx(theirs[name], abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_nested_limits_give_the_prices_of_a_plain_search(seed):
+    random, parents = np.random.default_rng(seed), [-1, 0, 1, 2, 1, 0]
+    wanted, give = random.normal(0, 5, (6, 1)), random.uniform(0.5, 2, (6, 1))
+    upper, lower = random.uniform(0, 3, (6, 1)), -random.uniform(0, 3, (6, 1))
+    upper[4] = UNLIMITED
+
+    def demand(market, price):
+        below = (c for c, parent in enumerate(parents) if parent == market)
+        inner = (np.clip(demand(c, price), lower[c, 0], upper[c, 0]) for c in below)
+        return wanted[market, 0] - give[market, 0] * price + sum(inner)
+
+    prices = [brentq(lambda price: demand(0, price), -1e3, 1e3)]
+    for market, parent in list(enumerate(parents))[1:]:
+        flow = np.clip(demand(market, prices[parent]), lower[market, 0], upper[market, 0])
+        prices.append(brentq(lambda p, m=market, f=flow: demand(m, p) - f, -1e3, 1e3))
+    assert AreaTree(parents, lower, upper).prices(wanted, give)[0][:, 0] == pytest.approx(prices)
+
+
+def two_days():
+    written = congested()
+    written["time"] = {"step": "12h", "days": 2}
+    written["agents"][3]["devices"] = [load([2, 5, 2, 5])]
+    return written
+
+
+def test_in_mesa_an_aggregator_is_an_agent_whose_members_can_change():
+    model = MarketModel(two_days())
+    north = model.agent("north")
+    assert sorted(north.members.get("name")) == ["engine", "tower"]
+    model.run_day()
+    assert north.bid[:2] == pytest.approx([2, 3], abs=1e-3)
+    assert north.price[:2] == pytest.approx([0.2, 0.5], abs=1e-3)
+    assert (north.paid, model.agent("flat").paid) == pytest.approx((-10.8, 34.8), abs=0.05)
+    model = copy.deepcopy(model)
+    model.add_agent(home("roof", pv([0, 0, 0, 3]), under="tower"))
+    model.run_day()
+    assert sorted(model.agent("tower").members.get("name")) == ["flat", "roof"]
+    paid = paid_by(model.result())
+    assert paid["flat"] == pytest.approx(34.8 + 12 * 7 * 0.2, abs=0.05)
+    assert {one.name: one.paid for one in model.agents} == pytest.approx(
+        {name: amount for name, amount in paid.items() if name != "operator"}, abs=1e-9
+    )
+
+
+def test_the_mode_central_solves_a_tree_with_no_connections_as_the_flat_market():
+    written = congested()
+    with pytest.raises(InputError, match="cannot keep to the connection of aggregator 'north'"):
+        gridbazaar.run(written, "central")
+    del written["agents"][1]["connection"]
+    assert gridbazaar.run(written, "central").total_cost == pytest.approx(1.4, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("market", "problem"),
+    [
+        ({"mechanism": "mem-doa"}, "the mechanism mem-doa"),
+        ({"sharing": {"key": "pro_rata"}}, "a sharing key"),
+        ({"reserve": 1}, "a reserve"),
+        ({"charges": [{"kind": "sharing_premium", "rate": 0.1}]}, "the charge 'sharing_premium'"),
+        ({"charges": [{"kind": "energy_fee", "import": 0.1, "shared": 0}]}, "the charge 'energy"),
+        ({"charges": [{"kind": "peak_charge", "price": 1, "at": "community"}]}, "the charge 'peak"),
+        ({"charges": [{"kind": "standing_charge", "per_day": 1, "to": "engine"}]}, "a charge that"),
+    ],
+)
+def test_what_needs_every_meter_is_refused_by_name(market, problem):
+    with pytest.raises(InputError, match=f"aggregators cannot be combined with {problem}"):
+        gridbazaar.load_scenario(congested(**market))
+
+
+@pytest.mark.parametrize(
+    ("agents", "problem"),
+    [
+        (
+            [home("h", load(1), under="nort")],
+            "no aggregator is called 'nort'; did you mean 'north'",
+        ),
+        ([home("h", load(1), under="flat")], "no aggregator is called 'flat'"),
+        ([area("empty")], "no agent is `under` this aggregator"),
+        ([area("a", under="b"), area("b", under="a")], "form a circle"),
+        ([area("a", devices=[battery()]), home("h", load(1), under="a")], "devices: an aggregator"),
+        ([home("h", load(1), tariff={"buy": 0.1})], "the own tariff of 'h'"),
+    ],
+)
+def test_a_tree_that_makes_no_sense_is_refused(agents, problem):
+    written = congested()
+    with pytest.raises(InputError, match=problem):
+        gridbazaar.load_scenario(written | {"agents": written["agents"] + agents})
+
+
+class Noisy(gridbazaar.Strategy):
+    def bid(self, quote):
+        return np.full(len(quote.price), 1.0 + quote.round % 2)
+
+
+def test_settling_after_some_rounds_turns_bids_that_never_settle_into_a_cost():
+    agents = utility(0.2, quadratic=0.01), agent("noisy", "household", strategy=Noisy)
+    assert gridbazaar.run(scenario(*agents, max_rounds=60)).status == "not_converged"
+    result = cleared(scenario(*agents, settle_after=6))
+    assert list(result.rounds["phase"]).count("price") == 6
+    assert "still moving after round 6" in " ".join(result.summary["warnings"])
+    [taken] = set(power_of(result, "noisy"))
+    assert result.total_cost == pytest.approx(4 * (0.2 * taken + 0.01 * taken**2), abs=1e-4)
