@@ -88,6 +88,17 @@ def test_a_new_member_moves_nobody_to_another_pod(tmp_path):
     assert set(pods_of(small_market())) < set(pods_of(small_market(home("ann", load(1)))))
 
 
+def test_an_aggregators_folder_takes_the_operators_place_in_its_areas_secrets(tmp_path):
+    deploy(gridbazaar.load_scenario("microgrids"), tmp_path / "site", None)
+    area = tmp_path / "site" / "areas" / "town"
+    own = area / "agents" / "town"
+    made = tool("bash", DEPLOY / "kubernetes" / "make-secrets.sh", area, "3", "town")
+    secrets = {one["metadata"]["name"]: one["data"] for one in yaml.safe_load_all(made)}
+    archive = base64.b64decode(secrets["gridbazaar-operator"]["operator.tar.gz"])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as folder:
+        assert folder.extractfile("./secret.key").read() == (own / "secret.key").read_bytes()
+
+
 def test_the_pods_scripts_unpack_their_folders_again_and_keep_newer_data(tmp_path):
     def in_pod(name, container):
         script = container["command"][2].replace("/out/", f"{tmp_path}/{name}/")

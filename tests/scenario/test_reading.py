@@ -74,7 +74,7 @@ def test_a_scenario_as_typed(tmp_path, encoding):
         ("agents:", "---\nagents:", "a second document"),
         ("2e-1", "!!python/name:os.getcwd ''", "has no meaning in a scenario"),
         ("slots: 48", "slots: 1000001", "limit of 1,000,000 slots"),
-        ("Name: NO", "Name: NO\n    count: 1000000", "limit of 1,000,000 agents"),
+        ("Name: NO", "Name: NO\n    count: 2000000", "limit of 2,000,000 agents"),
     ],
 )
 def test_one_clear_message(tmp_path, right, wrong, expected):

@@ -122,6 +122,7 @@ class Aggregator(Operator):
             answer: FromAgent | None = None
             if isinstance(request, Bill) and not request.is_draft:
                 yield from self._book(request, relaying)
+                del relaying  # Its members' rows are large, and the next request may never come.
                 return (yield from self._reply(Receipt(**addressed(request))))
             if isinstance(request, Bill):
                 answer = Receipt(

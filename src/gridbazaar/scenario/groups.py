@@ -17,7 +17,7 @@ from gridbazaar.common.validation import as_mapping, as_written, validated
 from gridbazaar.scenario.profiles import Profile, Site
 from gridbazaar.scenario.series.schema import Source, Text
 
-MAX_AGENTS = 1_000_000
+MAX_AGENTS = 2_000_000
 MAX_AGENT_SLOTS = 30_000_000
 """A run takes some 400 bytes for each agent and slot, and more with many devices."""
 _LIMIT_VARIABLE = "GRIDBAZAAR_MAX_AGENT_SLOTS"

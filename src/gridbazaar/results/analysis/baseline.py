@@ -20,6 +20,7 @@ from gridbazaar.common.errors import some_names
 from gridbazaar.common.plugins import is_built_in
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.shared_limits import clipped, limits_of
+from gridbazaar.market.aggregation.tree import limits_of_area
 from gridbazaar.market.mechanisms.base import Mechanism, ledger_for
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.analysis.alone import LoneHomes, LoneMeters, Schedules, Supply
@@ -80,6 +81,7 @@ class Baselines:
         self._assumed: dict[tuple[str, str], None] = {}
         self._overloaded: list[str] = []
         self._unplanned: list[str] = []
+        self._overloaded_areas: list[str] = []
         self.worlds: dict[str, Baseline] = {}
         self._alone: tuple[Schedules, Supply] | None = None
         ties = [
@@ -102,6 +104,7 @@ class Baselines:
             and (fuse := home.connection.max_import) is not None
             and (net > fuse * (1 + _ROUNDING)).any()
         ]
+        self._overloaded_areas = self._areas_overloaded_by(alone.net)
         bare, supply = (Supply(ties[0], others, *most) for others in self._others())
         self.worlds = {"passive": self._priced(passive, bare), "alone": self._priced(alone, supply)}
         self._alone = alone, supply
@@ -149,7 +152,28 @@ class Baselines:
                 f"at their nominal times, the devices of {some_names(self._overloaded)} would "
                 "break their connection's max_import; the baseline 'alone' ignores that limit"
             )
+        if self._overloaded_areas:
+            notes.append(
+                "with no market the homes would break the connection of "
+                f"{some_names(self._overloaded_areas)}; the baselines ignore that limit, so the "
+                "savings leave out the cost of keeping to it"
+            )
         return notes
+
+    def _areas_overloaded_by(self, net: Array) -> list[str]:
+        areas = {a.name: a for a in self._scenario.agents if a.kind == "aggregator"}
+        imports = {name: self._horizon.zeros() for name in areas}
+        for home, power in zip(self._homes, net, strict=True) if areas else ():
+            above = home.under
+            while above:
+                imports[above] += power
+                above = areas[above].under
+        limits = {name: limits_of_area(area, self._horizon) for name, area in areas.items()}
+        return [
+            name
+            for name, power in imports.items()
+            if not np.allclose(power, np.clip(power, limits[name].lower, limits[name].upper))
+        ]
 
     def _others(self) -> tuple[Array, Array]:
         """The loads and renewables of agents that are not households. Their other devices idle."""
