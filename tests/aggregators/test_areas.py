@@ -67,6 +67,7 @@ def test_an_area_has_its_own_price_while_its_connection_is_full_and_keeps_the_re
     assert paid_by(result) == pytest.approx(owed, abs=3e-3)
     assert result.bills.set_index("agent").loc["north", "rent"] == pytest.approx(-0.9, abs=3e-3)
     assert result.summary["bound"] == pytest.approx(2.0, abs=3e-3)
+    assert result.summary["binding_limits"] == {"area north: most import": 1}
     assert any("break the connection of 'north';" in one for one in result.summary["warnings"])
 
 

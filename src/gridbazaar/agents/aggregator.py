@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from gridbazaar.agents.operator import Operator, SettledPeriod
+from gridbazaar.agents.operator import Operator
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import GridbazaarError
 from gridbazaar.common.members import Member
@@ -21,7 +21,7 @@ from gridbazaar.market.aggregation.relaying import Relaying
 from gridbazaar.market.aggregation.tree import limits_of_area
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.groups import Playing
-from gridbazaar.market.outcome import DayOutcome, NotCleared, add_period
+from gridbazaar.market.outcome import DayOutcome, NotCleared, SettledPeriod, add_period
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import (
     ENERGY,

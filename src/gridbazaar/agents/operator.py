@@ -7,7 +7,7 @@ gives `exchanges` a function that delivers requests and returns the answers that
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,15 +20,20 @@ from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import GridbazaarError, InputError
 from gridbazaar.common.members import Member
 from gridbazaar.common.plugins import defined_at, describe_failure, is_built_in
-from gridbazaar.devices.base import Plan
-from gridbazaar.ledger.ledger import Positions
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.bundles import Alike, Bundle
 from gridbazaar.market.clearing import Clearing, keep_positions
 from gridbazaar.market.groups import Ending, Playing
 from gridbazaar.market.mechanisms.base import Steps, ledger_for
 from gridbazaar.market.network import with_overload_named
-from gridbazaar.market.outcome import DayOutcome, NotCleared, Round, add_period, settled_day
+from gridbazaar.market.outcome import (
+    DayOutcome,
+    NotCleared,
+    Round,
+    SettledPeriod,
+    add_period,
+    settled_day,
+)
 from gridbazaar.market.outlook import with_outlook
 from gridbazaar.market.rounds import ClearingInputs
 from gridbazaar.market.setting import AgentSpec, Setting
@@ -56,7 +61,6 @@ from gridbazaar.protocols.messages import (
     Range,
     Receipt,
     Status,
-    Tariff,
     addressed,
 )
 from gridbazaar.scenario.part_readers import load_mechanism
@@ -65,29 +69,6 @@ log = logging.getLogger(__name__)
 
 _REJOINS = 5
 """How often in a period an aggregator may have the prices formed again."""
-
-
-@dataclass(frozen=True)
-class SettledPeriod:
-    """All that the operator keeps of a period. It is stored, so a new field needs a default."""
-
-    outcome: DayOutcome
-    rounds: list[Round]
-    price: dict[str, Array]
-    """The price in each market, including the look-ahead."""
-    plans: list[Plan]
-    """The plans of the operator's own devices."""
-    amounts: Array
-    """What each row of the book traded, with the look-ahead."""
-    positions: Positions | None = None
-    period: int | None = None
-    """None in a journal of format 1, where every period was a day."""
-    tariffs: dict[str, Tariff] = field(default_factory=dict)
-    """While its day is open, those that its bills rested on, with the look-ahead."""
-
-    @property
-    def number(self) -> int:
-        return self.outcome.day if self.period is None else self.period
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,10 @@ from pathlib import Path
 
 from msgspec import msgpack
 
-from gridbazaar.agents.operator import SettledPeriod
 from gridbazaar.common.errors import InputError
 from gridbazaar.deployment.journal import Journal, oldest_kept, restored, stored
 from gridbazaar.deployment.live.periods import joined
-from gridbazaar.market.outcome import Round
+from gridbazaar.market.outcome import Round, SettledPeriod
 from gridbazaar.protocols import codec
 from gridbazaar.protocols.codec import Batch
 from gridbazaar.protocols.messages import Bill, FromAgent

@@ -16,7 +16,7 @@ import numpy as np
 from msgspec import structs
 
 from gridbazaar.agents.aggregator import Aggregator
-from gridbazaar.agents.operator import Operator, SettledPeriod
+from gridbazaar.agents.operator import Operator
 from gridbazaar.broker.agent_client import Ending
 from gridbazaar.broker.connection import Link
 from gridbazaar.broker.operator_client import OperatorClient
@@ -39,6 +39,7 @@ from gridbazaar.deployment.results import (
 from gridbazaar.deployment.site import ServiceOptions
 from gridbazaar.deployment.uplink import Uplink
 from gridbazaar.deployment.wire_market import WireMarket
+from gridbazaar.market.outcome import SettledPeriod
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.codec import Progress
 from gridbazaar.protocols.messages import Close, FromAgent, FromOperator

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from gridbazaar.agents.history import History, by_day, plans_over
-from gridbazaar.agents.operator import Operator, SettledPeriod
+from gridbazaar.agents.operator import Operator
 from gridbazaar.broker.agent_client import Ending
 from gridbazaar.common.errors import GridbazaarError, listing, some_names
 from gridbazaar.common.members import Member
@@ -29,7 +29,7 @@ from gridbazaar.deployment.member_journal import Booked, history_of
 from gridbazaar.deployment.site import ServiceOptions
 from gridbazaar.devices.network.device import network_among
 from gridbazaar.ledger.accounts import Accounts
-from gridbazaar.market.outcome import DayOutcome, add_period
+from gridbazaar.market.outcome import DayOutcome, SettledPeriod, add_period
 from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.messages import ENERGY, Bill
 from gridbazaar.results import tables

@@ -6,12 +6,14 @@ import numpy as np
 
 from gridbazaar.common.arrays import Array
 from gridbazaar.common.errors import some_names
+from gridbazaar.devices.base import Plan
 from gridbazaar.ledger.accounts import Accounts, summed
+from gridbazaar.ledger.ledger import Positions
 from gridbazaar.market.aggregation.branches import AREA
 from gridbazaar.market.bid_table import BidTable
 from gridbazaar.market.setting import Setting
 from gridbazaar.market.settlement import Cleared
-from gridbazaar.protocols.messages import ENERGY, Status
+from gridbazaar.protocols.messages import ENERGY, Status, Tariff
 from gridbazaar.time.horizon import Horizon, Outlook
 
 
@@ -109,6 +111,29 @@ def _both(earlier: object, later: object) -> object:
     if isinstance(earlier, list) and isinstance(later, list):
         return list(dict.fromkeys(earlier + later))
     return later
+
+
+@dataclass(frozen=True)
+class SettledPeriod:
+    """All that the operator keeps of a period. It is stored, so a new field needs a default."""
+
+    outcome: DayOutcome
+    rounds: list[Round]
+    price: dict[str, Array]
+    """The price in each market, including the look-ahead."""
+    plans: list[Plan]
+    """The plans of the operator's own devices."""
+    amounts: Array
+    """What each row of the book traded, with the look-ahead."""
+    positions: Positions | None = None
+    period: int | None = None
+    """None in a journal of format 1, where every period was a day."""
+    tariffs: dict[str, Tariff] = field(default_factory=dict)
+    """While its day is open, those that its bills rested on, with the look-ahead."""
+
+    @property
+    def number(self) -> int:
+        return self.outcome.day if self.period is None else self.period
 
 
 def add_period(days: list[DayOutcome], period: DayOutcome) -> None:

@@ -1,6 +1,6 @@
 """The days of a market and of its aggregators, put together as those of one market."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 
@@ -9,7 +9,11 @@ import numpy as np
 from gridbazaar.common.arrays import Array, Indices
 from gridbazaar.ledger.accounts import Accounts, summed
 from gridbazaar.market.aggregation.branches import AREA
+from gridbazaar.market.aggregation.tree import limits_of_area
 from gridbazaar.market.outcome import DayOutcome
+from gridbazaar.market.setting import AgentSpec
+from gridbazaar.protocols.messages import Range
+from gridbazaar.time.horizon import Horizon
 
 # What an aggregator gains on this is no rent of its connection.
 _KEPT = ("imbalance_premium",)
@@ -26,6 +30,22 @@ def with_areas(
         else day
         for day in days
     ]
+
+
+def connections(
+    agents: Sequence[AgentSpec], owners: Sequence[AgentSpec], power: Array, horizon: Horizon
+) -> Iterator[tuple[str, Array, Range]]:
+    """For each area with a connection, what the `owners` of these rows import, and its limits."""
+    areas = {agent.name: agent for agent in agents if agent.kind == "aggregator"}
+    imports = {name: np.zeros(power.shape[1]) for name, area in areas.items() if area.connection}
+    for owner, own in zip(owners, power, strict=True) if imports else ():
+        above = owner.under
+        while above:
+            if above in imports:
+                imports[above] += own
+            above = areas[above].under
+    for name, imported in imports.items():
+        yield name, imported, limits_of_area(areas[name], horizon)
 
 
 def _joined(day: DayOutcome, areas: Mapping[str, DayOutcome]) -> DayOutcome:

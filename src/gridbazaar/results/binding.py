@@ -10,9 +10,11 @@ import pandas as pd
 from gridbazaar.common.arrays import Array, Indices, largest
 from gridbazaar.devices.base import Device
 from gridbazaar.devices.portfolio import own_offer
-from gridbazaar.market.setting import Setting
+from gridbazaar.market.outcome import DayOutcome
+from gridbazaar.market.setting import AgentSpec, Setting
 from gridbazaar.protocols.offers import Unit
-from gridbazaar.results.tables import DeviceDay
+from gridbazaar.results.areas import connections
+from gridbazaar.results.tables import DeviceDay, power_by_agent
 from gridbazaar.time.horizon import Horizon
 
 BINDING = "binding_limits"
@@ -88,6 +90,18 @@ def of_devices(
     ):
         for limit, bound in ((LOW, buses[name].min_voltage), (HIGH, buses[name].max_voltage)):
             yield Bounded(f"bus {name}", limit, slots, voltage, np.full(len(slots), bound))
+
+
+def of_areas(
+    setting: Setting, agents: Sequence[AgentSpec], days: Sequence[DayOutcome]
+) -> Iterator[Bounded]:
+    if not (inside := [agent for agent in agents if agent.under]):
+        return
+    power = power_by_agent(days, [agent.name for agent in inside])
+    slots = np.arange(power.shape[1])
+    for name, imports, limits in connections(agents, inside, power, setting.time.whole()):
+        yield Bounded(f"area {name}", IMPORT, slots, imports, limits.upper[slots])
+        yield Bounded(f"area {name}", "most export", slots, -imports, -limits.lower[slots])
 
 
 def _bounds(

@@ -21,7 +21,7 @@ from gridbazaar.results.analysis.bound import lookahead_warnings, offer_warnings
 from gridbazaar.results.analysis.causes import explain_infeasibility
 from gridbazaar.results.analysis.meanwhile import Meanwhile
 from gridbazaar.results.analysis.savings import add_savings
-from gridbazaar.results.binding import BINDING, binding_limits, of_devices, slot_counts
+from gridbazaar.results.binding import BINDING, binding_limits, of_areas, of_devices, slot_counts
 from gridbazaar.results.community import add_community
 from gridbazaar.results.data import FORMAT
 from gridbazaar.results.faults import (
@@ -190,7 +190,10 @@ def _result(
     add_community(result, setting, members, days, found if scenario else None)
     # A plug-in's table keeps its name.
     if days and BINDING not in further:
-        rows = binding_limits(result.prices, further, of_devices(setting, found, further))
+        areas = of_areas(setting, scenario.agents if scenario else (), days)
+        rows = binding_limits(
+            result.prices, further, [*of_devices(setting, found, further), *areas]
+        )
         summary[BINDING] = slot_counts(rows).to_dict()
         further |= {BINDING: rows} if len(rows) else {}
     return result

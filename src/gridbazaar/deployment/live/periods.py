@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from gridbazaar.agents.history import plans_over
-from gridbazaar.agents.operator import SettledPeriod
 from gridbazaar.deployment.live.clock import period_name
 from gridbazaar.ledger.accounts import Accounts
-from gridbazaar.market.outcome import DayOutcome, add_period
+from gridbazaar.market.outcome import DayOutcome, SettledPeriod, add_period
 from gridbazaar.protocols.messages import Tariff
 from gridbazaar.time.timeline import Timeline
 

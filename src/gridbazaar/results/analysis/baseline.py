@@ -20,10 +20,10 @@ from gridbazaar.common.errors import some_names
 from gridbazaar.common.plugins import is_built_in
 from gridbazaar.devices.base import Device, Plan
 from gridbazaar.devices.shared_limits import clipped, limits_of
-from gridbazaar.market.aggregation.tree import limits_of_area
 from gridbazaar.market.mechanisms.base import Mechanism, ledger_for
 from gridbazaar.market.setting import AgentSpec
 from gridbazaar.results.analysis.alone import LoneHomes, LoneMeters, Schedules, Supply
+from gridbazaar.results.areas import connections
 from gridbazaar.results.data import ResultData
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.time.horizon import FleetHorizon, Horizon
@@ -104,7 +104,13 @@ class Baselines:
             and (fuse := home.connection.max_import) is not None
             and (net > fuse * (1 + _ROUNDING)).any()
         ]
-        self._overloaded_areas = self._areas_overloaded_by(alone.net)
+        self._overloaded_areas = [
+            name
+            for name, imports, limits in connections(
+                scenario.agents, self._homes, alone.net, horizon
+            )
+            if not np.allclose(imports, np.clip(imports, limits.lower, limits.upper))
+        ]
         bare, supply = (Supply(ties[0], others, *most) for others in self._others())
         self.worlds = {"passive": self._priced(passive, bare), "alone": self._priced(alone, supply)}
         self._alone = alone, supply
@@ -159,21 +165,6 @@ class Baselines:
                 "savings leave out the cost of keeping to it"
             )
         return notes
-
-    def _areas_overloaded_by(self, net: Array) -> list[str]:
-        areas = {a.name: a for a in self._scenario.agents if a.kind == "aggregator"}
-        imports = {name: self._horizon.zeros() for name in areas}
-        for home, power in zip(self._homes, net, strict=True) if areas else ():
-            above = home.under
-            while above:
-                imports[above] += power
-                above = areas[above].under
-        limits = {name: limits_of_area(area, self._horizon) for name, area in areas.items()}
-        return [
-            name
-            for name, power in imports.items()
-            if not np.allclose(power, np.clip(power, limits[name].lower, limits[name].upper))
-        ]
 
     def _others(self) -> tuple[Array, Array]:
         """The loads and renewables of agents that are not households. Their other devices idle."""

@@ -89,6 +89,7 @@ _SETTLED: dict[str, Callable[[ResultData], Figure | None]] = {
     "hot_water": energy.hot_water,
     "contracts": money.contracts,
     "bus_prices": network.bus_prices,
+    "area_prices": network.area_prices,
     "voltages": network.voltages,
     "lines": network.lines,
 }

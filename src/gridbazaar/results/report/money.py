@@ -31,6 +31,7 @@ _CAUSES = {
 # By the table, the community's rule or the bill's item that shows that they apply.
 _OTHER_PRICES = {
     "bus_prices": "The chart shows it at the operator's connection, and each bus has its own.",
+    "area_prices": "An area has a price of its own while its connection is full.",
     "key": "Members are billed by the sharing key: at the community's price for what they share, "
     "and at their supplier's for the rest.",
     "tariff": "A member with a tariff of its own pays its supplier by that.",

@@ -1,4 +1,4 @@
-"""Charts of the buses and lines."""
+"""Charts of the buses, the lines and the areas."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,6 +19,13 @@ def bus_prices(result: ResultData) -> Figure | None:
         return None
     price = axis(f"Price ({units_of(result).price})")
     return _spread(result, "The price at each bus", price, _wide(rows, "bus", "price"))
+
+
+def area_prices(result: ResultData) -> Figure | None:
+    if (rows := result.tables.get("area_prices")) is None:
+        return None
+    price = axis(f"Price ({units_of(result).price})")
+    return _spread(result, "The price in each area", price, _wide(rows, "area", "price"))
 
 
 def voltages(result: ResultData) -> Figure | None:

@@ -79,6 +79,7 @@ def _sections(result: ResultData) -> Iterator[Section]:
     )
     yield Section("Needs that were not met", _UNMET, _unmet(result), decimals=2)
     yield from _network(result)
+    yield Section("Areas", figures=_charts(result, "area_prices"))
     if "contracts" in result.tables:
         yield _contracts(result)
     if result.converged:
