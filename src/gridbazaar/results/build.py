@@ -78,6 +78,7 @@ def operator_result(
 def full_result(
     scenario: Scenario, record: Record, mode: str, meanwhile: Meanwhile | None = None
 ) -> Result:
+    release_freed()  # The agents are gone.
     record, as_cleared = record.by_day(scenario.setting.time), scenario
     if scenario.setting.time.intraday:
         scenario = replace(scenario, setting=scenario.setting.daily())
