@@ -280,3 +280,81 @@ def test_settling_after_some_rounds_turns_bids_that_never_settle_into_a_cost():
     assert "still moving after round 6" in " ".join(result.summary["warnings"])
     [taken] = set(power_of(result, "noisy"))
     assert result.total_cost == pytest.approx(4 * (0.2 * taken + 0.01 * taken**2), abs=1e-4)
+
+
+def tight_days(*agents, limit, lookahead=1, step="6h"):
+    time = {"step": step, "days": 3, "lookahead": lookahead}
+    return scenario(
+        utility(0.2), area("north", connection={"max_import": limit}), *agents, time=time
+    )
+
+
+@pytest.mark.parametrize("lookahead", [0, 1])
+def test_a_battery_fills_in_time_through_a_tight_connection(lookahead):
+    # The load takes 72 kWh and the battery 60, of the 144 that can come in.
+    flat = home("flat", load(1), battery(80, 20, 10, final=70), under="north")
+    result = cleared(tight_days(flat, limit=2, lookahead=lookahead, step="2h"))
+    assert result.total_cost == pytest.approx(0.2 * 132, rel=1e-3)
+
+
+@pytest.mark.parametrize("lookahead", [0, 1])
+def test_a_store_is_kept_for_the_shortage_that_its_area_will_have(lookahead):
+    shedding = {"kind": "curtailment", "max": 7, "incentive": 5}
+    agents = (
+        home("flat", load([3, 3, 3, 7] * 3), shedding, under="north"),
+        agent("store", "storage", battery(60, 10, 50), under="north"),
+        generator("engine", "north", max=2.2, linear=0.5),
+    )
+    written = tight_days(*agents, limit=2, lookahead=lookahead)
+    best = cleared(tight_days(*agents, limit=2, lookahead=2)).total_cost
+    assert cleared(written).total_cost == pytest.approx(best, rel=1e-3)
+
+
+def with_unit(**market):
+    written = congested(**market)
+    written["agents"][-1]["devices"][0] |= {"min": 4, "can_stop": True, "start_cost": 1}
+    return written
+
+
+def test_the_bound_knows_that_a_unit_must_start_behind_a_connection():
+    # The second hour has 4 kW from the engine and 1 kW from the grid.
+    result = cleared(with_unit())
+    assert result.summary["bound"] == pytest.approx(0.2 * 3 + 0.5 * 4 + 1, rel=4e-3)
+    assert any("leave 'north' a rent" in one for one in cleared(congested()).summary["warnings"])
+
+
+def test_a_charge_cannot_name_only_an_aggregator():
+    fee = {"kind": "energy_fee", "import": 0.1, "agents": ["north"]}
+    with pytest.raises(InputError, match="the aggregator 'north' pays no charge"):
+        gridbazaar.run(congested(charges=[fee]))
+
+
+def test_only_the_connection_at_fault_is_blamed():
+    written = congested()
+    written["agents"][2]["connection"] = {"max_import": 4}
+    assert gridbazaar.run(written).summary["reason"].endswith("the connection of agent 'tower'")
+
+
+class Broken(gridbazaar.Strategy):
+    def bid(self, quote):
+        raise KeyError("tariff")
+
+
+def test_a_fault_in_an_area_is_reported_when_the_day_fails():
+    flat = home("flat", load(5), battery(20, 5, 20, final=0), under="north", strategy=Broken)
+    result = gridbazaar.run(
+        scenario(utility(0.2), area("north", connection={"max_import": 3}), flat, slots=2)
+    )
+    assert not result.converged
+    assert "KeyError" in result.summary["faults"]["flat"]
+
+
+def test_settling_on_the_schedules_leaves_the_rent_with_the_aggregator(tmp_path):
+    written = congested()
+    written["time"]["start"] = "2027-03-01T00:00"
+    cleared(written).save(tmp_path / "run")
+    (meters := tmp_path / "m.csv").write_text("time,flat\n2027-03-01 00:00,2\n2027-03-01 01:00,5\n")
+    settled = paid_by(gridbazaar.settle(tmp_path / "run", meters, unit="kW"))
+    assert [settled[name] for name in ("flat", "north", "operator")] == pytest.approx(
+        [2.9, -0.9, 0], abs=3e-3
+    )

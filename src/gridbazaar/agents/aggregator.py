@@ -78,6 +78,14 @@ class Aggregator(Operator):
     def has_periods_left(self) -> bool:
         return self.period < self._end and not (self.days and self.days[-1].status != "converged")
 
+    @property
+    def outcomes(self) -> list[DayOutcome]:
+        """Its days. One that the parent has failed to clear has only its members' faults."""
+        day, faults = self._day_of(self.period), self.missing | self._validator.faults
+        if not (faults and self.has_periods_left) or (self.days and self.days[-1].day == day):
+            return self.days
+        return [*self.days, DayOutcome(day, 0, "not_converged", "", faults=faults)]
+
     def answer(
         self, request: FromOperator, ask: Callable[[Sequence[FromOperator]], Sequence[FromAgent]]
     ) -> FromAgent:

@@ -83,6 +83,7 @@ class RoundRunner:
         # Not a method, which would make a cycle that keeps each day's arrays until a collection.
         self._own_answer = partial(_own_answer, inputs, self.quoter)
         self.pricing = Pricing(book, self._own_answer, inputs.opening)
+        self._due: float = self.rules.settle_after or np.inf
         self._unrest = np.zeros(book.agents)
         self._groups: Groups | None = None
         self._summed: list[Array] = []
@@ -147,6 +148,8 @@ class RoundRunner:
             # From the anchors, as an agent that only follows a swinging price is not to blame.
             moves = np.abs(self.book.bids - terms.anchor).sum(axis=1) * self.pricing.kept
             self._unrest += (moves / self.pricing.weight.sum(axis=1))[: self.book.agents] * asked
+            for row, area in branches.by_row.items() if measured else ():
+                self._unrest[row] += np.abs(area.bids - area.anchors).sum() / area.weight.sum()
         if measured:
             self.pricing.measure(self._summed)
         self._log.append(
@@ -239,6 +242,7 @@ class RoundRunner:
             if self.book.imbalance() <= BALANCED:
                 return
             tolerance /= 10
+            self._due = max(self._due, 2 * self._rounds)  # What was left needs better prices.
             self.pricing.post()
 
     def collect_offers(self, phase: Phase, scope: str) -> Rounds:
@@ -316,7 +320,7 @@ class RoundRunner:
 
     @property
     def _is_overdue(self) -> bool:
-        return self._rounds >= (self.rules.settle_after or np.inf)
+        return self._rounds >= self._due
 
     @property
     def _is_ending(self) -> bool:

@@ -26,7 +26,7 @@ def with_areas(
     by_day = {name: {day.day: day for day in own} for name, own in areas.items()}
     return [
         _joined(day, {name: own[day.day] for name, own in by_day.items() if day.day in own})
-        if areas and day.status == "converged"
+        if areas
         else day
         for day in days
     ]
@@ -49,9 +49,12 @@ def connections(
 
 
 def _joined(day: DayOutcome, areas: Mapping[str, DayOutcome]) -> DayOutcome:
+    parts = [day, *areas.values()]
+    faults = {name: cause for part in parts for name, cause in part.faults.items()}
+    if day.status != "converged":
+        return replace(day, faults=faults)
     if failed := next((one for one in areas.values() if one.status != "converged"), None):
         return failed
-    parts = [day, *areas.values()]
     agents = tuple(sorted(set(chain.from_iterable(part.agents for part in parts))))
     row_of = {name: row for row, name in enumerate(agents)}
     places = [np.array([*map(row_of.__getitem__, part.agents)]) for part in parts]
@@ -76,7 +79,7 @@ def _joined(day: DayOutcome, areas: Mapping[str, DayOutcome]) -> DayOutcome:
         day_ahead=None if day.day_ahead is None else placed([p.positions[0] for p in parts]),
         accounts=_accounts([part.accounts for part in parts], places, between, len(agents)),
         missing={name: cause for part in parts for name, cause in part.missing.items()},
-        faults={name: cause for part in parts for name, cause in part.faults.items()},
+        faults=faults,
         fell_back=sorted(chain.from_iterable(part.fell_back for part in parts)),
         notes=[note for part in parts for note in part.notes],
     )

@@ -61,8 +61,13 @@ def idle_meters(agents: Sequence[AgentSpec], horizon: Horizon) -> Meters:
 
 def _check(charge: Charge, meters: Meters) -> None:
     names = meters.names
+    kind_of = dict(zip(names, meters.kinds, strict=True)) if charge.agents else {}
     for pattern in charge.agents or ():
-        picked_or_refused(pattern, names, "agents: no agent is called")
+        found = picked_or_refused(pattern, names, "agents: no agent is called")
+        if all(kind_of[name] == "aggregator" for name in found):
+            raise InputError(
+                f"agents: the aggregator '{found[0]}' pays no charge; name its members"
+            )
     if charge.to is not None and charge.to not in names:
         raise InputError(f"to: no agent is called '{charge.to}'; {suggestion(charge.to, names)}")
     with as_input_error():

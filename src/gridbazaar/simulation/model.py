@@ -147,7 +147,7 @@ class MarketModel(mesa.Model):  # type: ignore[misc]
     def _record(self) -> Record:
         operator = self.operator
         everyone = {**self._left, **self._host.everyone(), operator.own.name: operator.own}
-        areas = {name: one.days for name, one in self._host.aggregators().items()}
+        areas = {name: one.outcomes for name, one in self._host.aggregators().items()}
         return Record(
             with_areas(operator.days[: self.day], areas),
             [played for played in operator.rounds if played.day < self.day],

@@ -129,5 +129,5 @@ def _in_this_process(scenario: Scenario, on_round: Callable[[Round], None] | Non
             for played in exchange.rounds:
                 on_round(played)
     histories = {**host.histories, operator.own.name: operator.own.history}
-    areas = {name: one.days for name, one in host.aggregators().items()}
+    areas = {name: one.outcomes for name, one in host.aggregators().items()}
     return Record(with_areas(operator.days, areas), operator.rounds, histories)

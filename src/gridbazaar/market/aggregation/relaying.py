@@ -29,6 +29,7 @@ from gridbazaar.protocols.messages import (
     Relay,
     addressed,
 )
+from gridbazaar.protocols.offers import Band
 
 _FLAGS = ("lumpy", "needs_award", "may_deviate", "may_overrun", "estimated")
 """What an aggregator says in its Join if any of its members does."""
@@ -55,6 +56,7 @@ class Relaying:
         self._movable: Mask | None = None
         self._balancing: Balancing | None = None
         self._deliveries: AreaDeliveries | None = None
+        self._stored_worth = 0.0
 
     def join(self, invitation: Message) -> Join:
         book, pricing, limits = self.book, self._rounds.pricing, self._limits
@@ -100,6 +102,7 @@ class Relaying:
         self._follow(quote, relay)
         if quote.commitment >= 0:
             yield from self._choices.commit(quote, relay)
+            yield from self._look_ahead(quote, relay)
         rounds, book, further = self._rounds, self.book, np.zeros(0)
         fields: dict[str, Any] = {}
         if relay.measured:
@@ -149,6 +152,22 @@ class Relaying:
                 spare = min(supply.spare, spare_share(self._limits.upper - firm, flexible))
                 supply = replace(supply, spare=spare)
             rounds.post_charges(Trades(pricing.anchor, pricing.price), supply)
+
+    def _look_ahead(self, quote: Quote, relay: Relay) -> Rounds:
+        """Behind a connection that may run short, stored energy is worth more than elsewhere."""
+        rounds, book, most = self._rounds, self.book, self._limits.upper
+        if not (outlook := quote.outlook):
+            return
+        if not relay.number and np.maximum(book.upper, 0).sum() > most.sum():
+            from gridbazaar.market.water_value import outlook_from_offers
+
+            yield from rounds.ask_for_offers("price", "large")
+            price = relay.supply.price if relay.supply else outlook.typical + 0 * most
+            book.offers[book.operator] = (Band(lower=-most, upper=0 * most, price=-price),)
+            own = outlook_from_offers(book, self._inputs.horizon.expecting(outlook))
+            book.offers.clear()
+            self._stored_worth = own.typical if own and own.typical > price.max() else 0.0
+        rounds.quoter.outlook = outlook._replace(typical=max(outlook.typical, self._stored_worth))
 
     def _measure(self, quote: Quote) -> Rounds:
         rounds, self._balancing = self._rounds, None

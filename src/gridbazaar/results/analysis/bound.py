@@ -32,6 +32,7 @@ from gridbazaar.market.setting import AgentSpec, devices_in
 from gridbazaar.market.sheets import Levies
 from gridbazaar.protocols.messages import ENERGY, Join, Open, Terms
 from gridbazaar.results.analysis.charged import RunCharges
+from gridbazaar.results.areas import connections
 from gridbazaar.results.tables import entries, power_by_agent
 from gridbazaar.scenario.scenario import Scenario
 from gridbazaar.solvers.relaxing_needs import within_limits
@@ -302,6 +303,13 @@ class SettledRun:
         if charges:
             put_charges(bidders, charges.meters, charges.table, charges.posted)
         search = OfferSearch(bidders, horizon, self._price, self._size, self._scale)
+        # Each area imports the sum of the rows that are under it.
+        search.areas = [
+            (inside > 0, limits.lower, limits.upper)
+            for _, inside, limits in connections(
+                self._agents, self._agents, np.eye(len(bidders)), horizon
+            )
+        ]
         return search.bound(Effort(gap=_NEAR, work=_WORK)) * horizon.hours
 
     def _plans(self, agent: str) -> Sequence[Plan]:

@@ -30,7 +30,8 @@ class NamedLimit(NamedTuple):
     name: str
 
 
-_CONNECTION = NamedLimit("aggregator", "connection")
+def _connection_of(aggregator: str) -> NamedLimit:
+    return NamedLimit(AREA + aggregator, "connection")
 
 
 def explain_infeasibility(
@@ -52,7 +53,9 @@ def explain_infeasibility(
         return ""
     if enough := [limit for limit in limits if trials.balances_without([limit])]:
         # A device may also offer two of its limits as one, which adds nothing if either will do.
-        plain = [a for a in enough if not any(b != a and b.name in a.name for b in enough)]
+        plain = [
+            a for a in enough if not any(b.name != a.name and b.name in a.name for b in enough)
+        ]
         return f"; it would balance but for {', or '.join(map(trials.describe, plain))}"
     for limit in list(limits):
         if trials.balances_without(rest := [other for other in limits if other != limit]):
@@ -76,7 +79,7 @@ class _Trials:
             agent.begin(day, self._horizon)
             self._agents.append(agent)
             if spec.kind == "aggregator" and spec.connection:
-                self.holders[_CONNECTION].append(spec.name)
+                self.holders[_connection_of(spec.name)].append(spec.name)
             for device in spec.devices:
                 for name in device.loosened():
                     self.holders[NamedLimit(device.kind, name)].append(spec.name)
@@ -104,7 +107,7 @@ class _Trials:
                 by_market[market_of(ENERGY, spec)].append(imports)
                 by_market[AREA + spec.name].append(-imports)
                 for sign, most in ((-1, -bounds.lower), (1, bounds.upper)):
-                    if most.min() < UNLIMITED and _CONNECTION not in limits:
+                    if most.min() < UNLIMITED and _connection_of(spec.name) not in limits:
                         constraints.append(sign * imports <= most)
         constraints += [cp.sum(cp.vstack(amounts), axis=0) == 0 for amounts in by_market.values()]
         problem = cp.Problem(cp.Minimize(0), constraints)

@@ -13,6 +13,7 @@ from gridbazaar.ledger.accounts import TRADED_ITEMS
 from gridbazaar.market.bid_table import market_of
 from gridbazaar.market.mechanisms.base import Mechanism
 from gridbazaar.market.outcome import DayOutcome
+from gridbazaar.market.setting import Setting
 from gridbazaar.protocols.messages import ENERGY, Range
 from gridbazaar.results.analysis.alone import Schedules
 from gridbazaar.results.analysis.baseline import Baseline, Baselines, MarketSchedules
@@ -55,6 +56,20 @@ def add_savings(
         _add_losers(result, baselines.worlds["optimised"], pd.Series(unsure, homes))
         result.summary["first_baseline"] = mechanism.first_baseline
     _add_scarcity_rent(result, scenario, mechanism, days, cleared)
+    _warn_of_areas_rent(result, scenario.setting)
+
+
+def _warn_of_areas_rent(result: Result, setting: Setting) -> None:
+    bills, least = result.bills, _UNSURE * setting.market.tolerance
+    if "area_prices" not in result.tables or "rent" not in bills:
+        return
+    keeps = (bills["type"] == "aggregator") & (-bills["rent"] > least * bills["paid"].abs().max())
+    if keeps.any():
+        result.summary["warnings"].append(
+            f"full connections leave {some_names([*bills.loc[keeps, 'agent']])} a rent of "
+            f"{-bills.loc[keeps, 'rent'].sum():,.2f} {setting.units.currency}; where nothing in an "
+            "area can respond, a range of prices would balance it, and the rent is arbitrary"
+        )
 
 
 def _add_losers(result: Result, alone: Baseline, unsure: pd.Series) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridbazaar.common.arrays import Array, Indices
+from gridbazaar.common.arrays import Array, Indices, largest
 from gridbazaar.common.errors import InputError, located
 from gridbazaar.common.fields import Units, folded
 from gridbazaar.common.members import Member
@@ -128,6 +128,7 @@ def _cleared(result: ResultData, plug_ins: Path) -> ClearedTerms:
         traded = bills[bills.columns.intersection([*TRADED_ITEMS])].sum(axis=1).to_numpy(float)
         paid = traded, np.array([written["for_imports"][m.name] for m in members], np.float64)
         fixed |= beyond_price("intraday", *paid, timeline.hours * scheduled, price[market])
+    in_areas = _of_aggregators(bills, [charge.name for charge in charges])
     terms = BillingTerms(
         horizon,
         members,
@@ -136,18 +137,34 @@ def _cleared(result: ResultData, plug_ins: Path) -> ClearedTerms:
         tariffs,
         price,
         market,
-        [FixedItems(slice(0, slots), fixed)],
+        [FixedItems(slice(0, slots), fixed | in_areas)],
         _clearings(horizon.days, summary["days"]),
     )
     names = dict.fromkeys(item.name for item in fixed)
     warnings = [
         f"the item '{name}' stays as it was cleared, whatever was metered" for name in names
     ]
+    warnings += [
+        f"the aggregators' '{item.name}' stays as it was cleared, whatever was metered"
+        for item in in_areas
+    ]
     if not result.converged:
         warnings.append(f"only the first {summary['days_settled']} day(s) of the run cleared")
     return ClearedTerms(
         summary["name"], timeline, units, terms, [*bills["type"]], scheduled, warnings
     )
+
+
+def _of_aggregators(bills: pd.DataFrame, charges: Sequence[str]) -> dict[Item, Array]:
+    """Their rent, and the charges that they have passed on for members who are not known here."""
+    found = {}
+    for name in bills.columns.intersection(["rent", *charges]):
+        amounts = np.where(bills["type"] == "aggregator", bills[name], 0.0)
+        if largest(amounts) > 1e-9:
+            if name != "rent":  # The operator gets whatever is left.
+                amounts[bills[name].argmin()] -= amounts.sum()
+            found[Item(name)] = amounts
+    return found
 
 
 def _clearings(days: Sequence[slice], count: int) -> list[int]:
