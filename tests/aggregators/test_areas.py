@@ -323,6 +323,11 @@ def test_the_bound_knows_that_a_unit_must_start_behind_a_connection():
     assert any("leave 'north' a rent" in one for one in cleared(congested()).summary["warnings"])
 
 
+def test_a_rushed_clearing_forms_prices_on_until_it_can_balance():
+    result = cleared(with_unit(settle_after=1))
+    assert power_of(result, "engine", "generator")[1] <= -4 + 1e-6
+
+
 def test_a_charge_cannot_name_only_an_aggregator():
     fee = {"kind": "energy_fee", "import": 0.1, "agents": ["north"]}
     with pytest.raises(InputError, match="the aggregator 'north' pays no charge"):

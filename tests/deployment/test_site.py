@@ -7,6 +7,7 @@ import sqlite3
 import stat
 from contextlib import closing
 from dataclasses import replace
+from itertools import chain
 
 import pytest
 from broker.harness import DEVICE, small_market, write_scenario
@@ -38,10 +39,16 @@ def assert_round_trip(source, site):
     whole = gridbazaar.load_scenario(source)
     # Those in the middle of a large group add nothing.
     kept = {agent.name: agent for agent in (*whole.agents[:6], *whole.agents[-6:], whole.operator)}
+    kept |= {
+        agent.name: agent for agent in whole.agents if agent.under or agent.kind == "aggregator"
+    }
     deploy(replace(whole, agents=tuple(kept.values())), site, None)
-    for agent_folder in read_agent_folders(sorted((site / "agents").iterdir())):
+    sites = [site, *site.glob("areas/*")]
+    found = (read_agent_folders(sorted((one / "agents").iterdir())) for one in sites)
+    for agent_folder in chain.from_iterable(found):
         spec, before = agent_folder.spec, kept.pop(agent_folder.spec.name)
-        assert spec.member == before.member
+        # Each site knows only its own members.
+        assert spec.member == before.model_copy(update={"under": None}).member
         assert [(type(d), d.model_dump(mode="json")) for d in spec.devices] == [
             (type(d), d.model_dump(mode="json")) for d in before.devices
         ]

@@ -113,6 +113,12 @@ def test_a_deployed_tree_gives_the_bills_of_one_process_and_shows_no_member_abov
     collected = pd.read_csv(north / "bills.csv").set_index("agent").loc["north", "paid"]
     kept = collected + pd.read_csv(north / "parent_bills.csv")["paid"].sum()
     assert kept == pytest.approx(expected["north"], abs=1e-6)
+    # With readings that equal the schedules, the charges that came from below stand.
+    times = pd.read_csv(north / "prices.csv")["time"]
+    pd.DataFrame({"time": times, "mill": [1, 2, 1, 4] * 2}).to_csv(north / "m.csv", index=False)
+    settled = gridbazaar.settle(north, north / "m.csv", unit="kW").bills.set_index("agent")["paid"]
+    billed = pd.read_csv(north / "bills.csv").set_index("agent")["paid"]
+    assert settled.to_dict() == pytest.approx(billed.to_dict(), abs=1e-4)
     above = [site.root / "broker", site.root / "agents", site.out / "operator"]
     files = [path for folder in above for path in folder.rglob("*") if path.is_file()]
     for path in [*files, site.folder / "operator.log", site.folder / "operator-broker.log"]:

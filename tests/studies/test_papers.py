@@ -120,9 +120,9 @@ def test_brooks_prices():
     assert prices == pytest.approx([43.2, 46.2, 54.15, 59.6, 76, 69.3, 51.9, 49.68], abs=1e-3)
 
 
-def test_microgrid_has_every_kind_of_agent_and_matches_central():
+def test_microgrid_has_every_kind_of_a_flat_markets_agents_and_matches_central():
     microgrid = load_scenario("microgrid")
-    assert {agent.kind for agent in microgrid.agents} == set(AgentKind.__args__)
+    assert {agent.kind for agent in microgrid.agents} == set(AgentKind.__args__) - {"aggregator"}
     result = run(microgrid)
     assert_balanced(result)
     assert result.total_cost == pytest.approx(run(microgrid, "central").total_cost, rel=1e-3)

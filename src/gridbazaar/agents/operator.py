@@ -353,6 +353,7 @@ class Operator:
             self._own_bids(book),
             self._opening(book),
             self._keeps_rows,
+            self.area is not None,
         )
 
     def _clear(self, book: BidTable, failure: NotCleared | None) -> Playing[Cleared | None]:

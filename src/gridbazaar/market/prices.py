@@ -36,12 +36,14 @@ _OWN_ANSWERS = 3
 class Pricing:
     """The operator's part of the step. It needs only the rows' sums, and sends them its steps."""
 
-    def __init__(self, book: BidTable, own: OwnAnswer, guess: Trades | None = None) -> None:
+    def __init__(
+        self, book: BidTable, own: OwnAnswer, guess: Trades | None = None, *, is_area: bool = False
+    ) -> None:
         self._book, self._own, self._guess = book, own, guess
         self.kept: Mask = ~book.own
         """The rows that take part in the step. An aggregator's members take part in its place."""
         self.kept[book.branches.rows] = False
-        self.weight = weights(book)
+        self.weight = weights(book, is_area=is_area)
         # At an empty bus that is cut off any price will do, and the solver's noise moves it.
         owned = book.owner >= 0
         owned[book.branches.rows] = False
@@ -232,17 +234,15 @@ def _opening_price(book: BidTable) -> tuple[Array, float]:
     return price, float(np.abs(asks).max())
 
 
-def weights(book: BidTable) -> Array:
-    """Each row's range of power, which is its share of a gap until its bids say otherwise.
-
-    A consumer's does not depend on the other rows, so it is the same under an aggregator.
-    """
+def weights(book: BidTable, *, is_area: bool) -> Array:
+    """Each row's range of power, which is its share of a gap until its bids say otherwise."""
     width, sizes = book.upper - book.lower, book.sizes
     known, demand = np.isfinite(width[:, 0]), book.demand or np.inf
     present = sizes[known & (sizes > 0)]
     typical = min(float(np.median(present)), demand) if len(present) else 1.0
-    # A limit far beyond any demand says nothing of how the supplier will respond.
-    capped = book.supplies | book.own
+    # A limit far beyond any demand says nothing of how an agent will respond. An area knows only
+    # its own demand, which is no measure for its consumers.
+    capped = book.supplies | book.own | (not is_area)
     width[capped] = np.minimum(width[capped], demand)
     width[~known] = typical
     sizes = np.where(capped, np.minimum(sizes, typical), sizes)

@@ -57,6 +57,8 @@ class ClearingInputs:
     """The trades that the previous day's look-ahead expected for this day."""
     keeps_rows: bool = False
     """Whether the operator must not hand any rows to their hosts."""
+    is_area: bool = False
+    """Whether it is an aggregator's part of a larger market."""
 
 
 def _own_answer(inputs: ClearingInputs, quoter: Quoter, terms: Terms) -> None:
@@ -82,7 +84,7 @@ class RoundRunner:
             self.quoter.further = {row: {"position": read_only(traded[row])} for row in wanting}
         # Not a method, which would make a cycle that keeps each day's arrays until a collection.
         self._own_answer = partial(_own_answer, inputs, self.quoter)
-        self.pricing = Pricing(book, self._own_answer, inputs.opening)
+        self.pricing = Pricing(book, self._own_answer, inputs.opening, is_area=inputs.is_area)
         self._due: float = self.rules.settle_after or np.inf
         self._unrest = np.zeros(book.agents)
         self._groups: Groups | None = None
