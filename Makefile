@@ -9,7 +9,9 @@ demo: $(VENV)/.runtime
 	$(BIN)/gridbazaar run longe --out results/longe
 
 # The solver is compiled once beforehand, and not by every worker.
+# The tests start many processes, which would each compile the source if they may not keep byte code.
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q src
 	$(BIN)/python -c 'from gridbazaar.market.rows import load_kernels; load_kernels()'
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 

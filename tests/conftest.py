@@ -1,4 +1,3 @@
-import os
 from contextlib import closing
 
 import pytest
@@ -40,8 +39,3 @@ def exchange():
     with closing(Exchange("ann", "bob", "cy")) as running:
         yield running
         assert running.thread.is_alive()
-
-
-def pytest_xdist_auto_num_workers():
-    """One more than the cores, since the tests of deployments spend much of their time waiting."""
-    return (os.cpu_count() or 1) + 1

@@ -74,7 +74,7 @@ class Changes:
 
 
 @dataclass(frozen=True)
-class _Market:
+class _SiteMarket:
     """The operator's market or an aggregator's, each with a site of its own."""
 
     site: Path
@@ -84,7 +84,7 @@ class _Market:
     broker: Identity
     contact: Contact
     known: dict[str, Credential]
-    parent: "_Market | None"
+    parent: "_SiteMarket | None"
 
 
 def deploy(
@@ -144,13 +144,15 @@ def deploy(
 
 def _markets(
     scenario: Scenario, site: Path, endpoint: str | None, areas: Mapping[str, str]
-) -> list[_Market]:
+) -> list[_SiteMarket]:
     """The operator's first, and each before those below it."""
     under: dict[str | None, list[AgentSpec]] = defaultdict(list)
     for spec in scenario.participants:
         under[spec.under].append(spec)
 
-    def market(owner: AgentSpec, parent: _Market | None, wanted: str | None, usual: str) -> _Market:
+    def market(
+        owner: AgentSpec, parent: _SiteMarket | None, wanted: str | None, usual: str
+    ) -> _SiteMarket:
         folder = site / AREAS / folder_name(owner.name) if parent else site
         broker, before = _existing(folder)
         contact = Contact(before.broker.endpoint if before else usual, broker.public_key)
@@ -163,7 +165,7 @@ def _markets(
                 "of them under aggregators"
             )
         setting = _in_half_the_time(parent.setting) if parent else scenario.setting
-        return _Market(folder, owner, members, setting, broker, contact, known, parent)
+        return _SiteMarket(folder, owner, members, setting, broker, contact, known, parent)
 
     markets = [market(scenario.operator, None, endpoint, DEFAULT_ENDPOINT)]
     host, port = host_and_port(markets[0].contact.endpoint)
@@ -274,7 +276,7 @@ class Contents:
     def __init__(
         self,
         scenario: Scenario,
-        market: _Market,
+        market: _SiteMarket,
         admitted: list[dict[str, Any]],
         written: Mapping[str, WrittenAgent],
     ) -> None:

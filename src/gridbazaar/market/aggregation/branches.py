@@ -38,7 +38,7 @@ def totals_length(relay: Relay, slots: int) -> int:
     return (relay.markets + 1 + relay.markets * bool(relay.share)) * slots + further
 
 
-class Branch:
+class AreaBelow:
     def __init__(self, terms: AreaTerms, places: Indices) -> None:
         """`places` has, for each of the aggregator's markets, its place among ours."""
         self.terms, self.places, self.number = terms, places, 0
@@ -56,7 +56,7 @@ class Branches:
     def __init__(self, joins: Mapping[int, Join], slots: int) -> None:
         """`joins` are those of the aggregators, by their rows."""
         self.markets: list[str] = []
-        self.by_row: dict[int, Branch] = {}
+        self.by_row: dict[int, AreaBelow] = {}
         parents, bounds = [-1], [np.outer([-UNLIMITED, UNLIMITED], np.ones(slots))]
         for row, join in joins.items():
             terms = join.area
@@ -69,7 +69,7 @@ class Branches:
                 self.markets.append(AREA + join.agent + (f"/{area}" if area else ""))
                 parents.append(int(places[terms.parents[area - 1]]) if area else 0)
                 bounds.append(own[:, area])
-            self.by_row[row] = Branch(terms, places)
+            self.by_row[row] = AreaBelow(terms, places)
         self.tree = AreaTree(parents, *np.array(bounds).swapaxes(0, 1))
         self.rows: Indices = np.array(list(self.by_row), np.intp)
         self.turn = -1
@@ -84,7 +84,7 @@ class Branches:
         return sum(getattr(branch.terms, field) for branch in self.by_row.values())
 
     def total(self, field: str) -> Array:
-        """One of the matrices of each `Branch`, added up by market."""
+        """One of the matrices of each `AreaBelow`, added up by market."""
         total = np.zeros(self.tree.lower.shape)
         for branch in self.by_row.values():
             total[branch.places] += getattr(branch, field)
@@ -156,7 +156,7 @@ class Branches:
                 branch.room = further.reshape(-1, slots)
         self._note_bids()
 
-    def _cut(self, matrix: Array, branch: Branch) -> Array:
+    def _cut(self, matrix: Array, branch: AreaBelow) -> Array:
         return matrix.reshape(self.tree.lower.shape)[branch.places].ravel()
 
     def _note_bids(self) -> None:
