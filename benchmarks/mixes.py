@@ -1,6 +1,6 @@
 """How near the market comes to a community's least cost, on random mixes of everything it has.
 
-    python benchmarks/mixes.py [--cases 200] [--first-seed 8000] [--workers 2] [--cache DIR]
+    python benchmarks/mixes.py [--cases 200] [--first-seed 10000] [--workers 2] [--cache DIR]
     python benchmarks/mixes.py --show SEED
 
 Seeds are drawn until that many cases are feasible. The reference shares no code with the market,
@@ -202,7 +202,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--cases", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=8000)
+    parser.add_argument("--first-seed", type=int, default=10000)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--cache", type=Path, help="a folder for the reference's answers")
     parser.add_argument("--show", type=int, metavar="SEED", help="print one case in full")

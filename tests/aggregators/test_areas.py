@@ -22,7 +22,10 @@ from support import (
 
 import gridbazaar
 from gridbazaar import InputError, MarketModel
+from gridbazaar.agents.validation import flaw_in_offer
+from gridbazaar.devices.portfolio import own_offer
 from gridbazaar.market.aggregation.tree import UNLIMITED, AreaTree
+from gridbazaar.market.choices.awards import pooled
 
 
 def area(name, **fields):
@@ -363,3 +366,13 @@ def test_settling_on_the_schedules_leaves_the_rent_with_the_aggregator(tmp_path)
     assert [settled[name] for name in ("flat", "north", "operator")] == pytest.approx(
         [2.9, -0.9, 0], abs=3e-3
     )
+
+
+def test_pooled_stores_that_lose_nothing_are_a_valid_offer():
+    for seed in range(40):
+        sizes = np.random.default_rng(seed).uniform(1, 9, 7)
+        flat = home("flat", *(battery(10, size, 5, name=f"b{n}") for n, size in enumerate(sizes)))
+        loaded = gridbazaar.load_scenario(scenario(utility(0.2), flat, slots=2))
+        horizon = loaded.setting.horizon(0)
+        stores = [own_offer(one.during(horizon), horizon)[0] for one in loaded.agents[1].devices]
+        assert flaw_in_offer((pooled(stores),), 2, 1e15) is None

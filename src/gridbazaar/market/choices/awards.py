@@ -235,7 +235,7 @@ def pooled(stores: Sequence[Store]) -> Store:
     return Store(
         device="",
         initial=float(total("initial", 1 / gain)),
-        retention=float(total("retention", weight)),
+        retention=min(float(total("retention", weight)), 1.0),  # Rounding can take it above.
         floor=total("floor", 1 / gain),
         ceiling=total("ceiling", 1 / gain),
         max_charge=total("max_charge", np.ones_like(gain)),
